@@ -1,0 +1,150 @@
+"""An SLM's files: its phase-response table, its flatness map and the patterns it shows."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ._images import TIFF_SUFFIXES, check_size, existing, open_tiff, read_channels
+from ._text import PathLike, read_text, replacing
+
+LEVELS = 256
+
+
+def _lut_rows(path: PathLike) -> list[list[int]]:
+    rows: list[list[int]] = []
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        cells = re.findall(r"[^\s,;|\"']+", line.split("#")[0])
+        if not cells or (not rows and not all(re.fullmatch(r"[-+.\deE]+", c) for c in cells)):
+            continue  # an empty row, a title or a header
+        try:
+            values = [float(cell) for cell in cells]
+        except ValueError:
+            values = [-1.0]
+        if len(values) > 2 or not all(0 <= v <= 65535 and v.is_integer() for v in values):
+            raise ValueError(
+                f"{path}, line {number}: expected a level and its output value, whole numbers "
+                f"from 0 to 65535, not `{line.strip()[:60]}`."
+            )
+        if rows and len(values) != len(rows[0]):
+            raise ValueError(
+                f"{path}, line {number}: expected {len(rows[0])} numbers, as in the rows above, "
+                f"not `{line.strip()[:60]}`."
+            )
+        rows.append([int(value) for value in values])
+    return rows
+
+
+def read_lut(path: PathLike) -> NDArray:
+    """Read an SLM's phase-response table.
+
+    Parameters
+    ----------
+    path
+        Rows of a level and its output value, as in Meadowlark's ``.lut`` files, or of output
+        values alone. The rows span 2π evenly; there are 256, or a power of two up to 65,536.
+
+    Returns
+    -------
+    ndarray
+        The output for each of 256 linear phase levels: uint8 if the file's values fit, else uint16.
+    """
+    rows = _lut_rows(path)
+    if len(rows) not in [LEVELS << bits for bits in range(9)]:
+        raise ValueError(
+            f"{path} has {len(rows)} rows of numbers. A phase table has 256, or a power of two "
+            "up to 65,536. Is it complete?"
+        )
+    table = np.array(rows)
+    if table.shape[1] == 2:
+        table = table[np.argsort(table[:, 0])]
+        expected = np.arange(len(table)) + (table[0, 0] == 1)  # MATLAB counts from 1
+        if (absent := np.setdiff1d(expected, table[:, 0])).size:
+            raise ValueError(f"{path} has no row for level {absent[0]}: each level needs one.")
+    values = table[:, -1]
+    if np.ptp(values) == 0:
+        raise ValueError(f"{path} gives {values[0]} for every level, so it could shape no phase.")
+    # Real tables are not monotonic, so pick rows: sorting or smoothing would change the response.
+    return values[:: len(values) // LEVELS].astype(np.uint8 if values.max() < 256 else np.uint16)
+
+
+def read_flatness(path: PathLike) -> NDArray[np.uint8]:
+    """Read the map that corrects an SLM's own curvature.
+
+    Parameters
+    ----------
+    path
+        An 8-bit BMP, PNG, TIFF or ``.npy`` image of grey levels, or a floating-point ``.npy`` or
+        TIFF image in radians.
+
+    Returns
+    -------
+    ndarray
+        Grey levels to add to every pattern, uint8 ``[row, column]``; 256 is 2π.
+    """
+    file = existing(path)
+    if file.suffix.lower() in TIFF_SUFFIXES:
+        with open_tiff(file) as tiff:
+            check_size(file, tiff.series[0].shape, tiff.series[0].dtype)
+            data = tiff.asarray()
+            data = np.moveaxis(data, -1, 0)[None, :3] if tiff.series[0].axes == "YXS" else data
+            data = (
+                data.reshape(-1, *data.shape[-3:])
+                if data.ndim == 4
+                else data.reshape(-1, 1, *data.shape[-2:])
+            )
+    else:
+        data = read_channels(file)
+    if len(data) > 1 or not np.array_equal(data.min(axis=1), data.max(axis=1), equal_nan=True):
+        raise ValueError(f"{path} holds several frames or colours. Save one grey image.")
+    image = data[0, 0]
+    if image.dtype.kind == "f":
+        if not np.isfinite(image).all():
+            raise ValueError(f"{path} holds NaN or infinite phases. Set them to 0.")
+        turns = image.astype(float) / (2 * np.pi)
+        return (np.rint(turns * LEVELS) % LEVELS).astype(np.uint8)
+    if image.min() < 0 or image.max() >= LEVELS:
+        raise ValueError(
+            f"{path} holds levels from {image.min()} to {image.max()}, and does not say which is "
+            "2π. Save it in 8 bits (256 is 2π), or as floating-point radians."
+        )
+    return image.astype(np.uint8)
+
+
+def write_slm_image(path: PathLike, pattern: ArrayLike) -> None:
+    """Write grey levels for an SLM's own software to show.
+
+    Parameters
+    ----------
+    path
+        Ends in ``.bmp``, ``.png``, ``.npy`` or ``.mat`` (as the variable ``pattern``).
+    pattern
+        Whole numbers, ``[row, column]``. A uint16 pattern, or one with values above 255, is
+        written in 16 bits, which BMP cannot hold.
+    """
+    suffix, levels = Path(path).suffix.lower(), np.asarray(pattern)
+    if suffix not in (".bmp", ".png", ".npy", ".mat"):
+        raise ValueError(f"{path}: an SLM image's name must end in .bmp, .png, .npy or .mat.")
+    if levels.ndim != 2 or levels.size == 0 or levels.dtype.kind not in "iu":
+        raise ValueError(
+            f"An SLM pattern is a [row, column] array of whole grey levels, not {levels.dtype} "
+            f"{levels.shape}."
+        )
+    if levels.min() < 0 or levels.max() > 65535:
+        raise ValueError(f"Grey levels lie in 0 to 65535, not {levels.min()} to {levels.max()}.")
+    wide = levels.dtype.type is np.uint16 or levels.max() >= LEVELS
+    if wide and suffix == ".bmp":
+        raise ValueError(f"{path}: BMP cannot hold a 16-bit pattern. Use .png, .npy or .mat.")
+    levels = np.ascontiguousarray(levels, np.uint16 if wide else np.uint8)
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        if suffix == ".npy":
+            np.save(file, levels)
+        elif suffix == ".mat":
+            from scipy.io import savemat
+
+            savemat(file, {"pattern": levels})
+        else:
+            from PIL import Image
+
+            Image.fromarray(levels).save(file, format=suffix[1:])

@@ -1,0 +1,116 @@
+"""Text files as people save them, and writes that never leave half a file."""
+
+import codecs
+import os
+import re
+import tomllib
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+PathLike = str | os.PathLike[str]
+
+MAX_TEXT_BYTES = 4 * 2**20
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _decode(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    head = raw[:200]
+    if head.count(0) > len(head) / 3:
+        return raw.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
+    try:
+        return raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252")
+
+
+def read_text(path: PathLike) -> str:
+    """A file's text with ``\\n`` line ends, from UTF-8, -16, -32 or Windows' western code page."""
+    with Path(path).open("rb") as file:
+        raw = file.read(MAX_TEXT_BYTES + 1)
+    if len(raw) > MAX_TEXT_BYTES:
+        raise ValueError(
+            f"{path} is past the limit of {MAX_TEXT_BYTES // 2**20} MiB for a text file. "
+            "Is it the right file?"
+        )
+    try:
+        text = _decode(raw).rstrip("\x1a")
+    except UnicodeDecodeError:
+        text = None
+    if text is None or "\0" in text:
+        raise ValueError(f"{path} is not a text file. Save it as plain text or CSV, in UTF-8.")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _hint(line: str) -> str:
+    if "\\" in line:
+        return " Write a Windows path in single quotes ('C:\\data') or with forward slashes."
+    if re.search("[“”‘’]", line):
+        return " Use straight quotes."
+    if re.search(r"=\s*-?\d+,\d", line):
+        return " Write decimals with a point."
+    if re.search(r"=\s*(True|False|TRUE|FALSE)\b", line):
+        return " Write true and false in lower case."
+    return ""
+
+
+def _strings(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _strings(item)
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """Read a TOML file. Errors name the file and the line."""
+    # Text pasted from a web page or a PDF brings these look-alikes along.
+    text = read_text(path).replace("\xa0", " ").replace("\u2212", "-")
+    try:
+        content = tomllib.loads(text)
+    except RecursionError:
+        raise ValueError(f"{path} is not valid TOML: its brackets nest too deeply.") from None
+    except tomllib.TOMLDecodeError as error:
+        lines = text.rstrip().split("\n")
+        found = re.search(r"at line (\d+)", str(error))
+        number = min(int(found[1]), len(lines)) if found else len(lines)
+        line = lines[number - 1].strip()
+        reason = str(error).split(" (at ")[0]
+        raise ValueError(
+            f"{path}, line {number}, is not valid TOML: {reason} in `{line[:100]}`.{_hint(line)}"
+        ) from None
+    # "C:\new\table.lut" is valid TOML, but holds a line break and a tab in place of a path.
+    for value in _strings(content):
+        if re.search(r"[\b\t\f\r]|^[A-Za-z]:\n|\n\S+\.\w{3,4}\Z", value):
+            raise ValueError(
+                f"{path}: a backslash in {value[:100]!r} was read as a control character."
+                + _hint("\\")
+            )
+    return content
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Give a scratch file that takes the place of ``path`` once it is whole and on disk."""
+    target = Path(path).resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = target.with_name(f".{uuid.uuid4().hex[:8]}-{target.name}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -1,0 +1,57 @@
+"""Many targets on any executor."""
+
+import os
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from ._cone import Cone
+from ._solve import DEFAULT_OPTICS, as_point, check_target, choose_method, solve
+from ._values import Model, Optics, Point
+from ._wavefront import Wavefront
+
+
+def _solve_all(
+    model: Model, jobs: list[tuple[Point, Cone]], optics: Optics, method: str
+) -> list[Wavefront]:
+    return [solve(model, target, optics, method, cone) for target, cone in jobs]
+
+
+def compute_wavefronts(
+    interface: Model,
+    targets: Iterable[Sequence[float]],
+    optics: Optics = DEFAULT_OPTICS,
+    method: str | None = None,
+    *,
+    executor: Executor | None = None,
+) -> list[Wavefront]:
+    """`compute_wavefront` for many targets, in their order. All are checked before any is solved.
+
+    Parameters
+    ----------
+    executor
+        Any `concurrent.futures.Executor`, which gets one batch of targets per core; or a Dask
+        ``Client`` or its ``get_executor()``, whose workers each get the model once. Default:
+        this thread.
+    """
+    method = choose_method(interface, method)
+    points = [as_point(target) for target in targets]
+    jobs = [(point, check_target(interface, point, optics, method)) for point in points]
+    if executor is None or not jobs:
+        return _solve_all(interface, jobs, optics, method)
+
+    model: Any = interface
+    dask_client: Any = getattr(executor, "_client", executor)
+    if hasattr(dask_client, "scatter"):
+        model, batch = dask_client.scatter(interface, broadcast=True, hash=False), 1
+    else:
+        batch = -(-len(jobs) // (os.cpu_count() or 1))
+    futures = [
+        executor.submit(_solve_all, model, jobs[start : start + batch], optics, method)
+        for start in range(0, len(jobs), batch)
+    ]
+    try:
+        return [wavefront for future in futures for wavefront in future.result()]
+    finally:
+        for future in futures:
+            future.cancel()

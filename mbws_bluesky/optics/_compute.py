@@ -1,0 +1,96 @@
+"""Threads, FFT plans and the fast scalar maths that the solvers share."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+import pyfftw
+from numpy.typing import NDArray
+
+# Numba's own `parallel` is left alone: its default layer aborts when two threads call at once.
+kernel = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+inline = numba.njit(inline="always", fastmath=True, error_model="numpy")
+
+f32 = np.float32
+_IMPORTED_IN = os.getpid()
+
+
+def thread_count() -> int:
+    # A forked child inherits thread pools without their threads, and would wait for ever.
+    return min(os.cpu_count() or 1, 8) if os.getpid() == _IMPORTED_IN else 1
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_count(), thread_name_prefix="mbws-rows")
+
+
+def over_rows(function: Callable[..., None], rows: int, *args: Any) -> None:
+    """Call ``function(first, last, *args)`` on bands of rows, one band a core."""
+    edges = np.linspace(0, rows, (thread_count() if rows >= 128 else 1) + 1).astype(int).tolist()
+    others = [_pool().submit(function, a, b, *args) for a, b in zip(edges[1:-1], edges[2:])]  # noqa: B905
+    function(edges[0], edges[1], *args)
+    for future in others:
+        future.result()
+
+
+class FftBuffer:
+    """A complex64 array with in-place, unnormalised transforms of its last two axes.
+
+    Plans are estimated, never measured: a measured plan differs from run to run, and with it the
+    rounding, so the same seed would not give the same data.
+    """
+
+    def __init__(self, shape: tuple[int, ...], *, threads: int = 1, padding: int = 0) -> None:
+        self.padded: NDArray = pyfftw.zeros_aligned((*shape[:-1], shape[-1] + padding), "complex64")
+        self.array = self.padded[..., : shape[-1]]
+        self.forward, self.backward = (
+            pyfftw.FFTW(
+                self.array, self.array, (-2, -1), direction, ("FFTW_ESTIMATE",), threads
+            ).execute
+            for direction in ("FFTW_FORWARD", "FFTW_BACKWARD")
+        )
+
+
+def square_buffer(size: int) -> FftBuffer:
+    # Padding keeps the row stride off a power of two, which would thrash the cache.
+    return FftBuffer((size, size), threads=thread_count() if size > 256 else 1, padding=8)
+
+
+def fast_size(at_least: float) -> int:
+    """The next size whose estimated plan is fast."""
+    sizes = sorted(factor << shift for factor in (4, 5, 6, 7) for shift in range(4, 24))
+    return next(size for size in sizes if size >= at_least)
+
+
+@inline
+def wrapped(turns: Any) -> Any:
+    return turns - np.rint(turns)
+
+
+@inline
+def unit_phasor(turns: Any) -> tuple[Any, Any]:
+    """cos and sin of 2π·turns to 1e-6, by series of the half angle, so that loops vectorise."""
+    x = f32(wrapped(turns)) * f32(np.pi)
+    q = x * x
+    s = f32(1 / 362880) - q * f32(1 / 39916800)
+    s = x * (f32(1) - q * (f32(1 / 6) - q * (f32(1 / 120) - q * (f32(1 / 5040) - q * s))))
+    c = f32(1 / 40320) - q * f32(1 / 3628800)
+    c = f32(1) - q * (f32(1 / 2) - q * (f32(1 / 24) - q * (f32(1 / 720) - q * c)))
+    return c * c - s * s, f32(2) * s * c
+
+
+@inline
+def bilinear(image: Any, row: Any, column: Any) -> Any:
+    """``image`` at a fractional index; beyond its edge, the edge's value."""
+    row = min(max(row, 0.0), image.shape[0] - 1.000001)
+    column = min(max(column, 0.0), image.shape[1] - 1.000001)
+    i, j = np.uint32(row), np.uint32(column)
+    down, right = row - i, column - j
+    upper = image[i, j] + right * (image[i, j + 1] - image[i, j])
+    lower = image[i + 1, j] + right * (image[i + 1, j + 1] - image[i + 1, j])
+    return upper + down * (lower - upper)

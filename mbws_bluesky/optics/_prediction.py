@@ -1,0 +1,118 @@
+"""What the model expects of a correction, before any light is spent."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._cone import light_cone
+from ._pupil import Pupil, phasor
+from ._solve import DEFAULT_OPTICS, choose_method, compute_wavefront, solve
+from ._values import Model, Optics, centred
+
+_DISTANCES = 2.0 * 1.5 ** np.arange(11)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The focus at one target, for a uniformly filled pupil and a perfect model.
+
+    Attributes
+    ----------
+    gain
+        A point bead's peak two-photon signal with the correction, over its peak without
+        (wherever that is brightest, within ±8 µm in z).
+    signal
+        The corrected peak over that of a focus in pure immersion medium, without attenuation.
+    lateral_fwhm, axial_fwhm
+        Of the corrected two-photon focus, µm.
+    corrected, uncorrected
+        The bead's images, ``[y, x]``, each in its brightest plane, on the scale of ``signal``.
+    pitch
+        µm per pixel of those images.
+    """
+
+    gain: float
+    signal: float
+    lateral_fwhm: float
+    axial_fwhm: float
+    corrected: NDArray = field(repr=False)
+    uncorrected: NDArray = field(repr=False)
+    pitch: float
+
+
+def _image(pupil: Pupil, wave: NDArray, axis: NDArray) -> NDArray:
+    """The two-photon image of a point as the galvos scan ``axis`` about it."""
+    return np.abs(pupil.focus(wave * pupil.inside, -axis, -axis) / pupil.inside.sum()) ** 4
+
+
+def _fwhm(weights: NDArray, k: NDArray, reach: float) -> float:
+    steps = np.linspace(0, reach, 120)
+    profile = np.abs(phasor(np.outer(steps, k)) @ weights) ** 4
+    below = int(np.argmax(profile < profile[0] / 2))
+    return 2 * float(np.interp(profile[0] / 2, profile[[below, below - 1]], steps[[below, below - 1]]))
+
+
+def predict_focus(
+    interface: Model,
+    target: Sequence[float],
+    optics: Optics = DEFAULT_OPTICS,
+    method: str | None = None,
+) -> Prediction:
+    """Predict the gain and the focus at a target. The arguments are `compute_wavefront`'s."""
+    wavefront = compute_wavefront(interface, target, optics, method)
+    pupil = Pupil(optics, 192)
+    t = wavefront.transmission_at(pupil.kx, pupil.ky)
+    pitch = optics.wavelength / optics.numerical_aperture / 10
+    axis = centred(257, pitch)
+    corrected = _image(pupil, np.abs(t), axis)
+    planes = (_image(pupil, t * phasor(-pupil.kz * dz), axis) for dz in np.linspace(-8, 8, 33))
+    uncorrected = max(planes, key=np.max)
+    weights = np.abs(t)[pupil.inside]
+    depth_of_field = optics.wavelength * optics.n_immersion / optics.numerical_aperture**2
+    return Prediction(
+        gain=float(corrected.max() / uncorrected.max()),
+        signal=float(corrected.max()),
+        lateral_fwhm=_fwhm(weights, pupil.kx[pupil.inside], 6 * pitch),
+        axial_fwhm=_fwhm(weights, pupil.kz[pupil.inside], 2 * depth_of_field),
+        corrected=corrected,
+        uncorrected=uncorrected,
+        pitch=pitch,
+    )
+
+
+def correction_radius(
+    interface: Model,
+    target: Sequence[float],
+    optics: Optics = DEFAULT_OPTICS,
+    method: str | None = None,
+    *,
+    share: float = 0.5,
+) -> float:
+    """How far sideways from its target a wavefront keeps ``share`` of a bead's signal, µm.
+
+    It is the mean over four directions, and at most 115 µm. The other arguments are
+    `compute_wavefront`'s.
+    """
+    if not 0 < share < 1:
+        raise ValueError(f"share must lie between 0 and 1, not {share!r}.")
+    wavefront = compute_wavefront(interface, target, optics, method)
+    method, (x, y, z) = choose_method(interface, method), wavefront.target
+    pupil = Pupil(optics, 192)
+    shown = phasor(wavefront.phase_at(pupil.kx, pupil.ky))
+    axis = centred(41, optics.wavelength / optics.numerical_aperture / 10)
+
+    def share_at(dx: float, dy: float) -> float:
+        point = (x + dx, y + dy, z)
+        there = solve(interface, point, optics, method, light_cone(interface, point, optics))
+        t = there.transmission_at(pupil.kx, pupil.ky)
+        return _image(pupil, t * shown, axis).max() / _image(pupil, np.abs(t), np.zeros(1)).max()
+
+    near, near_share = 0.0, 1.0
+    for far in _DISTANCES:
+        far_share = float(np.mean([share_at(*d) for d in [(far, 0), (-far, 0), (0, far), (0, -far)]]))
+        if far_share < share:
+            return float(np.interp(share, [far_share, near_share], [far, near]))
+        near, near_share = far, far_share
+    return float(near)

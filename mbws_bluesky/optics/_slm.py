@@ -1,0 +1,93 @@
+"""From a wavefront to the SLM's grey levels."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._calibration import Calibration
+from ._compute import f32, kernel, over_rows
+from ._values import Optics
+from ._wavefront import Wavefront, turns_between_samples
+from ._zernike import zernike_sum
+
+LEVELS = 256
+# The pattern runs a little past the pupil, in case the beam is not quite where it was measured.
+OVERFILL = 1.02
+
+
+@kernel
+def _render(
+    first: int, last: int, turns: Any, to_grid: Any, center: Any, radius: float, out: Any
+) -> None:
+    """Fill the pixels whose k lies within ``radius`` grid steps of the axis."""
+    middle = turns.shape[0] // 2
+    dx, dy = to_grid[0, 0], to_grid[1, 0]
+    for row in range(first, last):
+        x0 = to_grid[0, 1] * (row - center[1]) - dx * center[0]
+        y0 = to_grid[1, 1] * (row - center[1]) - dy * center[0]
+        nearest = -(x0 * dx + y0 * dy) / (dx * dx + dy * dy)
+        half = nearest**2 - (x0 * x0 + y0 * y0 - radius**2) / (dx * dx + dy * dy)
+        if half <= 0:
+            continue
+        start = max(0, int(np.ceil(nearest - np.sqrt(half))))
+        line = out[row, start : max(start, int(nearest + np.sqrt(half)) + 1)]
+        x, y = f32(middle + x0 + start * dx), f32(middle + y0 + start * dy)
+        for n in range(line.size):
+            value = turns_between_samples(turns, y + f32(n) * f32(dy), x + f32(n) * f32(dx))
+            line[n] = np.int32(np.rint(value * f32(LEVELS))) & (LEVELS - 1)
+
+
+@lru_cache(maxsize=4)
+def _correction_turns(coefficients: tuple[float, ...], size: int, step: float) -> NDArray:
+    axis = (np.arange(size) - size // 2) * step
+    return (zernike_sum(coefficients, axis, axis[:, None]) / (2 * np.pi)).astype(f32)
+
+
+def slm_pattern(wavefront: Wavefront, calibration: Calibration) -> NDArray[np.uint8]:
+    """Grey levels, ``[row, column]``, that show a wavefront plus the system correction.
+
+    Spatial frequency k lies at pixel ``center + C k``. Level g stands for a phase of 2π g / 256;
+    outside the pupil the level is 0.
+    """
+    turns, k_step, k_max = wavefront._turns, wavefront._k_step, wavefront.optics.k_max
+    if any(calibration.system_correction):
+        turns = turns + _correction_turns(calibration.system_correction, len(turns), k_step / k_max)
+    to_grid = np.linalg.inv(calibration.C) / k_step
+    radius = min(OVERFILL * k_max / k_step, len(turns) // 2 - 2.0)
+    out = np.zeros(calibration.slm_shape, np.uint8)
+    over_rows(_render, len(out), turns, to_grid, calibration.center, radius, out)
+    return out
+
+
+def grey_levels(phase: NDArray) -> NDArray[np.uint8]:
+    return (np.rint(phase * (LEVELS / (2 * np.pi))).astype(np.int64) % LEVELS).astype(np.uint8)
+
+
+def pupil_pixels(
+    kx: NDArray, ky: NDArray, C: NDArray, center: tuple[float, float], shape: tuple[int, int]
+) -> tuple[NDArray, NDArray]:
+    """The flat index of the SLM pixel nearest each k, and whether k is on the panel."""
+    columns = np.rint(center[0] + C[0, 0] * kx + C[0, 1] * ky).astype(int)
+    rows = np.rint(center[1] + C[1, 0] * kx + C[1, 1] * ky).astype(int)
+    on_panel = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
+    return np.ravel_multi_index((rows, columns), shape, mode="clip"), on_panel
+
+
+def pupil_half_widths(calibration: Calibration, optics: Optics) -> NDArray:
+    """Half the pupil's extent on the SLM, (columns, rows)."""
+    return optics.k_max * np.linalg.norm(calibration.C, axis=1)
+
+
+def panel_levels(
+    pattern: NDArray[np.uint8], lut: NDArray | None = None, flatness: NDArray | None = None
+) -> NDArray:
+    """What a real panel must be sent: ``lut[(pattern + flatness) mod 256]``."""
+    if flatness is not None:
+        if flatness.shape != pattern.shape:
+            raise ValueError(
+                f"The flatness map has shape {flatness.shape}, but the SLM has {pattern.shape}."
+            )
+        pattern = pattern + flatness.astype(np.uint8, copy=False)
+    return pattern if lut is None else lut[pattern]

@@ -1,0 +1,151 @@
+"""The `surface` solver: one integral over the interface, at a cost that ignores depth.
+
+Rays from a virtual focus give each direction's optical path. The diffraction between the surface
+and the pupil is then a chirp in the focal plane, which changes with direction, so it is applied
+to overlapping patches of the pupil.
+"""
+
+import threading
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._compute import FftBuffer, bilinear, f32, kernel, unit_phasor
+from ._pupil import solver_aperture, source_taper
+from ._values import Interface, Optics, Point
+
+GRID_SIZES = (256, 512, 1024)
+# Most of the phase steps between neighbouring directions stay below this many turns.
+LARGEST_STEP = 0.25
+# Closer to the surface, diffraction is negligible but its chirp would overflow a patch.
+SHORTEST_DISTANCE = 40.0
+
+
+class _Grid:
+    """Directions, and the patches that cover them."""
+
+    def __init__(self, optics: Optics, size: int) -> None:
+        edge = solver_aperture(optics)[1]
+        self.k_step = 2 * edge / size
+        k = (np.arange(size) - size // 2) * self.k_step
+        k_squared = k**2 + k[:, None] ** 2
+        self.sines = k / (optics.k0 * optics.n_immersion)
+        self.taper = source_taper(k_squared, optics)
+        self.in_pupil = (k_squared <= optics.k_max**2)[:-1:4, :-1:4]
+
+        self.patch_size, spacing = size // 4, size * 3 // 32
+        offsets = np.arange(self.patch_size) - self.patch_size // 2
+        # Neighbouring windows sum to one; the zeros round each leave room for diffraction.
+        self.window = (np.cos(np.pi / 2 * np.clip(offsets / spacing, -1, 1)) ** 2).astype(f32)
+        steps = np.arange(-5, 6) * spacing
+        reach = optics.k_max / self.k_step + spacing
+        self.centres = size // 2 + np.array(
+            [(i, j) for i in steps for j in steps if np.hypot(i, j) <= reach]
+        )
+        self.focal_plane = np.fft.fftfreq(self.patch_size, self.k_step / (2 * np.pi)).astype(f32)
+        self._local = threading.local()
+
+    def patches(self) -> FftBuffer:
+        if not hasattr(self._local, "buffer"):
+            self._local.buffer = FftBuffer((len(self.centres), self.patch_size, self.patch_size))
+        return self._local.buffer
+
+
+_grid = lru_cache(maxsize=6)(_Grid)
+
+
+@kernel
+def _trace(
+    heights: Any, pitch: float, target: Any, focus_z: float, sines: Any, indices: Any, out: Any
+) -> None:
+    """Per direction: out[0] = n_s R_s − n_i R_i in wavelengths, out[1] = R_i."""
+    size = sines.size
+    row0 = target[1] / pitch + (heights.shape[0] - 1) / 2
+    column0 = target[0] / pitch + (heights.shape[1] - 1) / 2
+    secant, hit = np.empty(size), np.empty(size)
+    for j in range(size):
+        hit[j] = bilinear(heights, row0, column0)
+    for i in range(size):
+        for j in range(size):
+            secant[j] = 1 / np.sqrt(max(1 - sines[i] ** 2 - sines[j] ** 2, 0.05))
+        for _ in range(4):  # fixed-point search for the hit, starting from the previous row's
+            for j in range(size):
+                run = (focus_z - hit[j]) * secant[j] / pitch
+                hit[j] = bilinear(heights, row0 - sines[i] * run, column0 - sines[j] * run)
+        for j in range(size):
+            to_focus = (focus_z - hit[j]) * secant[j]
+            below = target[2] - hit[j]
+            to_target = np.sqrt(below**2 + to_focus**2 * (sines[i] ** 2 + sines[j] ** 2))
+            out[0, i, j] = indices[1] * np.copysign(to_target, below) - indices[0] * to_focus
+            out[1, i, j] = to_focus
+
+
+@kernel
+def _cut(path: Any, taper: Any, centres: Any, window: Any, patches: Any) -> None:
+    """Windowed copies of exp(2πi·path). ``patches`` is viewed as real pairs."""
+    size, width = path.shape[0], window.size
+    for n in range(len(centres)):
+        top, left = centres[n, 0] - width // 2, centres[n, 1] - width // 2
+        first, last = max(0, -left), min(width, size - left)
+        for i in range(max(0, -top), min(width, size - top)):
+            turns, rim = path[top + i, left + first :], taper[top + i, left + first :]
+            row, across, down = patches[n, i, 2 * first :], window[first:], window[i]
+            for j in range(last - first):
+                c, s = unit_phasor(turns[j])
+                weight = down * across[j] * rim[j]
+                row[2 * j], row[2 * j + 1] = c * weight, s * weight
+
+
+@kernel
+def _chirp(patches: Any, p: Any, sines: Any, strengths: Any) -> None:
+    """Multiply by exp(−i k (p² − (ŝ·p)²) / 2R), and by the transforms' normalisation."""
+    scale = f32(1 / p.size**2)
+    for n in range(len(patches)):
+        sy, sx, strength = sines[n, 0], sines[n, 1], strengths[n]
+        for i in range(p.size):
+            row, py = patches[n, i], p[i]
+            for j in range(p.size):
+                along = sx * p[j] + sy * py
+                c, s = unit_phasor(strength * (along * along - p[j] * p[j] - py * py))
+                real, imag = row[2 * j] * scale, row[2 * j + 1] * scale
+                row[2 * j], row[2 * j + 1] = real * c - imag * s, real * s + imag * c
+
+
+def _rays(
+    interface: Interface, target: Point, nominal_z: float, optics: Optics
+) -> tuple[_Grid, NDArray, NDArray]:
+    """Trace on the coarsest grid that resolves the path's variation."""
+    indices = np.array([optics.n_immersion, optics.n_sample]) / optics.wavelength
+    for size in GRID_SIZES:
+        grid, out = _grid(optics, size), np.empty((2, size, size), f32)
+        _trace(interface.z, interface.pitch, np.array(target), nominal_z, grid.sines, indices, out)
+        path, here = out[0], out[0, :-1:4, :-1:4]
+        steps = np.maximum(abs(path[1::4, :-1:4] - here), abs(path[:-1:4, 1::4] - here))
+        if np.mean(steps[grid.in_pupil] > LARGEST_STEP) < 0.01:
+            break
+    return grid, out[0], out[1]
+
+
+def solve_surface(
+    interface: Interface, target: Point, nominal_z: float, optics: Optics
+) -> tuple[NDArray, float]:
+    """t(k) on a square grid with k = 0 at index size // 2, and the grid's step."""
+    grid, path, distance = _rays(interface, target, nominal_z, optics)
+    size, width = len(path), grid.patch_size
+    middle = distance[grid.centres[:, 0], grid.centres[:, 1]]
+    strengths = optics.n_immersion / optics.wavelength / 2 / np.maximum(middle, SHORTEST_DISTANCE)
+
+    patches = grid.patches()
+    patches.padded.fill(0)
+    pairs = patches.padded.view(f32)
+    _cut(path, grid.taper, grid.centres, grid.window, pairs)
+    patches.forward()
+    _chirp(pairs, grid.focal_plane, grid.sines[grid.centres].astype(f32), strengths.astype(f32))
+    patches.backward()
+
+    total = np.zeros((size + width, size + width), np.complex64)
+    for (i, j), patch in zip(grid.centres.tolist(), patches.array, strict=True):
+        total[i : i + width, j : j + width] += patch
+    return total[width // 2 : -width // 2, width // 2 : -width // 2], grid.k_step

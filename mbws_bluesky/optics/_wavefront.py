@@ -1,0 +1,96 @@
+"""A solver's result."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ._compute import bilinear, f32, inline, kernel, wrapped
+from ._pupil import Pupil, axial, phasor
+from ._values import Optics, Point
+
+
+@inline
+def turns_between_samples(turns: Any, row: Any, column: Any) -> Any:
+    """Bilinear interpolation of a wrapped phase, the short way round."""
+    i, j = np.uint32(row), np.uint32(column)
+    down, right = f32(row - f32(i)), f32(column - f32(j))
+    upper = turns[i, j] + right * wrapped(turns[i, j + 1] - turns[i, j])
+    lower = turns[i + 1, j] + right * wrapped(turns[i + 1, j + 1] - turns[i + 1, j])
+    return upper + down * wrapped(lower - upper)
+
+
+@kernel
+def _sample(turns: Any, amplitude: Any, rows: Any, columns: Any, out: Any) -> None:
+    last = turns.shape[0] - 1
+    for n in range(rows.size):
+        if 0 <= rows[n] < last and 0 <= columns[n] < last:
+            out[0, n] = wrapped(turns_between_samples(turns, rows[n], columns[n])) * 2 * np.pi
+            out[1, n] = bilinear(amplitude, rows[n], columns[n])
+
+
+@dataclass(frozen=True, eq=False)
+class Wavefront:
+    """The pupil phase that focuses on a target, with the galvos at its (x, y).
+
+    Attributes
+    ----------
+    target
+        (x, y, z), µm.
+    nominal_z
+        Where the piezo must be, µm.
+    optics
+        What it was computed for.
+    """
+
+    target: Point
+    nominal_z: float
+    optics: Optics
+    # A square [ky, kx] grid with k = 0 at index size // 2; the phase is in turns.
+    _turns: NDArray = field(repr=False)
+    _amplitude: NDArray = field(repr=False)
+    _k_step: float = field(repr=False)
+
+    def _at(self, kx: ArrayLike, ky: ArrayLike) -> NDArray:
+        kx, ky = np.broadcast_arrays(np.asarray(kx, float), np.asarray(ky, float))
+        rows, columns = (np.ravel(k / self._k_step + len(self._turns) // 2) for k in (ky, kx))
+        out = np.zeros((2, rows.size))
+        _sample(self._turns, self._amplitude, np.nan_to_num(rows), np.nan_to_num(columns), out)
+        return out.reshape(2, *kx.shape)
+
+    def phase_at(self, kx: ArrayLike, ky: ArrayLike) -> NDArray:
+        """φ in [−π, π] for arrays of k (rad/µm). It has meaning inside the pupil only."""
+        return self._at(kx, ky)[0]
+
+    def transmission_at(
+        self, kx: ArrayLike, ky: ArrayLike, piezo: float | None = None
+    ) -> NDArray[np.complex64]:
+        """t(k): the field that plane wave k makes at the target, in the model.
+
+        The piezo is at ``piezo`` µm, or else at ``nominal_z``.
+        """
+        phase, amplitude = self._at(kx, ky)
+        if piezo is not None:
+            kz = axial(np.square(kx) + np.square(ky), self.optics.k0 * self.optics.n_immersion)
+            phase = phase + kz * (piezo - self.nominal_z)
+        return amplitude.astype(np.float32) * phasor(-phase)
+
+
+def conjugate(
+    transmission: NDArray, k_step: float, target: Point, nominal_z: float, optics: Optics
+) -> Wavefront:
+    """The wavefront that undoes a grid of t(k)."""
+    turns = np.arctan2(transmission.imag, transmission.real) * f32(-0.5 / np.pi)
+    return Wavefront(target, nominal_z, optics, turns, np.abs(transmission), k_step)
+
+
+def signal_share(wavefront: Wavefront, truth: Wavefront) -> float:
+    """The two-photon signal that ``wavefront`` gives at the target, over the best possible.
+
+    That is (|Σ t·exp(iφ)| / Σ|t|)⁴ over the pupil, with φ from ``wavefront`` and t from ``truth``.
+    """
+    pupil = Pupil(truth.optics, 384)
+    kx, ky = pupil.kx[pupil.inside], pupil.ky[pupil.inside]
+    t = truth.transmission_at(kx, ky, wavefront.nominal_z)
+    return float((abs(np.sum(t * phasor(wavefront.phase_at(kx, ky)))) / np.abs(t).sum()) ** 4)

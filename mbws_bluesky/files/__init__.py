@@ -1,6 +1,19 @@
 """A lab's own files: stacks, frames, targets, calibrations and SLM tables and images."""
 
 from ._calibration import read_calibration, write_calibration
+from ._ome import write_ome_tiff
 from ._slm import read_flatness, read_lut, write_slm_image
+from ._stack import read_frames, read_stack
+from ._table import read_targets
 
-__all__ = ["read_calibration", "read_flatness", "read_lut", "write_calibration", "write_slm_image"]
+__all__ = [
+    "read_calibration",
+    "read_flatness",
+    "read_frames",
+    "read_lut",
+    "read_stack",
+    "read_targets",
+    "write_calibration",
+    "write_ome_tiff",
+    "write_slm_image",
+]

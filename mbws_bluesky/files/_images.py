@@ -1,24 +1,18 @@
-"""Pixels out of TIFF, PNG, BMP and .npy files, with the checks that all of them need."""
+"""What all image files share: limits, names and a description; and PNG, BMP and .npy."""
 
-import logging
 import math
 import re
-import struct
-import threading
 import warnings
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from tokenize import TokenError
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from ._text import PathLike
-
-if TYPE_CHECKING:
-    from tifffile import TiffFile
 
 MAX_IMAGE_BYTES = 8 * 2**30
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
@@ -40,11 +34,15 @@ def check_size(path: Path, shape: Sequence[int], dtype: DTypeLike) -> None:
         )
 
 
+class NoSuchChannel(ValueError):
+    """The file is sound, but has fewer channels."""
+
+
 def check_channel(path: Path, channel: int, count: int) -> None:
     """Refuse a channel that the file lacks."""
     if not isinstance(channel, int | np.integer) or not 0 <= channel < count:
         cure = "use channel 0" if count == 1 else f"choose a channel from 0 to {count - 1}"
-        raise ValueError(f"{path} has no channel {channel!r}: {cure}.")
+        raise NoSuchChannel(f"{path} has no channel {channel!r}: {cure}.")
 
 
 def damaged(path: Path, reason: object) -> ValueError:
@@ -55,44 +53,21 @@ def damaged(path: Path, reason: object) -> ValueError:
     )
 
 
-@contextmanager
-def open_tiff(path: Path) -> Iterator["TiffFile"]:
-    """Open a TIFF file, turning damage into an error.
+@dataclass(frozen=True)
+class Recording:
+    """One channel's frames as their files describe them; no pixel is read before ``load``."""
 
-    tifffile only logs a broken chain of pages or a missing file, and carries on with fewer frames
-    or with zeros.
-    """
-    import tifffile
-
-    thread, complaints = threading.get_ident(), []
-
-    def catch(record: logging.LogRecord) -> bool:
-        if record.thread != thread:
-            return True
-        message = record.getMessage()
-        if re.search("page offset|offset to first|corrupted|failed to read|missing", message):
-            complaints.append(re.sub(r"<.*?> ", "", message))
-        return False
-
-    tifffile.logger().addFilter(catch)
-    try:
-        # For older ScanImage files tifffile would extrapolate the pages' places, and lose the last.
-        with tifffile.TiffFile(path, is_scanimage=False) as tiff:
-            if not len(tiff.pages) or complaints:
-                raise damaged(path, complaints[0] if complaints else "it has no pages")
-            yield tiff
-    except (tifffile.TiffFileError, struct.error, RuntimeError, IndexError, KeyError) as error:
-        if "not a TIFF" in str(error):
-            raise ValueError(f"{path} is not a TIFF file. Save it as one.") from None
-        raise damaged(path, error) from error
-    except ValueError as error:
-        if str(path) in str(error):
-            raise
-        raise damaged(path, error) from error
-    finally:
-        tifffile.logger().removeFilter(catch)
-    if complaints:
-        raise damaged(path, complaints[0])
+    files: tuple[Path, ...]
+    shape: tuple[int, int, int]
+    dtype: np.dtype
+    load: Callable[[], NDArray]
+    pixel: tuple[float, float] | None = None  # µm along x and y
+    z_step: float | None = None
+    z: NDArray | None = None  # µm, one for each slice
+    slices: NDArray | None = None  # each frame's slice, -1 for none; by default 0, 1, 2, ...
+    offset: float = 0.0  # counts that the acquisition subtracted
+    refusal: str = ""  # why this is no z-stack
+    remark: str = ""  # what the reader of a z-stack should be warned of
 
 
 def native(data: NDArray) -> NDArray:
@@ -101,17 +76,29 @@ def native(data: NDArray) -> NDArray:
     return np.require(data, dtype, ["C", "W", "E", "O"])
 
 
-def read_npy(path: Path) -> NDArray:
-    """A .npy array of real numbers. Nothing is unpickled."""
+def _map_npy(path: Path) -> NDArray:
     try:
-        # Mapping checks the header against the file's length without reading the pixels.
-        mapped = np.lib.format.open_memmap(path, mode="r")
-    except (ValueError, OverflowError) as error:
+        # Mapping checks the header against the file's length, and never unpickles.
+        return np.lib.format.open_memmap(path, mode="r")
+    except (ValueError, OverflowError, SyntaxError, TokenError) as error:
         if "Python objects" in str(error):
             raise ValueError(f"{path} holds Python objects. Save an array of numbers.") from None
         raise damaged(path, error) from None
-    check_size(path, mapped.shape, mapped.dtype)
-    return native(np.array(mapped))
+
+
+def open_npy(path: Path, channel: int) -> Recording:
+    """An array, ``[y, x]`` or ``[n, y, x]``."""
+    mapped = _map_npy(path)
+    if mapped.ndim not in (2, 3):
+        raise ValueError(f"{path} has shape {mapped.shape}. Save [y, x] or [z, y, x].")
+    check_channel(path, channel, 1)
+    count, rows, columns = shape = (1, *mapped.shape)[-3:]
+    return Recording(
+        (path,),
+        (count, rows, columns),
+        mapped.dtype,
+        lambda: np.array(_map_npy(path)).reshape(shape),
+    )
 
 
 def _read_picture(path: Path) -> NDArray:
@@ -132,14 +119,17 @@ def _read_picture(path: Path) -> NDArray:
             raise damaged(path, error) from error
 
 
-def read_channels(path: Path) -> NDArray:
-    """All frames of a picture or an array, ``[n, channel, y, x]``."""
-    if path.suffix.lower() == ".npy":
-        data = read_npy(path)
-        if data.ndim not in (2, 3):
-            raise ValueError(f"{path} has shape {data.shape}. Save [y, x] or [z, y, x].")
-        return data.reshape(-1, 1, *data.shape[-2:])
-    return np.moveaxis(np.atleast_3d(_read_picture(path)), -1, 0)[None]
+def open_picture(path: Path, channel: int) -> Recording:
+    """A PNG or BMP picture, whose colours are channels."""
+    colours = np.atleast_3d(_read_picture(path))
+    check_channel(path, channel, colours.shape[2])
+    # A folder's pictures are decoded twice rather than all held in memory before the size check.
+    return Recording(
+        (path,),
+        (1, colours.shape[0], colours.shape[1]),
+        colours.dtype,
+        lambda: np.atleast_3d(_read_picture(path))[None, ..., channel],
+    )
 
 
 def existing(path: PathLike) -> Path:

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._images import TIFF_SUFFIXES, check_size, existing, open_tiff, read_channels
+from ._images import NoSuchChannel
+from ._stack import read_frames
 from ._text import PathLike, read_text, replacing
 
 LEVELS = 256
@@ -83,22 +84,14 @@ def read_flatness(path: PathLike) -> NDArray[np.uint8]:
     ndarray
         Grey levels to add to every pattern, uint8 ``[row, column]``; 256 is 2π.
     """
-    file = existing(path)
-    if file.suffix.lower() in TIFF_SUFFIXES:
-        with open_tiff(file) as tiff:
-            check_size(file, tiff.series[0].shape, tiff.series[0].dtype)
-            data = tiff.asarray()
-            data = np.moveaxis(data, -1, 0)[None, :3] if tiff.series[0].axes == "YXS" else data
-            data = (
-                data.reshape(-1, *data.shape[-3:])
-                if data.ndim == 4
-                else data.reshape(-1, 1, *data.shape[-2:])
-            )
-    else:
-        data = read_channels(file)
-    if len(data) > 1 or not np.array_equal(data.min(axis=1), data.max(axis=1), equal_nan=True):
+    frames = read_frames(path)
+    try:
+        grey = all(np.array_equal(frames, read_frames(path, colour)) for colour in (1, 2))
+    except NoSuchChannel:
+        grey = True
+    if len(frames) > 1 or not grey:
         raise ValueError(f"{path} holds several frames or colours. Save one grey image.")
-    image = data[0, 0]
+    image = frames[0]
     if image.dtype.kind == "f":
         if not np.isfinite(image).all():
             raise ValueError(f"{path} holds NaN or infinite phases. Set them to 0.")

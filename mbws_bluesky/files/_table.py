@@ -1,0 +1,216 @@
+"""Tables of numbers with named columns, as people and spreadsheets save them."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ._text import PathLike, read_text, replacing
+from ._units import microns_per
+
+_DELIMITERS = (",", ";", "\t", "|", " ")
+_HEADER_WITHIN = 50  # lines
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+Row = tuple[int, list[str]]  # line number and cells
+
+
+def _rows(content: str, delimiter: str) -> list[Row]:
+    """The rows that hold something and are no comments."""
+    if delimiter == " ":
+        content = re.sub(r"(?<=\w)[ \t]+(?=[(\[])", "", content).replace("\t", " ")
+    reader = csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    for cells in reader:
+        cells = [cell.strip() for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append((reader.line_num, cells))
+    return rows
+
+
+def _heading(cell: str, names: Sequence[str]) -> tuple[str, str] | None:
+    """The column and the unit that ``x``, ``X (µm)``, ``x [nm]`` or ``x_um`` names."""
+    cell = unicodedata.normalize("NFKC", cell).lstrip("#% ").strip("'")
+    for name in names:
+        found = re.fullmatch(
+            rf"{re.escape(name)}(?:\s*[(\[](.*)[)\]]|(?:\s+in\s+|[\s_/]+)(\S+))?",
+            cell,
+            re.IGNORECASE,
+        )
+        # x_error is another column, but x_px is x in a unit that has to be refused.
+        if found and (
+            not found[2] or microns_per(found[2]) or re.match("(?i)px|pix|rad", found[2])
+        ):
+            return name, (found[1] or found[2] or "").strip()
+    return None
+
+
+def _locate(
+    path: PathLike, content: str, required: Sequence[str], names: Sequence[str], bare: bool
+) -> tuple[str, list[tuple[str, str] | None], list[Row]]:
+    """Find the delimiter, the headings and the rows below them."""
+    head = "\n".join(content.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
+    best: set[str] = set()
+    for delimiter in _DELIMITERS:
+        # A comment that lists the columns is the header only if there is no other.
+        for line, cells in sorted(_rows(head, delimiter), key=lambda row: row[1][0][:1] == "#"):
+            if delimiter == " " and cells[0] == "#":  # as numpy.savetxt writes a header
+                cells = cells[1:]
+            headings = [_heading(cell, names) for cell in cells]
+            found = {heading[0] for heading in headings if heading}
+            if found >= set(required):
+                return delimiter, headings, [r for r in _rows(content, delimiter) if r[0] > line]
+            best = max(best, found, key=len)
+    for delimiter in _DELIMITERS if bare and not best else ():
+        rows = [row for row in _rows(content, delimiter) if not row[1][0].startswith("#")]
+        if rows and len(rows[0][1]) == len(required) and all(map(_NUMBER.fullmatch, rows[0][1])):
+            return delimiter, [(name, "") for name in required], rows
+    raise ValueError(
+        f"{path} has no column named {' or '.join(n for n in required if n not in best)}. "
+        f"Start it with the line `{','.join(required)}`."
+    )
+
+
+def _scale(path: PathLike, name: str, unit: str) -> float:
+    scale = microns_per(unit) if unit and not unit.lower().startswith("rad") else 1.0
+    if scale is None:
+        raise ValueError(f"{path}: column {name} is in {unit!r}. Convert it to µm (or radians).")
+    return scale
+
+
+def _plain(cell: str) -> str:
+    """A number without the dress that word processors and spreadsheets give it."""
+    cell = re.sub("[−–]", "-", cell).lstrip("'")
+    return re.sub(r"(?<=\d)[ \xa0\u202f'’](?=\d{3}\b)", "", cell)
+
+
+def _check_decimal_marks(path: PathLike, cells: list[tuple[int, str]], delimiter: str) -> None:
+    """Refuse 1,234 or 1.234 where the rest of the file leaves open which number it is."""
+    marked = {mark: [(line, cell) for line, cell in cells if mark in cell] for mark in ".,"}
+    sure = {m for m in marked if any(not _MAYBE_THOUSANDS.fullmatch(c) for _, c in marked[m])}
+    if not sure:
+        sure = {"," if delimiter == ";" and marked[","] else "."}
+    for mark in ".,":
+        for line, cell in marked[mark]:
+            if sure != {mark} and _MAYBE_THOUSANDS.fullmatch(cell):
+                raise ValueError(
+                    f"{path}, line {line}: the {mark!r} in {cell} may mark decimals or thousands. "
+                    "Write numbers with a decimal point and no thousands separator."
+                )
+
+
+def read_table(
+    path: PathLike, required: Sequence[str], optional: Sequence[str] = (), text: Sequence[str] = ()
+) -> dict[str, Any]:
+    """Read named columns from a CSV file, whatever its delimiter, encoding and decimal mark.
+
+    Parameters
+    ----------
+    path
+        The file. Without a header it must hold just the required columns, all numbers, in order.
+    required, optional
+        Column names, in any case. A unit of length beside a name is converted to µm.
+    text
+        The columns that hold text. Those not listed as optional are required.
+
+    Returns
+    -------
+    dict
+        For each column found, a float array or a list of strings.
+    """
+    required = [*required, *(n for n in text if n not in required and n not in optional)]
+    try:
+        delimiter, headings, rows = _locate(
+            path, read_text(path), required, [*required, *optional], bare=not text
+        )
+    except csv.Error as error:
+        raise ValueError(f"{path} is not a CSV table ({error}). Check its quotes.") from None
+    columns: dict[str, tuple[int, str]] = {}
+    for index, heading in enumerate(headings):
+        if heading and columns.setdefault(heading[0], (index, heading[1]))[0] != index:
+            raise ValueError(f"{path} has two columns named {heading[0]}. Remove or rename one.")
+
+    table: dict[str, list[Any]] = {name: [] for name in columns}
+    numbers = []
+    for line, cells in rows:
+        own = [cells[index] if index < len(cells) else "" for index, _ in columns.values()]
+        # "#1" in a column of labels starts no comment.
+        if cells[0].startswith("#") and (headings[0] or not any(map(_NUMBER.fullmatch, own))):
+            continue
+        if len(cells) > len(headings) and not cells[len(headings)].startswith("#"):
+            raise ValueError(
+                f"{path}, line {line}: {len(cells)} values for {len(headings)} columns. "
+                "Write decimals with a point, and give every column a name."
+            )
+        for name, cell in zip(columns, own, strict=True):
+            if name not in text:
+                cell = _plain(cell.split("#")[0].strip())
+                if not (_NUMBER.fullmatch(cell) and math.isfinite(float(cell.replace(",", ".")))):
+                    raise ValueError(
+                        f"{path}, line {line}: {name} must be a plain number such as -1234.5, "
+                        f"not {cell[:40]!r}."
+                    )
+                numbers.append((line, cell))
+            elif not cell and name in required:
+                raise ValueError(f"{path}, line {line}: {name} is empty. Fill it in.")
+            table[name].append(cell)
+    if not table[required[0]]:
+        raise ValueError(f"{path} has no rows below its header.")
+    _check_decimal_marks(path, numbers, delimiter)
+    return {
+        name: cells
+        if name in text
+        else np.array([float(c.replace(",", ".")) for c in cells])
+        * _scale(path, name, columns[name][1])
+        for name, cells in table.items()
+    }
+
+
+def read_targets(path: PathLike) -> list[tuple[float, float, float]]:
+    """Read target points from a CSV file.
+
+    Parameters
+    ----------
+    path
+        A table with columns x, y and z, in µm unless a heading says otherwise, as in ``z (mm)``.
+        Other columns are ignored. A file of just three columns needs no header.
+
+    Returns
+    -------
+    list of tuple
+        ``(x, y, z)`` in µm, in the file's order.
+    """
+    table = read_table(path, required=["x", "y", "z"])
+    return list(zip(table["x"].tolist(), table["y"].tolist(), table["z"].tolist(), strict=True))
+
+
+def _cell(value: Any) -> str:
+    if value is None or (isinstance(value, float | np.floating) and np.isnan(value)):
+        return ""
+    if isinstance(value, int | float | np.integer | np.floating):
+        return str(value).replace("-inf", "'-inf")
+    content = str(value)
+    # A spreadsheet would run these as formulas; the apostrophe keeps them text.
+    return "'" + content if re.match(r"\s*[-=+@＝＋－＠]|[\t\r\n]", content) else content
+
+
+def write_csv(path: PathLike, columns: Mapping[str, Sequence[Any]]) -> None:
+    """Write columns of equal length as CSV. None and NaN become empty cells."""
+    lengths = {name: len(values) for name, values in columns.items()}
+    if len(set(lengths.values())) != 1:
+        raise ValueError(f"A table needs columns of one length, not {lengths}.")
+    # Without the byte-order mark Excel garbles µ.
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8-sig", newline="") as file:
+        for row in [tuple(columns), *zip(*columns.values(), strict=True)]:
+            cells = [_cell(value) for value in row]
+            # Where Excel splits at semicolons or tabs, what follows one starts a cell too.
+            cells = [re.sub(r"([;\t]\s*)(?=[=+@]|-\D)", r"\1'", cell) for cell in cells]
+            csv.writer(file).writerow(cells)

@@ -1,0 +1,146 @@
+"""What the IOC and its clients agree on: PV names, types, units and encodings.
+
+Sites build screens and scripts on these, so add to them but never change one.
+"""
+
+import dataclasses
+from typing import Literal, NamedTuple
+
+import numpy as np
+import zstandard
+from numpy.typing import NDArray
+
+from ._base import InstrumentError, OverloadError, Scan
+
+
+class Pv(NamedTuple):
+    """A PV of one instrument. Its full name is ``prefix + section + name``."""
+
+    name: str
+    type: Literal["double", "long", "enum", "char", "text"]
+    unit: str = ""
+    states: tuple[str, ...] = ()
+
+    @property
+    def rbv(self) -> "Pv":
+        """The readback of this setpoint."""
+        return self._replace(name=self.name + "_RBV")
+
+
+DEFAULT_PREFIX = "MBWS:"
+_NO_YES = ("No", "Yes")
+
+LAST_ERROR = Pv("LastError_RBV", "text")
+
+# Every instrument
+IDENTITY = Pv("Identity_RBV", "text")
+SIMULATED = Pv("Simulated_RBV", "enum", states=_NO_YES)
+TIMEOUT = Pv("Timeout_RBV", "double", "s")
+
+# Piezo and stage axes
+POSITION = Pv("Position", "double", "um")
+TOLERANCE = Pv("Tolerance_RBV", "double", "um")
+MOVING = Pv("Moving_RBV", "enum", states=_NO_YES)
+STOP = Pv("Stop", "long")
+
+# Scanner and camera
+ACQUIRE = Pv("Acquire", "long")
+FRAME = Pv("Frame_RBV", "long", "counts")
+FULL_SCALE = Pv("FullScale_RBV", "long", "counts")
+
+# Camera and SLM
+ROWS = Pv("Rows_RBV", "long")
+COLUMNS = Pv("Columns_RBV", "long")
+
+#: By field of `Scan`, in the order in which ACQUIRE_SCAN takes them.
+SCAN_SETTINGS = {
+    "zoom": Pv("Zoom", "double"),
+    "offset_x": Pv("OffsetX", "double", "fields"),
+    "offset_y": Pv("OffsetY", "double", "fields"),
+    "pixels": Pv("Pixels", "long"),
+    "dwell": Pv("Dwell", "double", "us"),
+    "bidirectional": Pv("Bidirectional", "enum", states=_NO_YES),
+    "lag": Pv("Lag", "double", "us"),
+}
+ACQUIRE_SCAN = Pv("AcquireScan", "double")
+INITIAL_SCAN = Pv("InitialScan_RBV", "double")
+PARK = Pv("Park", "long")
+PARKED = Pv("Parked_RBV", "enum", states=_NO_YES)
+
+GAIN = Pv("Gain", "double")
+OVERLOADED = Pv("Overloaded_RBV", "enum", states=_NO_YES)
+RESET = Pv("Reset", "long")
+
+POWER = Pv("Power", "double", "%")
+SHUTTER = Pv("Shutter", "enum", states=("Closed", "Open"))
+SHUTTER_HOLD = SHUTTER._replace(name="ShutterHold")
+
+PATTERN = Pv("Pattern", "char")
+PATTERN_ZSTD = Pv("PatternZstd", "char")
+
+EXPOSURE = Pv("Exposure", "double", "ms")
+
+# Mirror and holder. The states are the driver's choices.
+STATE = Pv("State", "enum")
+MANUAL = Pv("Manual_RBV", "enum", states=_NO_YES)
+SEED = Pv("Seed_RBV", "text")
+
+
+def section(instrument: str) -> str:
+    """The middle of a PV's name: ``"stage.x"`` gives ``"Stage:X:"``."""
+    return "".join(part.capitalize() + ":" for part in instrument.split("."))
+
+
+def pack_scan(scan: Scan) -> list[float]:
+    return [float(getattr(scan, field)) for field in SCAN_SETTINGS]
+
+
+def unpack_scan(values: NDArray) -> Scan:
+    if len(values) != len(SCAN_SETTINGS):
+        raise ValueError(f"A scan is {', '.join(SCAN_SETTINGS)}, not {len(values)} numbers.")
+    scan = Scan(**dict(zip(SCAN_SETTINGS, values.tolist(), strict=True)))
+    if not float(scan.pixels).is_integer():
+        raise ValueError(f"pixels must be a whole number, not {scan.pixels:g}.")
+    return dataclasses.replace(
+        scan, pixels=int(scan.pixels), bidirectional=bool(scan.bidirectional)
+    )
+
+
+def compress_pattern(pattern: NDArray[np.uint8]) -> NDArray[np.uint8]:
+    # A negative level skips entropy coding, which costs more than sending the bytes does.
+    packed = zstandard.compress(np.ascontiguousarray(pattern).data, level=-1)
+    return np.frombuffer(packed, np.uint8)
+
+
+def decompress_pattern(packed: NDArray[np.uint8], shape: tuple[int, int]) -> NDArray[np.uint8]:
+    """Never makes more bytes than the panel has pixels, whatever ``packed`` claims."""
+    size = shape[0] * shape[1]
+    try:
+        # max_output_size only binds frames that do not state their size.
+        if zstandard.frame_content_size(packed.data) in (size, -1):
+            raw = zstandard.decompress(packed.data, max_output_size=size)
+            if len(raw) == size:
+                return np.frombuffer(raw, np.uint8).reshape(shape)
+    except zstandard.ZstdError:
+        pass
+    raise ValueError(f"A compressed SLM pattern must be one Zstandard frame of {size} bytes.")
+
+
+_ERRORS = (OverloadError, InstrumentError, ValueError)
+
+
+def describe_error(error: Exception) -> str:
+    """The text of a Channel Access exception: the kind of error, a colon, and its message."""
+    for kind in _ERRORS:
+        if isinstance(error, kind):
+            return f"{kind.__name__}: {error}"
+    return f"InstrumentError: {type(error).__name__}: {error}"
+
+
+def rebuild_error(text: str) -> Exception:
+    """The inverse of `describe_error`."""
+    name, _, message = text.partition(": ")
+    for kind in _ERRORS:
+        if name == kind.__name__:
+            return kind(message)
+    return InstrumentError(text)

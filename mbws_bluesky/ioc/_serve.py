@@ -1,0 +1,115 @@
+"""Starting the IOC, and ending it safely."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import signal
+import socket
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+from ..drivers._base import Driver
+from ..drivers._epics_network import LOOPBACK, server_port
+from ..drivers._epics_pvs import DEFAULT_PREFIX
+from ._instruments import Instruments
+from ._server import Server, listen
+
+if TYPE_CHECKING:
+    from ..drivers import Rig
+
+INSTRUMENTS = "scanner pmt laser piezo stage slm camera mirror holder".split()
+
+
+def serve(
+    rig: "Rig", *, prefix: str = DEFAULT_PREFIX, interfaces: Sequence[str] = (LOOPBACK,)
+) -> None:
+    """Serve a rig's instruments over Channel Access, until Ctrl-C or a request to terminate.
+
+    Prints one line when clients can connect. The shutter is closed and the galvos are parked
+    at the start and at the end. The port is ``EPICS_CA_SERVER_PORT``, or 5064.
+
+    Parameters
+    ----------
+    rig
+        The microscope, from `mbws_bluesky.drivers.read_rig`.
+    prefix
+        What every PV name starts with.
+    interfaces
+        The IPv4 addresses of this computer to listen on; ``"0.0.0.0"`` is all of them.
+        Channel Access has no passwords: whoever can reach one can open the shutter.
+
+    Raises
+    ------
+    OSError
+        If the port is taken, or an interface is not this computer's.
+    """
+    if not prefix.isascii() or any(c.isspace() or c in ".\"'${}" for c in prefix):
+        raise ValueError(
+            f"A PV prefix is ASCII with no spaces, dots, quotes, braces or $, like "
+            f"{DEFAULT_PREFIX!r}; {prefix!r} is not."
+        )
+    interfaces = [interfaces] if isinstance(interfaces, str) else list(interfaces)
+    if not interfaces:
+        raise ValueError(f"The IOC needs an interface to listen on, such as {LOOPBACK}.")
+    if all(name == "localhost" or name.startswith("127.") for name in interfaces):
+        # caproto takes these from the environment alone, and by default it broadcasts.
+        os.environ.setdefault("EPICS_CAS_AUTO_BEACON_ADDR_LIST", "NO")
+        os.environ.setdefault("EPICS_CAS_BEACON_ADDR_LIST", LOOPBACK)
+    logging.getLogger("caproto.ctx").addFilter(_not_a_missed_beacon)
+
+    with contextlib.ExitStack() as stack:
+        # The port comes first: a second IOC must not touch the first one's instruments.
+        sockets = [stack.enter_context(listen(name, server_port())) for name in interfaces]
+        drivers: dict[str, Driver] = {}
+        for name in INSTRUMENTS:
+            drivers[name] = rig.connect(name)
+            stack.callback(drivers[name].close)
+        asyncio.run(_run(Instruments(drivers), prefix, sockets))
+
+
+async def _run(instruments: Instruments, prefix: str, sockets: list[socket.socket]) -> None:
+    finish = asyncio.Event()
+    loop = asyncio.get_running_loop()
+
+    async def announce(_: Any) -> None:
+        where = ", ".join(f"{interface}:{server.port}" for interface in server.interfaces)
+        print(f"IOC ready: {len(server.pvdb)} PVs under {prefix} on {where}", flush=True)
+        await server.poll()
+
+    with _on_termination(lambda: loop.call_soon_threadsafe(finish.set)):
+        try:
+            # An IOC that was killed may have left the shutter open.
+            await instruments.make_safe()
+            server = Server(instruments.records(), prefix, sockets)
+            serving = asyncio.create_task(server.run(startup_hook=announce))
+            serving.add_done_callback(lambda _: finish.set())
+            await finish.wait()
+        finally:
+            await instruments.shut_down()
+        serving.cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await serving
+
+
+@contextlib.contextmanager
+def _on_termination(callback: Callable[[], object]) -> Iterator[None]:
+    """While this lasts a second Ctrl-C cannot cut the closing of the shutter short."""
+    previous = {}
+    if threading.current_thread() is threading.main_thread():
+        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+            number = getattr(signal, name, None)
+            # Under nohup, a closed terminal is meant to be ignored.
+            if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
+                previous[number] = signal.signal(number, lambda *_: callback())
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+def _not_a_missed_beacon(record: logging.LogRecord) -> bool:
+    # With no repeater on this computer, caproto logs a traceback for every other beacon.
+    return not str(record.msg).startswith("Failed to send beacon")

@@ -1,0 +1,103 @@
+"""A run on a Tiled server, read as columns and as documents."""
+
+import copy
+import functools
+import heapq
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from bluesky_tiled_plugins.exporters import build_descriptor_docs
+from tiled.client.container import Container
+from tiled.utils import OneShotCachedMap
+
+from . import _layout
+from ._codec import Document
+from ._columns import Column, Stream, empty_column
+from ._folder import FORMAT, check_format
+
+
+class RemoteRun:
+    """The counterpart of `FileRun`."""
+
+    def __init__(self, node: Container) -> None:
+        self._node = node
+        self._metadata = copy.deepcopy(node.item["attributes"]["metadata"])
+        self.start, self.stop = self._metadata["start"], self._metadata.get("stop")
+        check_format(self._metadata.get("mbws_format", FORMAT), f"Run {self.start['uid']}")
+        # The stop document is sent last; until then a stream may be half uploaded.
+        nodes = dict(node.items()) if self.stop else {}
+        self._streams = OneShotCachedMap(
+            {name: functools.partial(self._stream, name, n.base) for name, n in nodes.items()}
+        )
+
+    def streams(self) -> Mapping[str, Stream]:
+        return self._streams
+
+    def documents(self, stream: str | None = None) -> Iterator[tuple[str, Document]]:
+        """Yield documents rebuilt from the columns, in order of time."""
+        streams = [self._streams[name] for name in self._streams if stream in (None, name)]
+        yield "start", copy.deepcopy(self.start)
+        descriptors = [doc for each in streams for doc in each.descriptors]
+        for doc in sorted(descriptors, key=lambda doc: doc["time"]):
+            yield "descriptor", copy.deepcopy(doc)
+        for name, doc in self._metadata.get("asset_documents", []):
+            yield name, dict(doc)
+        for event in heapq.merge(*map(_events, streams), key=lambda event: event["time"]):
+            yield "event", event
+        if self.stop:
+            yield "stop", dict(self.stop)
+
+    def _stream(self, name: str, node: Container) -> Stream:
+        metadata = node.item["attributes"]["metadata"]
+        descriptors = build_descriptor_docs(metadata, name, self.start["uid"])
+        parts = dict(node.items())
+        if _layout.TABLE not in parts:
+            return Stream.from_events(descriptors, [])
+        frame = parts[_layout.TABLE].read()
+        table = {key: _as_array(frame[key]) for key in frame}
+        columns = {key: Column.of(table[key]) for key in ("seq_num", "time")}
+        for key, data_key in descriptors[0]["data_keys"].items():
+            if key in table:
+                columns[key] = Column.of(table[key])
+            elif key in parts:
+                array = parts[key]
+                columns[key] = Column(array.dtype, array.shape, functools.partial(_take, array))
+            elif f"ts_{key}" in table:  # arrays without elements
+                columns[key] = Column.of(np.empty((len(frame), 0), empty_column(data_key).dtype))
+        timestamps = {key: table[f"ts_{key}"] for key in columns if f"ts_{key}" in table}
+        return Stream(descriptors, columns, timestamps)
+
+
+def _as_array(series: Any) -> np.ndarray:
+    array = series.to_numpy()
+    return array.astype(str) if array.dtype == object else array
+
+
+def _take(array: Any, rows: np.ndarray) -> np.ndarray:
+    """Fetch each stretch of neighbouring rows in one request."""
+    result = np.empty((len(rows), *array.shape[1:]), array.dtype)
+    for part in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) != 1) + 1):
+        if part.size:
+            result[part] = array[int(rows[part[0]]) : int(rows[part[-1]]) + 1]
+    return result
+
+
+def _events(stream: Stream) -> Iterator[Document]:
+    step = min(map(_layout.rows_per_chunk, stream.columns.values()))
+    for first in range(0, len(stream), step):
+        rows = np.arange(first, min(first + step, len(stream)))
+        batch = {key: column.take(rows) for key, column in stream.columns.items()}
+        for index, row in enumerate(rows):
+            data = {k: v[index] if v.ndim > 1 else v[index].item() for k, v in batch.items()}
+            number, time = data.pop("seq_num"), data.pop("time")
+            earlier = [doc for doc in stream.descriptors if doc["time"] <= time]
+            descriptor = (earlier or stream.descriptors[:1])[-1]["uid"]
+            yield {
+                "uid": f"event-{descriptor}-{number}",
+                "descriptor": descriptor,
+                "seq_num": number,
+                "time": time,
+                "data": data,
+                "timestamps": {key: float(ts[row]) for key, ts in stream.timestamps.items()},
+            }

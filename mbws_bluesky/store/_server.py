@@ -1,0 +1,143 @@
+"""Sending runs to a Tiled server. Each is kept in a local store until the server has it all."""
+
+import hashlib
+import os
+import urllib.error
+import urllib.request
+import warnings
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import filelock
+import numpy as np
+from tiled.client import Context, from_context
+from tiled.client.container import Container
+from tiled.client.utils import ClientError
+from tiled.structures.core import StructureFamily
+from tiled.structures.data_source import DataSource
+
+from . import _layout
+from ._codec import Document, plain
+from ._columns import Stream
+from ._folder import FORMAT, FileRun, list_runs
+from ._records import release, run_lock
+
+_KEY = "TILED_API_KEY"
+
+
+class Server:
+    """A container of runs on a Tiled server."""
+
+    def __init__(self, url: str) -> None:
+        parts = urlsplit(url)
+        if parts.query or "@" in parts.netloc:
+            raise ValueError(f"Leave keys and passwords out of a store's URL; set {_KEY} instead.")
+        self.url = url.rstrip("/")
+        home = Path(os.environ.get("MBWS_SPOOL_DIR") or Path.home() / ".mbws" / "spool")
+        self.spool = home / hashlib.sha256(self.url.encode()).hexdigest()[:16]
+        self._knock()
+        try:
+            self.context, self.path = Context.from_any_uri(self.url, show_progress=False)
+        except (ClientError, ValueError) as error:
+            raise ConnectionError(f"{self.url} is not a Tiled server; check the URL.") from error
+        try:
+            self._root = self._open_root()
+        except BaseException:
+            self.context.close()
+            raise
+
+    def _knock(self) -> None:
+        # Tiled's client would go on trying a wrong address for most of a minute.
+        try:
+            urllib.request.urlopen(self.url, timeout=10).close()
+        except urllib.error.HTTPError as answer:
+            answer.close()
+        except OSError as error:
+            raise ConnectionError(f"No answer from {self.url}: {error}. Check the URL.") from error
+
+    def _open_root(self) -> Container:
+        denied = PermissionError(f"{self.url} refused access; set {_KEY} to a valid API key.")
+        if self.context.server_info.authentication.required and not self.context.api_key:
+            raise denied
+        try:
+            node = from_context(self.context, node_path_parts=self.path)
+        except ClientError as error:
+            if error.response.status_code == 404:
+                raise ValueError(f"The server has nothing at {self.url}; check the URL.") from error
+            raise denied from error
+        return _container(node)
+
+    def announce(self, start: Document) -> Container:
+        """Make the run known, which also shows before any light is spent that we may write."""
+        metadata = {"start": plain(start), "mbws_format": FORMAT}
+        try:
+            node = self._root.create_container(
+                start["uid"],
+                metadata=metadata,
+                specs=_layout.RUN_SPECS,
+                access_tags=start.get("tiled_access_tags"),
+            )
+        except Exception as error:
+            raise OSError(f"{self.url} did not accept run {start['uid']}: {error}") from error
+        return _container(node)
+
+    def upload(self, run: FileRun) -> None:
+        """Send a run that has ended, from scratch if an earlier attempt broke off."""
+        try:
+            try:
+                node = _container(self._root[run.start["uid"]])
+            except KeyError:
+                node = self.announce(run.start)
+            if "stop" in node.metadata:
+                return
+            if len(node):
+                node.delete_contents(recursive=True, external_only=False)
+            for name, stream in run.streams().items():
+                _upload_stream(node, name, stream, run.start.get("tiled_access_tags"))
+            core = ("start", "descriptor", "event", "stop")
+            assets = [[name, doc] for name, doc in run.records() if name not in core]
+            ending = {"stop": run.stop} | ({"asset_documents": assets} if assets else {})
+            node.replace_metadata(node.item["attributes"]["metadata"] | ending)
+        except Exception as error:
+            raise OSError(
+                f"Could not send run {run.start['uid']} to {self.url}: {error}. It is safe in "
+                f"{self.spool}, and will be sent when this store is next opened."
+            ) from error
+
+    def upload_leftovers(self) -> None:
+        """Send the runs that a crash or a network fault left on this computer."""
+        for run in list_runs(self.spool).values() if self.spool.exists() else ():
+            lock = run_lock(run.path)
+            try:
+                lock.acquire(timeout=0.05)
+            except filelock.Timeout:
+                continue
+            try:
+                if latest := FileRun.at(run.path):
+                    self.upload(latest.ended())
+                    run.path.unlink()
+            except OSError as error:  # an old run must not stand in the way of new ones
+                warnings.warn(str(error), RuntimeWarning, stacklevel=3)
+            finally:
+                release(lock)
+
+
+def _container(node: Container) -> Container:
+    """The node without the conveniences of Bluesky's clients, which cost extra requests."""
+    return Container(node.context, item=node.item, structure_clients=node.structure_clients)
+
+
+def _upload_stream(run: Container, name: str, stream: Stream, tags: list[str] | None) -> None:
+    metadata = _layout.stream_metadata(stream)
+    node = _container(
+        run.create_container(name, metadata=metadata, specs=_layout.STREAM_SPECS, access_tags=tags)
+    )
+    if len(stream):
+        node.write_table(_layout.table(stream), key=_layout.TABLE, access_tags=tags)
+    for key, structure in _layout.arrays(stream).items():
+        source = DataSource(structure=structure, structure_family=StructureFamily.array)
+        array = node.new(StructureFamily.array, [source], key=key, access_tags=tags)
+        blocks = np.split(np.arange(len(stream)), np.cumsum(structure.chunks[0])[:-1])
+        for index, rows in enumerate(blocks):
+            block = (index,) + (0,) * (len(structure.shape) - 1)
+            array.write_block(stream.columns[key].take(rows), block=block)

@@ -1,0 +1,151 @@
+"""The callback that stores runs."""
+
+import functools
+import os
+import threading
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self, cast
+
+import event_model
+
+from ._api import is_url, open_store
+from ._folder import FileRun, open_folder, run_path
+from ._records import RecordWriter
+
+if TYPE_CHECKING:
+    from databroker.v1 import Broker
+
+    from ._server import Server
+
+# The key by which each kind of document points to an earlier one of its run.
+_PARENT = {
+    "descriptor": "run_start",
+    "resource": "run_start",
+    "stream_resource": "run_start",
+    "stop": "run_start",
+    "event": "descriptor",
+    "stream_datum": "descriptor",
+    "datum": "resource",
+    "datum_page": "resource",
+}
+
+
+class StoreWriter:
+    """A RunEngine callback that stores each document before it returns.
+
+    Several writers, in any processes, may share a store. A failed write raises `OSError`, which
+    stops the plan.
+
+    Parameters
+    ----------
+    location
+        A folder, made into a store if need be, or the URL of a Tiled server as for `open_store`.
+    """
+
+    def __init__(self, location: str | os.PathLike[str]) -> None:
+        self._server: Server | None = None
+        if is_url(location):
+            from . import _server  # slow to import
+
+            self._server = _server.Server(str(location))
+            self._server.upload_leftovers()
+        self._folder = open_folder(self._server.spool if self._server else location, create=True)
+        self._files: dict[str, RecordWriter] = {}  # by the uid of each possible parent
+        self._refused: set[str] = set()
+        self._lock = threading.Lock()  # monitored signals emit from their own threads
+        self._closed = False
+
+    @functools.cached_property
+    def db(self) -> "Broker":
+        """A databroker Broker on the same store."""
+        if self._server is None:
+            return open_store(self._folder)
+        from ._broker import make_broker
+
+        return make_broker(self._server.context, self._server.path, local=False)
+
+    def __call__(self, name: str, doc: Mapping[str, Any]) -> None:
+        """Store one document."""
+        if name == "event_page":
+            for event in event_model.unpack_event_page(cast(Any, doc)):
+                self("event", event)
+            return
+        with self._lock:
+            if self._closed:
+                raise ValueError("This StoreWriter is closed; make a new one.")
+            try:
+                self._write(name, doc)
+            except OSError as error:
+                if error.errno is None:  # already says what happened
+                    raise
+                raise OSError(
+                    error.errno,
+                    f"Could not write to the store {self._folder}: {error.strerror}. Free some "
+                    "space or use another folder. What was stored before is intact.",
+                ) from error
+
+    def close(self) -> None:
+        """Let go of the store. A run that is still open will read as interrupted."""
+        with self._lock:
+            was_closed, self._closed = self._closed, True
+            for file in set(self._files.values()):
+                file.close()
+            self._files.clear()
+            if self._server and not was_closed:
+                self._server.context.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()
+
+    def _write(self, name: str, doc: Mapping[str, Any]) -> None:
+        if name == "start":
+            return self._start(doc)
+        if name not in _PARENT:
+            raise ValueError(f"{name!r} is not a kind of Bluesky document.")
+        parent = doc.get(_PARENT[name], "")
+        if name == "stop" and parent in self._refused:
+            return self._refused.remove(parent)  # a second error would hide the first
+        if parent not in self._files:
+            raise ValueError(
+                f"This {name} document belongs to no open run; subscribe the StoreWriter before "
+                "the run starts."
+            )
+        file = self._files[parent]
+        if name == "stop":
+            return self._stop(file, doc)
+        file.append(name, doc)
+        if name in ("descriptor", "resource"):
+            self._files[doc["uid"]] = file
+        return None
+
+    def _start(self, doc: Mapping[str, Any]) -> None:
+        uid = doc["uid"]
+        if not isinstance(doc.get("time"), int | float):
+            raise ValueError("A start document needs a time, in seconds since 1970.")
+        if uid not in self._files:
+            self._refused.add(uid)
+        file = RecordWriter(run_path(self._folder, uid))
+        try:
+            file.append("start", doc)
+            if self._server:
+                self._server.announce(dict(doc))
+        except BaseException:
+            file.close()
+            file.path.unlink(missing_ok=True)
+            raise
+        self._refused.remove(uid)
+        self._files[uid] = file
+
+    def _stop(self, file: RecordWriter, doc: Mapping[str, Any]) -> None:
+        self._files = {uid: other for uid, other in self._files.items() if other is not file}
+        try:
+            file.append("stop", doc)
+            if self._server and (run := FileRun.at(file.path)):
+                self._server.upload(run)
+        finally:
+            file.close()
+        if self._server:
+            file.path.unlink(missing_ok=True)

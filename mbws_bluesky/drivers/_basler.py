@@ -1,0 +1,121 @@
+"""A monochrome Basler camera. Tested against pylon's emulator, never against hardware."""
+
+import os
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._base import CameraDriver, InstrumentError
+from ._extras import import_extra, positive, translated
+
+_TRANSPORTS = {"usb": "BaslerUsb", "gige": "BaslerGigE", "emulator": "BaslerCamEmu"}
+
+
+class BaslerCamera(CameraDriver):
+    """The camera with this ``serial`` number, or the only one on its ``transport``."""
+
+    def __init__(
+        self,
+        *,
+        transport: Literal["usb", "gige", "emulator"] = "usb",
+        serial: str | None = None,
+        pixel_format: Literal["Mono8", "Mono10", "Mono12", "Mono16"] = "Mono12",
+        timeout: float = 5.0,
+    ) -> None:
+        positive(timeout=timeout)
+        self.timeout = timeout
+        self.simulated = transport == "emulator"
+        if self.simulated:
+            os.environ.setdefault("PYLON_CAMEMU", "1")
+        with warnings.catch_warnings():
+            # SWIG's types warn as they load; where warnings are errors, that crashes Python.
+            warnings.filterwarnings("ignore", "builtin type .* has no __module__")
+            self._pylon = import_extra("pypylon.pylon", "basler")
+            self._genicam = import_extra("pypylon.genicam", "basler")
+        self._lock = threading.Lock()
+        with translated("Basler camera", self._genicam.GenericException):
+            self._camera = self._pylon.InstantCamera(self._find(transport, serial))
+        try:
+            self._configure(pixel_format)
+        except BaseException:
+            self.close()
+            raise
+
+    def _find(self, transport: str, serial: str | None) -> Any:
+        # One transport layer only: looking on all of them would broadcast on the network.
+        layer = self._pylon.TlFactory.GetInstance().CreateTl(_TRANSPORTS[transport])
+        cameras = layer.EnumerateDevices() if layer else ()
+        found = {camera.GetSerialNumber(): camera for camera in cameras}
+        if not found:
+            raise InstrumentError(f"No Basler camera was found on {transport}.")
+        if serial is None and len(found) == 1:
+            (serial,) = found
+        if serial not in found:
+            raise ValueError(f"serial must be one of {sorted(found)}, not {serial!r}.")
+        return layer.CreateDevice(found[serial])
+
+    def _configure(self, pixel_format: str) -> None:
+        with self._guarded() as camera:
+            camera.Open()
+            formats = camera.PixelFormat.Symbolics
+            if pixel_format not in formats:
+                raise ValueError(f"pixel_format must be one of this camera's, {list(formats)}.")
+            camera.PixelFormat.Value = pixel_format
+            self.full_scale = 2 ** int(pixel_format.removeprefix("Mono")) - 1
+            self.shape = (camera.Height.Value, camera.Width.Value)
+            for name in ("ExposureAuto", "GainAuto"):
+                if (node := self._node(name)) is not None:
+                    node.Value = "Off"
+            # Older GigE models have the second name. Both count µs.
+            self._exposure = self._node("ExposureTime")
+            if self._exposure is None:
+                self._exposure = camera.ExposureTimeAbs
+            self.exposure_limits = (self._exposure.Min / 1000, self._exposure.Max / 1000)
+
+    def _node(self, name: str) -> Any:
+        """A parameter that can be set, or None if this model lacks it."""
+        try:
+            node = getattr(self._camera, name)
+        except self._genicam.LogicalErrorException:
+            return None
+        return node if self._genicam.IsWritable(node) else None
+
+    @contextmanager
+    def _guarded(self) -> Iterator[Any]:
+        with self._lock, translated("Basler camera", self._genicam.GenericException):
+            if self._camera is None:  # its parameters would point at freed memory
+                raise InstrumentError("The Basler camera was closed.")
+            yield self._camera
+
+    def identify(self) -> str:
+        with self._guarded() as camera:
+            info = camera.GetDeviceInfo()
+            return f"Basler {info.GetModelName()}, serial {info.GetSerialNumber()}"
+
+    def exposure(self) -> float:
+        with self._guarded():
+            return self._exposure.Value / 1000
+
+    def _set_exposure(self, exposure: float) -> None:
+        with self._guarded():
+            node = self._exposure
+            node.Value = min(max(exposure * 1000.0, node.Min), node.Max)
+
+    def grab(self) -> NDArray[np.uint16]:
+        wait = round(self.exposure() + 1000 * self.timeout)
+        # GrabOne starts and stops the stream, so no earlier picture can be waiting in it.
+        with self._guarded() as camera, camera.GrabOne(wait) as result:
+            if not result.GrabSucceeded():
+                raise InstrumentError(f"Basler camera: {result.GetErrorDescription()}")
+            return result.Array.astype(np.uint16)
+
+    def close(self) -> None:
+        with self._lock, translated("Basler camera", self._genicam.GenericException):
+            camera, self._camera = self._camera, None
+            if camera is not None:
+                camera.DestroyDevice()

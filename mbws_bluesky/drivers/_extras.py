@@ -1,0 +1,61 @@
+"""What the vendor drivers share: importing an extra, checking keys and translating errors."""
+
+import importlib
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import ModuleType
+
+from ._base import InstrumentError, Limits
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import a module of a vendor's library, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        library = module.partition(".")[0].replace("_", "-")
+        raise ImportError(
+            f'This driver needs {library} ({error}). Run `pip install ".[{extra}]"` in the '
+            f"mbws_bluesky checkout, or `pip install {library}`."
+        ) from error
+
+
+@contextmanager
+def translated(source: str, *failures: type[Exception]) -> Iterator[None]:
+    """Turn a library's ``failures`` into an InstrumentError that starts with ``source``."""
+    try:
+        yield
+    except InstrumentError:
+        raise
+    except failures as error:
+        raise InstrumentError(f"{source}: {error}") from error
+
+
+def positive(**keys: float) -> None:
+    for key, value in keys.items():
+        if not 0 < value < math.inf:
+            raise ValueError(f"{key} must be a positive number, not {value!r}.")
+
+
+def between(low: float, high: float, **keys: float) -> None:
+    for key, value in keys.items():
+        if not low <= value <= high:
+            raise ValueError(f"{key} must be between {low:g} and {high:g}, not {value!r}.")
+
+
+def exactly_one(**keys: object) -> None:
+    if sum(value is not None for value in keys.values()) != 1:
+        raise ValueError(f"Give exactly one of these keys: {', '.join(keys)}.")
+
+
+def narrowed(key: str, wanted: Limits | None, possible: Limits) -> Limits:
+    """The limits that a rig file asks for, which must lie within the instrument's own."""
+    if wanted is None:
+        return possible
+    if not possible[0] <= wanted[0] < wanted[1] <= possible[1]:
+        raise ValueError(
+            f"{key} must be [low, high] within {possible[0]:g} to {possible[1]:g}, "
+            f"not {list(wanted)}."
+        )
+    return wanted[0], wanted[1]

@@ -1,0 +1,1 @@
+"""Stand-ins for hardware, each beneath its vendor's real library."""

@@ -1,0 +1,270 @@
+"""A fake NI card, wired to lagging mirrors and a PMT that looks at a scene.
+
+It takes the place of nidaqmx's *interpreter*, the layer that calls NI's C library, so every call
+of the drivers goes through the real Task, channel and reader classes first.
+
+    with bead_scanner(true_lag=137.0, bidirectional=True) as (scanner, card):
+        frame = scanner.acquire(scanner.initial_scan)
+"""
+
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from unittest import mock
+
+import numpy as np
+from nidaqmx.constants import AcquisitionType, ChannelType, UsageTypeAI
+from nidaqmx.errors import DaqError
+from scipy.ndimage import gaussian_filter, map_coordinates
+from scipy.signal import lfilter
+
+from mbws_bluesky.drivers._ni import NiScanner
+
+TIMEBASE = 100e6
+X, Y, GAIN, POWER = (f"Dev1/ao{i}" for i in range(4))
+SHUTTER, MIRROR, OVERLOAD, RESET = (f"Dev1/port0/line{i}" for i in range(4))
+SIGNAL = "Dev1/ai0"
+
+SCANNER_KEYS = {
+    "x_channel": X,
+    "y_channel": Y,
+    "signal_channel": SIGNAL,
+    "field_volts": (4.0, 4.0),
+    "max_volts": 8.0,
+    "max_acceleration": 100.0,
+    "signal_volts": (0.0, 5.0),
+}
+PMT_KEYS = {
+    "gain_channel": GAIN,
+    "unit_gain_volts": 0.6,
+    "max_volts": 0.8,
+    "gain_exponent": 6.0,
+    "gain_delay": 0.0,
+    "overload_line": OVERLOAD,
+    "reset_line": RESET,
+    "reset_pulse": 0.0,
+}
+LASER_KEYS = {
+    "shutter_line": SHUTTER,
+    "power_channel": POWER,
+    "power_volts": (0.0, 2.0),
+    "shutter_delay": 0.0,
+}
+
+
+def beads(seed=0, count=300, width=0.02):
+    """A scene: PMT volts against mirror volts, with beads of rms ``width`` V within ±2 V."""
+    size, pitch = 1001, 0.004
+    image = np.zeros((size, size))
+    image[*np.random.default_rng(seed).integers(size, size=(2, count))] = 1
+    image = gaussian_filter(image, width / pitch)
+    image *= 4 / image.max()
+    return lambda x, y: 0.005 + map_coordinates(image, np.array([y, x]) / pitch + 500, order=1)
+
+
+def follow(command, start, lag):
+    """A servo of four equal poles, which trails a steady sweep by ``lag`` samples."""
+    pole = lag / (4 + lag)
+    position = command - start
+    for _ in range(4):
+        position = lfilter([1 - pole], [1, -pole], position)
+    return position + start
+
+
+@dataclass(eq=False)
+class _Task:
+    kind: ChannelType | None = None
+    channels: list = field(default_factory=list)
+    span: tuple = (-10.0, 10.0)
+    rate: float | None = None
+    clock: str = ""
+    samples: int = 1
+    data: np.ndarray | None = None
+    running: bool = False
+    tristate: bool = True
+
+
+class FakeCard:
+    """An X-series card called Dev1. ``lag`` is the mirrors' true lag, µs."""
+
+    def __init__(self, scene=None, lag=0.0, reads_back=True):
+        self.scene = scene or (lambda x, y: np.ones_like(x))
+        self.lag, self.reads_back = lag, reads_back
+        self.volts = dict.fromkeys((X, Y, GAIN, POWER), 0.0)
+        self.lines = dict.fromkeys((SHUTTER, MIRROR, OVERLOAD, RESET), False)
+        #: Every value put on an output, as (channel, samples).
+        self.written = []
+        self.tasks = []
+        #: If set, the next frame stops after this share of its samples.
+        self.stall_at = None
+
+    @contextmanager
+    def installed(self):
+        with mock.patch("nidaqmx.utils._select_interpreter", lambda *_: self):
+            yield self
+
+    def history(self, channel):
+        return np.concatenate([values for name, values in self.written if name == channel])
+
+    def _add(self, task, kind, channel, known):
+        if channel not in known:
+            raise DaqError(f"Physical channel {channel} does not exist on this device.", -200170)
+        task.kind = kind
+        task.channels.append(channel)
+
+    def _put(self, channel, values):
+        self.written.append((channel, values))
+        self.volts[channel] = values[-1]
+
+    def _generate(self, task):
+        if task.data is None or task.data.shape[1] != task.samples:
+            raise DaqError("The buffer does not hold the samples that are to be made.", -200462)
+        count = round(task.samples * (self.stall_at or 1))
+        self.stall_at = None
+        position = {}
+        for channel, values in zip(task.channels, task.data[:, :count], strict=True):
+            position[channel] = follow(values, self.volts[channel], self.lag * task.rate / 1e6)
+            self._put(channel, values)
+        for other in self.tasks:
+            if other.running and other.clock == "/Dev1/ao/SampleClock":
+                other.data = np.clip(self.scene(position[X], position[Y]), *other.span)
+
+    # From here on: the methods of nidaqmx's BaseInterpreter.
+
+    def create_task(self, session_name):
+        self.tasks.append(task := _Task())
+        return task, True
+
+    def clear_task(self, task):
+        self.tasks.remove(task)
+
+    def internal_get_last_created_chan(self):
+        raise NotImplementedError
+
+    def create_ai_voltage_chan(
+        self,
+        task,
+        physical_channel,
+        name_to_assign_to_channel,
+        terminal_config,
+        min_val,
+        max_val,
+        units,
+        custom_scale_name,
+    ):
+        internal = [f"Dev1/_ao{i}_vs_aognd" for i in range(4 * self.reads_back)]
+        self._add(task, ChannelType.ANALOG_INPUT, physical_channel, [SIGNAL, *internal])
+        task.span = (min_val, max_val)
+
+    def create_ao_voltage_chan(
+        self,
+        task,
+        physical_channel,
+        name_to_assign_to_channel,
+        min_val,
+        max_val,
+        units,
+        custom_scale_name,
+    ):
+        self._add(task, ChannelType.ANALOG_OUTPUT, physical_channel, self.volts)
+        task.span = (min_val, max_val)
+
+    def create_di_chan(self, task, lines, name_to_assign_to_lines, line_grouping):
+        self._add(task, ChannelType.DIGITAL_INPUT, lines, self.lines)
+
+    def create_do_chan(self, task, lines, name_to_assign_to_lines, line_grouping):
+        self._add(task, ChannelType.DIGITAL_OUTPUT, lines, self.lines)
+
+    def cfg_samp_clk_timing(self, task, rate, source, active_edge, sample_mode, samps_per_chan):
+        assert sample_mode == AcquisitionType.FINITE.value
+        if rate > 2e6 or samps_per_chan < 2:
+            raise DaqError("Requested value is not a supported value for this property.", -200077)
+        task.rate, task.clock = TIMEBASE / round(TIMEBASE / rate), source
+        task.samples = samps_per_chan
+
+    def task_control(self, task, action):
+        assert task.channels
+
+    def start_task(self, task):
+        task.running = True
+        if task.kind == ChannelType.ANALOG_OUTPUT:
+            self._generate(task)
+
+    def wait_until_task_done(self, task, time_to_wait):
+        if time_to_wait < task.samples / task.rate:
+            raise DaqError("The task was not done within the time-out.", -200560)
+
+    def write_analog_f64(
+        self, task, num_samps_per_chan, auto_start, timeout, data_layout, write_array
+    ):
+        assert write_array.flags.c_contiguous
+        data = write_array.reshape(len(task.channels), num_samps_per_chan).copy()
+        if not task.span[0] <= data.min() <= data.max() <= task.span[1]:
+            raise DaqError("A sample is outside the channel's range.", -200561)
+        task.data = data
+        if task.rate is None:
+            self._put(task.channels[0], data[0])
+        elif auto_start:
+            self.start_task(task)
+        return num_samps_per_chan
+
+    def read_analog_f64(self, task, num_samps_per_chan, timeout, fill_mode, read_array):
+        if task.rate is None:
+            read_array[:] = self.volts[task.channels[0].replace("_", "").removesuffix("vsaognd")]
+            return read_array, num_samps_per_chan
+        taken = 0 if task.data is None else min(task.data.size, task.samples)
+        if taken < num_samps_per_chan or timeout < num_samps_per_chan / task.rate:
+            raise DaqError("Some or all of the samples have not yet been acquired.", -200284)
+        read_array[:] = task.data[:num_samps_per_chan]
+        return read_array, num_samps_per_chan
+
+    def write_digital_lines(
+        self, task, num_samps_per_chan, auto_start, timeout, data_layout, write_array
+    ):
+        (line,) = task.channels
+        self.lines[line] = write_array.item()
+        self.written.append((line, write_array.reshape(1)))
+        if line == RESET and self.lines[line]:
+            self.lines[OVERLOAD] = False
+        return 1
+
+    def read_digital_lines(self, task, num_samps_per_chan, timeout, fill_mode, read_array):
+        (line,) = task.channels
+        if task.tristate and line != OVERLOAD:
+            self.lines[line] = False  # no longer driven, it falls to its pull-down
+        read_array[:] = self.lines[line]
+        return read_array, 1, 1
+
+    def set_chan_attribute_bool(self, task, channel, attribute, value):
+        assert attribute == 0x1890
+        task.tristate = value
+
+    def get_chan_attribute_int32(self, task, channel, attribute):
+        return {0x187F: task.kind, 0x695: UsageTypeAI.VOLTAGE}[attribute].value
+
+    def get_task_attribute_string(self, task, attribute):
+        return {0x1276: "task", 0x1273: ",".join(task.channels)}[attribute]
+
+    def get_read_attribute_string(self, task, attribute, size_hint=0):
+        return {0x1823: ",".join(task.channels)}[attribute]
+
+    def get_read_attribute_uint32(self, task, attribute):
+        return {0x217B: len(task.channels), 0x217C: 1}[attribute]
+
+    def get_write_attribute_uint32(self, task, attribute):
+        return {0x217F: 1}[attribute]
+
+    def get_timing_attribute_double(self, task, attribute):
+        return {0x1344: task.rate}[attribute]
+
+    def get_device_attribute_string(self, device_name, attribute):
+        return {0x631: "PCIe-6363"}[attribute]
+
+    def get_device_attribute_uint32(self, device_name, attribute):
+        return {0x632: 0x1A2B3C}[attribute]
+
+
+@contextmanager
+def bead_scanner(true_lag, seed=0, **keys):
+    """Yield ``(scanner, card)``: an NiScanner on beads, its mirrors ``true_lag`` µs late."""
+    with FakeCard(beads(seed), true_lag).installed() as card:
+        yield NiScanner(**SCANNER_KEYS | keys), card

@@ -1,0 +1,40 @@
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+
+WITHOUT_EXTRAS = """
+import sys
+
+class Absent:
+    def find_spec(self, name, *_):
+        if name in ("nidaqmx", "pipython", "zaber_motion", "pypylon", "slmsuite"):
+            raise ModuleNotFoundError(f"No module named {name!r}")
+
+sys.meta_path.insert(0, Absent())
+from mbws_bluesky.drivers import _basler, _ni, _pi, _slmsuite, _zaber
+
+for connect in (
+    lambda: _ni.NiMirror(line="Dev1/port0/line0"),
+    lambda: _pi.PiPiezo(serial_port="unplugged"),
+    lambda: _zaber.ZaberStage(serial_port="unplugged", microstep=0.1),
+    lambda: _basler.BaslerCamera(transport="emulator"),
+    lambda: _slmsuite.SlmsuiteSlm(model="simulated"),
+):
+    try:
+        connect()
+    except ImportError as error:
+        print(error)
+"""
+
+
+def test_without_its_extra_a_driver_imports_and_says_what_to_install():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    command = [sys.executable, "-c", WITHOUT_EXTRAS]
+    messages = subprocess.check_output(command, text=True).splitlines()
+    for extra, message in zip(("ni", "pi", "zaber", "basler", "slm"), messages, strict=True):
+        library = extras["optional-dependencies"][extra][0].partition(">")[0]
+        assert f'`pip install ".[{extra}]"`' in message
+        assert f"`pip install {library}`" in message

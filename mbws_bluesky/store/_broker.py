@@ -6,7 +6,7 @@ stream that grows between two requests.
 
 import copy
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import xarray
@@ -16,6 +16,7 @@ from bluesky_tiled_plugins.clients.catalog_of_bluesky_runs import CatalogOfBlues
 from databroker.utils import ALL
 from databroker.v1 import Broker, Header, Results
 from tiled.client import Context, from_context
+from tiled.utils import OneShotCachedMap
 
 from ._codec import Document
 from ._folder import FileRun
@@ -24,15 +25,28 @@ from ._remote_run import RemoteRun
 
 def make_broker(context: Context, path: list[str], *, local: bool) -> "StoreBroker":
     node = from_context(context, node_path_parts=path)
-    clients = copy.copy(node.structure_clients)
+    clients = _Clients.like(node.structure_clients)
     clients.set("BlueskyRun", lambda: _FolderRun if local else _ServerRun)
     return StoreBroker(_Catalog(context, item=node.item, structure_clients=clients), local=local)
+
+
+class _Clients(OneShotCachedMap):
+    """Client classes by spec. Copies of Tiled's own table share their entries, process-wide."""
+
+    @classmethod
+    def like(cls, other: Mapping[str, type]) -> "_Clients":
+        return cls({spec: functools.partial(other.__getitem__, spec) for spec in other})
+
+    def __copy__(self) -> "_Clients":
+        return self.like(self)
 
 
 class StoreBroker(Broker):
     def __init__(self, catalog: "_Catalog", *, local: bool) -> None:
         super().__init__(catalog)
         self._local = local
+        # The default wraps documents in a deprecated class that adds a hidden key to each.
+        self.prepare_hook = lambda name, doc: dict(doc)
 
     def __call__(self, text_search: str | None = None, **kwargs: Any) -> Results:
         return _NewestFirst(super().__call__(text_search, **kwargs)._catalog, self)

@@ -3,12 +3,14 @@
 import json
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray
 
 from ._codec import Document, PackedArray, loaded, plain
+
+if TYPE_CHECKING:
+    import xarray
 
 _DTYPES = {"integer": "<i8", "boolean": "|b1", "string": "<U1"}
 
@@ -76,7 +78,9 @@ class Stream:
             result[key] = tuple(names)
         return result
 
-    def dataset(self, variables: Iterable[str] | None = None) -> xarray.Dataset:
+    def dataset(self, variables: Iterable[str] | None = None) -> "xarray.Dataset":
+        import xarray  # slow, and a writer has no use for it
+
         wanted = {"time", *(variables or self.columns.keys() - {"seq_num"})}
         data_keys = self.descriptors[0]["data_keys"]
         arrays = {}

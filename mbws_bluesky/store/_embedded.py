@@ -24,7 +24,7 @@ from tiled.utils import OneShotCachedMap
 
 from . import _layout
 from ._columns import Column, Stream
-from ._folder import FileRun, list_runs
+from ._folder import FileRun, list_runs, open_folder
 
 _folders: dict[str, Path] = {}
 _starting = threading.Lock()
@@ -54,7 +54,8 @@ def _context() -> Context:
 
 class _Root(MapAdapter):
     def __getitem__(self, key: str) -> "_Catalog":
-        runs = {uid: _Summary(run) for uid, run in list_runs(_folders[key]).items()}
+        folder = open_folder(_folders[key])  # it may have moved since it was opened
+        runs = {uid: _Summary(run) for uid, run in list_runs(folder).items()}
         return _Catalog(runs, specs=[Spec("CatalogOfBlueskyRuns", version="3.0")])
 
 

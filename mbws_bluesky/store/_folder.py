@@ -7,6 +7,7 @@ import uuid
 import warnings
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from urllib.parse import quote
 
@@ -72,11 +73,15 @@ def list_runs(folder: Path) -> dict[str, "FileRun"]:
     return {run.start["uid"]: run for run in sorted(runs, key=lambda run: run.start["time"])}
 
 
+@dataclass(frozen=True)
 class FileRun:
     """A run as it was at one moment, however its file has grown since."""
 
-    def __init__(self, path: Path, size: int, start: Document, stop: Document | None) -> None:
-        self.path, self._size, self.start, self.stop = path, size, start, stop
+    path: Path
+    size: int
+    modified: float
+    start: Document = field(compare=False)
+    stop: Document | None = field(compare=False)
 
     @staticmethod
     def at(path: str | Path) -> "FileRun | None":
@@ -97,19 +102,23 @@ class FileRun:
         stop = {
             "uid": str(uuid.uuid5(uuid.NAMESPACE_OID, self.start["uid"])),
             "run_start": self.start["uid"],
-            "time": max(self.path.stat().st_mtime, self.start["time"]),
+            "time": max(self.modified, self.start["time"]),
             "exit_status": "fail",  # the event model has no word for it
             "reason": "interrupted: the writer ended before the run did",
             "interrupted": True,
         }
-        return FileRun(self.path, self._size, self.start, stop)
+        return replace(self, stop=stop)
 
     def streams(self) -> dict[str, Stream]:
-        return _streams(self.path, self._size, self.start["uid"])
+        return _streams(self)
 
     def records(self) -> Iterator[tuple[str, Document]]:
         """Yield the documents in the file, with their arrays still on disk."""
-        return _records(self.path, self._size)
+        name = None
+        for name, doc in read_records(self.path, self.size):
+            yield name, doc
+        if name != "stop" and read_ends(self.path, self.size)[1]:
+            _warn_of_damage(self.path, "only its first part was read")
 
     def documents(self, stream: str | None = None) -> Iterator[tuple[str, Document]]:
         """Yield the documents as they were emitted: those of one stream, or of all."""
@@ -131,29 +140,27 @@ class FileRun:
 
 def _snapshot(path: str | Path) -> FileRun | None:
     stat = os.stat(path)  # noqa: PTH116 (making a Path for every run would slow each query)
-    return _read_snapshot(path, stat.st_size, stat.st_mtime_ns)
+    return _read_snapshot(path, stat.st_size, stat.st_mtime)
 
 
 @functools.lru_cache(maxsize=20_000)
-def _read_snapshot(path: str | Path, size: int, _modified: int) -> FileRun | None:
+def _read_snapshot(path: str | Path, size: int, modified: float) -> FileRun | None:
     start, stop = read_ends(Path(path), size)
-    return FileRun(Path(path), size, start, stop) if start else None
+    if stop and not start:
+        _warn_of_damage(path, "its run is left out")
+    return FileRun(Path(path), size, modified, start, stop) if start else None
 
 
-def _records(path: Path, size: int) -> Iterator[tuple[str, Document]]:
-    name = None
-    for name, doc in read_records(path, size):
-        yield name, doc
-    if name != "stop" and read_ends(path, size)[1]:
-        message = f"{path} is damaged, and only its first part was read; restore it from a copy."
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+def _warn_of_damage(path: str | Path, effect: str) -> None:
+    message = f"{path} is damaged, and {effect}; restore it from a copy."
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
 
 
 @functools.lru_cache(maxsize=4)
-def _streams(path: Path, size: int, _uid: str) -> dict[str, Stream]:
+def _streams(run: FileRun) -> dict[str, Stream]:
     descriptors, events = defaultdict(list), defaultdict(list)
     stream_of = {}
-    for name, doc in _records(path, size):
+    for name, doc in run.records():
         if name == "descriptor":
             stream_of[doc["uid"]] = doc.setdefault("name", "primary")
             descriptors[doc["name"]].append(doc)

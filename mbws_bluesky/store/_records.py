@@ -93,13 +93,12 @@ def read_ends(path: Path, size: int) -> tuple[Document | None, Document | None]:
     """Return the start and stop documents without reading what lies between."""
     with path.open("rb") as file:
         first = _read_record(file, path, size)
-        if first is None or first[0] != "start":
-            return None, None
-        file.seek(size - _FOOT.size)
+        file.seek(max(size - _FOOT.size, 0))
         length = int.from_bytes(file.read(_FOOT.size), "little")
         file.seek(max(size - length, 0))
         last = _read_record(file, path, size)
-    return first[1], last[1] if last and last[0] == "stop" else None
+    start = first[1] if first and first[0] == "start" else None
+    return start, last[1] if last and last[0] == "stop" else None
 
 
 def _read_record(file: BinaryIO, path: Path, size: int) -> tuple[str, Document] | None:

@@ -13,15 +13,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ._base import (
-    MIRROR_CHOICES,
-    InstrumentError,
-    LaserDriver,
-    PmtDriver,
-    Scan,
-    ScannerDriver,
-    SelectorDriver,
-)
+from . import _base
+from ._base import InstrumentError, LaserDriver, PmtDriver, Scan, ScannerDriver, SelectorDriver
 from ._extras import between, narrowed, positive
 from ._ni_card import Card, Level, Terminals, check_channels
 from ._raster import Galvos, glide, plan_raster
@@ -266,7 +259,7 @@ class NiLaser(LaserDriver):
 class NiMirror(SelectorDriver):
     """A motorised flip mirror that follows the level of a digital line."""
 
-    choices = MIRROR_CHOICES
+    choices = _base.MIRROR_CHOICES
 
     def __init__(self, *, line: str, in_level: Level = "high", delay: float = 1.0) -> None:
         check_channels("line", line=line)

@@ -139,7 +139,10 @@ class PiPiezo(AxisDriver):
 
     def position(self) -> float:
         with self._controller() as gcs:
-            return self._origin + self._scale * gcs.qPOS(self._axis)[self._axis]
+            z = self._origin + self._scale * gcs.qPOS(self._axis)[self._axis]
+        # At a limit, sensor noise would give a position that a plan could not return to.
+        inside = min(max(z, self.limits[0]), self.limits[1])
+        return inside if abs(z - inside) <= self.tolerance else z
 
     def _start(self, target: float) -> None:
         # Rounding must not take a target at the end of the range past it.

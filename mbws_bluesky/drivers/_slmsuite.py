@@ -47,6 +47,8 @@ def _lut_failures() -> Iterator[list[str]]:
 class SlmsuiteSlm(SlmDriver):
     """A panel that is sent ``lut[(±pattern + flatness) mod 256]``."""
 
+    _panel: Any = None
+
     def __init__(
         self,
         *,
@@ -70,7 +72,6 @@ class SlmsuiteSlm(SlmDriver):
         self._flatness = None if flatness is None else read_flatness(flatness)
         self._model, self._invert = model, invert
         self.simulated = model == "simulated"
-        self._panel: Any = None
         try:
             self._connect(options)
             super().__init__((int(self._panel.shape[0]), int(self._panel.shape[1])))

@@ -12,7 +12,7 @@ import pytest
 from mbws_bluesky.drivers._base import InstrumentError
 from mbws_bluesky.drivers._pi import PiPiezo
 from mbws_bluesky.drivers._zaber import ZaberStage
-from tests.drivers.fakes.controllers import FakePi, FakeZaber
+from tests.drivers.fakes.controllers import Axis, FakePi, FakeZaber
 
 STEP = FakeZaber.MICROSTEP
 
@@ -127,6 +127,12 @@ def test_sign_turns_the_piezo_round_within_its_range(pi, closing, sign, native):
     piezo = closing(PiPiezo(**pi.keys, sign=sign))
     piezo.move(30)
     assert (piezo.limits, piezo.position(), pi.axis.position()) == ((0, 400), 30, native)
+
+
+@pytest.mark.parametrize(("sensor", "reported"), [(-0.02, 0), (-3, -3)])
+def test_only_noise_is_taken_off_a_reading_beyond_a_limit(pi, closing, sensor, reported):
+    pi.axis = Axis(sensor, speed=1)
+    assert closing(PiPiezo(**pi.keys)).position() == reported
 
 
 def test_a_controller_that_counts_in_mm_must_be_declared(pi, closing):

@@ -33,7 +33,7 @@ def peak_acceleration(card, start):
 
 
 def test_the_fake_has_the_signatures_of_the_real_interpreter():
-    own = {"installed", "history"}
+    own = {"installed", "trip", "history"}
     for name in [name for name in vars(ni.FakeCard) if name[0] != "_" and name not in own]:
         fake, real = (inspect.signature(getattr(c, name)) for c in (ni.FakeCard, BaseInterpreter))
         assert list(fake.parameters) == list(real.parameters), name
@@ -125,7 +125,7 @@ def test_gain_follows_the_power_law_up_to_the_voltage_limit(card):
 
 def test_an_overload_is_remembered_until_it_is_reset(card):
     pmt = make(NiPmt)
-    card.lines[ni.OVERLOAD] = True
+    card.trip()
     assert pmt.overloaded()
     card.lines[ni.OVERLOAD] = False
     assert pmt.overloaded()
@@ -135,7 +135,7 @@ def test_an_overload_is_remembered_until_it_is_reset(card):
 
 
 def test_a_reset_that_does_not_take_is_an_error(card):
-    card.lines[ni.OVERLOAD] = True
+    card.trip()
     with pytest.raises(InstrumentError, match="still reports an overload"):
         make(NiPmt, reset_line=None).reset()
 

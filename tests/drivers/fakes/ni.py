@@ -99,8 +99,11 @@ class FakeCard:
 
     @contextmanager
     def installed(self):
-        with mock.patch("nidaqmx.utils._select_interpreter", lambda *_: self):
+        with mock.patch("nidaqmx.utils._select_interpreter", return_value=self):
             yield self
+
+    def trip(self):
+        self.lines[OVERLOAD] = True
 
     def history(self, channel):
         return np.concatenate([values for name, values in self.written if name == channel])

@@ -240,10 +240,10 @@ class EpicsSlm(_Remote, SlmDriver):
         self._show(pattern)
 
     def _show(self, pattern: NDArray[np.uint8]) -> None:
-        self._link.put(pvs.PATTERN_ZSTD, pvs.compress_pattern(pattern))
+        self._link.put(pvs.PATTERN_PACKED, pvs.pack_pattern(pattern))
 
     def pattern(self) -> NDArray[np.uint8]:
-        return pvs.decompress_pattern(self._link.array(pvs.PATTERN_ZSTD.rbv), self.shape)
+        return pvs.unpack_pattern(self._link.array(pvs.PATTERN_PACKED.rbv), self.shape)
 
 
 class EpicsCamera(_Remote, CameraDriver):

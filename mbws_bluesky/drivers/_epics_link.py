@@ -1,4 +1,4 @@
-"""Blocking gets and puts, on caproto's protocol engine.
+"""Blocking gets and puts, made of caproto's Channel Access messages.
 
 caproto's threading client will not do here: it drops the IOC's error messages, takes addresses
 only from the environment, and waits up to 5 s between attempts to reconnect.
@@ -56,8 +56,9 @@ class _Circuit:
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         keep_alive(self._socket)
         self._buffer = memoryview(bytearray(1 << 18))
-        self._protocol = ca.VirtualCircuit(ca.CLIENT, address, priority=0)
-        self._channels: dict[str, ca.ClientChannel] = {}
+        # Only as a parser. One request at a time needs no state machine, and that is slow.
+        self._parser = ca.VirtualCircuit(ca.CLIENT, address, priority=0)
+        self._channels: dict[str, ca.CreateChanResponse] = {}
         self._send(
             ca.VersionRequest(0, ca.DEFAULT_PROTOCOL_VERSION),
             ca.HostNameRequest(socket.gethostname()),
@@ -72,10 +73,11 @@ class _Circuit:
         except OSError as error:
             return isinstance(error, BlockingIOError)
 
-    def channel(self, name: str) -> ca.ClientChannel:
+    def channel(self, name: str) -> ca.CreateChanResponse:
         if name not in self._channels:
-            channel = ca.ClientChannel(name, self._protocol)
-            if isinstance(self.ask(channel.create(), self._patience)[0], ca.CreateChFailResponse):
+            request = ca.CreateChanRequest(name, len(self._channels), ca.DEFAULT_PROTOCOL_VERSION)
+            channel, _ = self.ask(request, self._patience)
+            if not isinstance(channel, ca.CreateChanResponse):
                 raise InstrumentError(
                     f"The IOC at {self._address[0]}:{self._address[1]} has no PV {name}. "
                     "Check the prefix, and that the IOC's rig has this instrument."
@@ -115,7 +117,7 @@ class _Circuit:
 
     def _send(self, *messages: ca.Message) -> None:
         self._socket.settimeout(self._silence_limit())
-        self._socket.sendall(b"".join(self._protocol.send(*messages)))
+        self._socket.sendall(b"".join(part for m in messages for part in (m.header, *m.buffers)))
 
     def _receive(self, timeout: float) -> list[ca.Message]:
         self._socket.settimeout(timeout)
@@ -124,12 +126,17 @@ class _Circuit:
             raise ConnectionError("it closed the connection")
         _silent.discard(self._address)
         try:
-            messages, _ = self._protocol.recv(self._buffer[:count])
-            for message in messages:
-                self._protocol.process_command(message)
+            return self._parser.recv(self._buffer[:count])[0]
         except ca.CaprotoError as error:
             raise ConnectionError("it does not speak Channel Access") from error
-        return messages
+
+
+def _read(channel: ca.CreateChanResponse) -> ca.Message:
+    return ca.ReadNotifyRequest(channel.data_type, 0, channel.sid, 0)
+
+
+def _read_control(channel: ca.CreateChanResponse) -> ca.Message:
+    return ca.ReadNotifyRequest(ca.field_types["control"][channel.data_type], 0, channel.sid, 0)
 
 
 class Link:
@@ -157,7 +164,7 @@ class Link:
         self.timeout = 10.0
 
     def array(self, pv: Pv) -> NDArray:
-        return self._request(pv, lambda channel: channel.read()).data
+        return self._request(pv, _read).data
 
     def number(self, pv: Pv) -> Any:
         return self.array(pv)[0].item()
@@ -166,17 +173,19 @@ class Link:
         return self.array(pv).tobytes().rstrip(b"\0").decode(errors="replace")
 
     def limits(self, pv: Pv) -> Limits:
-        control = self._request(pv, lambda channel: channel.read("control")).metadata
+        control = self._request(pv, _read_control).metadata
         return control.lower_ctrl_limit, control.upper_ctrl_limit
 
     def states(self, pv: Pv) -> tuple[str, ...]:
-        control = self._request(pv, lambda channel: channel.read("control")).metadata
+        control = self._request(pv, _read_control).metadata
         return tuple(state.decode() for state in control.enum_strings)
 
     def put(self, pv: Pv, value: ArrayLike = 1, timeout: float | None = None) -> None:
         """Write, and wait until the instrument has done it."""
         data = np.ravel(value)
-        self._request(pv, lambda channel: channel.write(data, notify=True), timeout)
+        self._request(
+            pv, lambda to: ca.WriteNotifyRequest(data, to.data_type, data.size, to.sid, 0), timeout
+        )
 
     def dropped(self) -> bool:
         """Whether the IOC hung up unnoticed, between two requests."""
@@ -192,7 +201,7 @@ class Link:
                 self._idle.pop().close()
 
     def _request(
-        self, pv: Pv, compose: Callable[[ca.ClientChannel], Any], timeout: float | None = None
+        self, pv: Pv, compose: Callable[[ca.CreateChanResponse], Any], timeout: float | None = None
     ) -> Any:
         self.dropped()
         if self._lost:

@@ -188,10 +188,11 @@ class Instruments:
 
 
 def _setting(
-    pv: pvs.Pv, get: Callable[[], Any], put: Run, limits: Limits = (0, 0)
+    pv: pvs.Pv, get: Callable[[], Any], put: Run, limits: Limits = (0, 0), length: int = 1
 ) -> Iterator[Record]:
-    yield Record(pv, get(), put=put, limits=limits)
-    yield Record(pv.rbv, get=get, limits=limits)
+    value = get()
+    yield Record(pv, value, put=put, limits=limits, length=length)
+    yield Record(pv.rbv, value, get=get, limits=limits, length=length)
 
 
 def _command(pv: pvs.Pv, action: Run) -> Record:
@@ -259,21 +260,18 @@ def _slm(slm: SlmDriver, run: Run) -> Iterator[Record]:
             raise ValueError(f"An SLM pattern must have {size} grey levels, not {levels.size}.")
         slm.show(levels.reshape(slm.shape))
 
-    def show_packed(packed: NDArray[np.uint8]) -> None:
-        slm.show(pvs.decompress_pattern(packed, slm.shape))
+    def show_packed(data: NDArray[np.uint8]) -> None:
+        slm.show(pvs.unpack_pattern(data, slm.shape))
 
-    # Noise grows a little when it is compressed.
-    for pv, get, put, length in [
-        (pvs.PATTERN, lambda: slm.pattern().ravel(), show, size),
-        (
-            pvs.PATTERN_ZSTD,
-            lambda: pvs.compress_pattern(slm.pattern()),
-            show_packed,
-            size + size // 128 + 512,
-        ),
-    ]:
-        yield Record(pv, get(), put=partial(run, put), length=length)
-        yield Record(pv.rbv, get(), get=get, length=length)
+    def plain() -> NDArray[np.uint8]:
+        return slm.pattern().ravel()
+
+    def packed() -> NDArray[np.uint8]:
+        return pvs.pack_pattern(slm.pattern())
+
+    limit = pvs.packed_limit(slm.shape)
+    yield from _setting(pvs.PATTERN, plain, partial(run, show), length=size)
+    yield from _setting(pvs.PATTERN_PACKED, packed, partial(run, show_packed), length=limit)
     yield from _shape(slm.shape)
 
 

@@ -32,7 +32,8 @@ class Record:
         limits: Limits = (0, 0),
         length: int = 1,
     ) -> None:
-        self.pv, self.get, self._put = pv, get, put
+        self.pv, self._get, self._put = pv, get, put
+        self.writable = put is not None
         self.channel = self._make_channel(self._encode(value), limits, length)
         access = ca.AccessRights.READ | (ca.AccessRights.WRITE if put else 0)
         self.channel.check_access = lambda hostname, username: access
@@ -43,10 +44,10 @@ class Record:
 
     async def refresh(self) -> None:
         """Ask the driver. While it cannot answer, the PV is in an INVALID alarm."""
-        if self.get is None:
+        if self._get is None:
             return
         try:
-            value = await asyncio.get_running_loop().run_in_executor(None, self.get)
+            value = await asyncio.get_running_loop().run_in_executor(None, self._get)
         except Exception:
             await self._set_alarm(ca.AlarmStatus.READ, ca.AlarmSeverity.INVALID_ALARM)
             raise

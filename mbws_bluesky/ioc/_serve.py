@@ -8,22 +8,19 @@ import signal
 import socket
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
+from ..drivers import INSTRUMENTS, Rig
 from ..drivers._base import Driver
 from ..drivers._epics_network import LOOPBACK, server_port
 from ..drivers._epics_pvs import DEFAULT_PREFIX
 from ._instruments import Instruments
-from ._server import Server, listen
-
-if TYPE_CHECKING:
-    from ..drivers import Rig
-
-INSTRUMENTS = "scanner pmt laser piezo stage slm camera mirror holder".split()
+from ._server import Server, listen, logger
 
 
 def serve(
-    rig: "Rig", *, prefix: str = DEFAULT_PREFIX, interfaces: Sequence[str] = (LOOPBACK,)
+    rig: Rig, *, prefix: str = DEFAULT_PREFIX, interfaces: Sequence[str] = (LOOPBACK,)
 ) -> None:
     """Serve a rig's instruments over Channel Access, until Ctrl-C or a request to terminate.
 
@@ -64,14 +61,21 @@ def serve(
         sockets = [stack.enter_context(listen(name, server_port())) for name in interfaces]
         drivers: dict[str, Driver] = {}
         for name in INSTRUMENTS:
-            drivers[name] = rig.connect(name)
-            stack.callback(drivers[name].close)
+            instrument = rig.connect(name)
+            if hasattr(instrument, "close"):
+                stack.callback(instrument.close)
+            if isinstance(instrument, Driver):
+                drivers[name] = instrument
+            else:
+                logger.warning("[%s] is an ophyd device, not a driver, so it is not served.", name)
         asyncio.run(_run(Instruments(drivers), prefix, sockets))
 
 
 async def _run(instruments: Instruments, prefix: str, sockets: list[socket.socket]) -> None:
     finish = asyncio.Event()
     loop = asyncio.get_running_loop()
+    # Enough threads that readings stuck on one instrument cannot hold up a stop on another.
+    loop.set_default_executor(ThreadPoolExecutor(64))
 
     async def announce(_: Any) -> None:
         where = ", ".join(f"{interface}:{server.port}" for interface in server.interfaces)
@@ -87,6 +91,9 @@ async def _run(instruments: Instruments, prefix: str, sockets: list[socket.socke
             serving.add_done_callback(lambda _: finish.set())
             await finish.wait()
         finally:
+            loop.call_later(
+                2, logger.warning, "Waiting for the instruments to finish, then ending."
+            )
             await instruments.shut_down()
         serving.cancel()
         with contextlib.suppress(asyncio.CancelledError):

@@ -18,6 +18,9 @@ from ._record import Record
 
 logger = logging.getLogger("mbws_bluesky.ioc")
 
+_GETS = (ca.ReadNotifyRequest, ca.ReadRequest)
+_PUTS = (ca.WriteNotifyRequest, ca.WriteRequest)
+
 #: Seconds between readings of a PV that somebody monitors.
 _POLL_PERIOD = 0.1
 
@@ -42,6 +45,7 @@ class Client(VirtualCircuit):
         # asyncio leaves Nagle's algorithm on for the kind of socket that caproto makes.
         sock = self.client.writer.get_extra_info("socket")
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.write_event = _NoWait()
         await super().run()
 
     async def _on_disconnect(self) -> None:
@@ -52,48 +56,70 @@ class Client(VirtualCircuit):
         with contextlib.suppress(asyncio.CancelledError):
             await super()._on_disconnect()
 
+    async def recv(self) -> None:
+        # Gets and puts become tasks, so that a slow instrument holds up no other request. Going
+        # round caproto's queue and state machine also makes them a third quicker.
+        try:
+            data = await self.client.recv(1 << 18)
+        except (OSError, ca.CaprotoNetworkError):
+            data = b""
+        commands, missing = self.circuit.recv(data)
+        for command in commands:
+            if isinstance(command, _GETS + _PUTS):
+                channel, entry = self._get_db_entry_from_command(command)
+                self.tasks.create(self._answer(command, channel, self.context.records[entry]))
+            else:
+                await self.command_queue.put(command)
+        if missing > self.context.largest_request:
+            await self.command_queue.put(ca.DISCONNECTED)
+        elif data:
+            return
+        await self._on_disconnect()
+        raise DisconnectedCircuit
+
     async def _process_command(self, command: Any) -> list[ca.Message]:
-        # As tasks, so that a slow instrument holds up no other request.
-        if isinstance(command, ca.WriteNotifyRequest | ca.WriteRequest):
-            self.tasks.create(self._answer(command, self._put))
-        elif isinstance(command, ca.ReadNotifyRequest | ca.ReadRequest):
-            self.tasks.create(self._answer(command, self._get))
-        else:
-            if isinstance(command, ca.EventAddRequest):
-                await _refresh_quietly(self._record(command))
-            return await super()._process_command(command)
-        return []
-
-    def _record(self, command: Any) -> Record:
-        return self.context.records[self._get_db_entry_from_command(command)[1]]
-
-    async def _get(self, command: Any, record: Record) -> list[ca.Message]:
-        await record.refresh()
+        if isinstance(command, ca.EventAddRequest):  # a monitor starts from a fresh value
+            _, entry = self._get_db_entry_from_command(command)
+            await _refresh_quietly(self.context.records[entry])
         return await super()._process_command(command)
 
-    async def _put(self, command: Any, record: Record) -> list[ca.Message]:
-        current_client.set(self)
-        await record.put(command)
-        return _completion(command, ca.CAStatus.ECA_NORMAL)
-
-    async def _answer(self, command: Any, handle: Callable[..., Awaitable[list]]) -> None:
-        channel = self.circuit.channels_sid.get(command.sid)
-        if channel is None:
-            return
+    async def _answer(self, command: Any, channel: ca.ServerChannel, record: Record) -> None:
+        is_put = isinstance(command, _PUTS)
         try:
-            replies = await handle(command, self._record(command))
+            if is_put:
+                current_client.set(self)
+                await record.put(command)
+                replies = _completion(command, ca.CAStatus.ECA_NORMAL)
+            else:
+                await record.refresh()
+                replies = await super()._process_command(command)
         except Exception as error:
             text = describe_error(error)
             await self.context.report(f"{channel.name}: {text}")
-            status = ca.CAStatus.ECA_PUTFAIL if handle == self._put else ca.CAStatus.ECA_GETFAIL
-            # caproto would send only the first, and most clients would wait on for the second.
+            status = ca.CAStatus.ECA_PUTFAIL if is_put else ca.CAStatus.ECA_GETFAIL
+            # caproto would send only the first, and its own client would wait on for the second.
             replies = [
                 ca.ErrorResponse(command, channel.cid, status, text),
                 *_completion(command, status),
             ]
-        # The client may have dropped the channel, or the connection, in the meantime.
-        with contextlib.suppress(DisconnectedCircuit, ca.CaprotoError):
-            await self.send(*replies)
+        if self.connected:
+            with contextlib.suppress(OSError, ca.CaprotoNetworkError):  # it has just hung up
+                await self._send_buffers(
+                    *(part for r in replies for part in (r.header, *r.buffers))
+                )
+
+
+class _NoWait:
+    """Stands in for the event with which caproto holds gets back behind its own puts."""
+
+    def set(self) -> None:
+        pass
+
+    def is_set(self) -> bool:
+        return True
+
+    async def wait(self, timeout: float) -> None:
+        pass
 
 
 def _completion(command: Any, status: ca.CAStatus) -> list[ca.Message]:
@@ -114,6 +140,10 @@ class Server(Context):
         self._last_error = Record(LAST_ERROR, "")
         records = {**records, LAST_ERROR.name: self._last_error}
         self.records = {record.channel: record for record in records.values()}
+        #: Bytes in the longest put there can be: a whole array, sent as text.
+        self.largest_request = 64 + 40 * max(
+            channel.max_length for channel, record in self.records.items() if record.writable
+        )
         channels = {prefix + name: record.channel for name, record in records.items()}
         super().__init__(channels, list(self._sockets))
 

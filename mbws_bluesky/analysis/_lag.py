@@ -68,7 +68,7 @@ def fit_row_shift(frames: ArrayLike) -> RowShift:
 
     a, b = _spectra(odd, 0), _spectra(even, 0)
     power = np.sqrt(np.mean(abs(a) ** 2, axis=(0, 1)) * np.mean(abs(b) ** 2, axis=(0, 1)))
-    power += 1e-6 * power.max() + np.finfo(float).tiny
+    power += 1e-4 * power.max() + np.finfo(float).tiny
     coherence = np.mean(a * b.conj(), axis=(0, 1)) / power
     # Rows of unrelated noise have a mean squared coherence of 1 / count.
     strength = abs(coherence) ** 2
@@ -97,16 +97,16 @@ def fit_row_shift(frames: ArrayLike) -> RowShift:
             raise ValueError(_NO_FEATURES)
     shift = optimize.brentq(imbalance, start - reach, start + reach, xtol=2e-3)
 
-    final = products(shift)
     # Frames of a stack repeat their features, so only different rows are independent.
-    scatter = np.linalg.norm(final.imag.sum(axis=0) @ k)
+    final = products(shift).sum(axis=0)
+    scatter = np.linalg.norm(final.imag @ k)
     shares = final.real.sum(axis=-1)
     fit = RowShift(
         shift=float(shift),
         error=float(scatter * 2 * reach / (high - low)),
         rows=float(max(shares.sum(), 0) ** 2 / (shares**2).sum()),
     )
-    if fit.rows < 2.5 or fit.error > 1:
+    if fit.rows < 2.5 or fit.error > 0.4:
         raise ValueError(_NO_FEATURES)
     return fit
 

@@ -1,12 +1,15 @@
 """The calibration file: a few lines of commented TOML."""
 
 import difflib
+from typing import TYPE_CHECKING
 
 import numpy as np
 import tomli_w
 
-from ..optics import Calibration
 from ._text import PathLike, read_toml, replacing
+
+if TYPE_CHECKING:
+    from ..optics import Calibration
 
 FORMAT = 1
 
@@ -43,7 +46,7 @@ def _fits(value: object, shape: tuple[int | None, ...] | str) -> bool:
     )
 
 
-def read_calibration(path: PathLike) -> Calibration:
+def read_calibration(path: PathLike) -> "Calibration":
     """Read a calibration file.
 
     Parameters
@@ -56,6 +59,8 @@ def read_calibration(path: PathLike) -> Calibration:
     ValueError
         If the format is newer than this release's, or a key is unknown, missing or wrong.
     """
+    from ..optics import Calibration  # slow to import, with its FFT library
+
     content = read_toml(path)
     version = content.pop("format", FORMAT)
     if type(version) is not int or version < 1:
@@ -83,7 +88,7 @@ def read_calibration(path: PathLike) -> Calibration:
         raise ValueError(f"{path}: {error}") from None
 
 
-def write_calibration(path: PathLike, calibration: Calibration) -> None:
+def write_calibration(path: PathLike, calibration: "Calibration") -> None:
     """Write a calibration as commented TOML, which `read_calibration` reads back exactly.
 
     An existing file is replaced only once the new one is whole.

@@ -108,6 +108,9 @@ def _read_picture(path: Path) -> NDArray:
         warnings.simplefilter("error", Image.DecompressionBombWarning)
         try:
             with Image.open(file, formats=["PNG", "BMP"]) as image:
+                palette = np.reshape(image.getpalette() or (), (-1, 3))
+                if len(palette) == 256 and np.ptp(palette, axis=1).any():
+                    return np.array(image.getchannel(0))  # false colour over the measured values
                 if image.mode in ("P", "PA", "RGBA"):
                     return np.array(image.convert("RGBA"))[..., :3]
                 return np.array(image.convert("L") if image.mode in ("1", "LA") else image)

@@ -8,7 +8,6 @@ from xml.etree import ElementTree
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..optics._values import require_positive
 from ._images import check_size
 from ._text import PathLike, replacing
 from ._units import microns_per
@@ -81,6 +80,8 @@ def write_ome_tiff(
         A name for each channel.
     """
     import tifffile
+
+    from ..optics._values import require_positive
 
     volume = np.asarray(data)
     if volume.ndim not in (3, 4) or volume.size == 0 or volume.dtype.kind not in "biuf":

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import stdtrit
 
 from ..analysis._lag import fit_row_shift
 
@@ -14,6 +15,7 @@ _CEILINGS = (
 )
 _LEAST_SHARE = 1e-4
 _LEAST_SHIFT = 0.25
+_FALSE_ALARMS = 1e-6
 
 
 def saturated_share(frames: NDArray, offset: float = 0) -> float:
@@ -43,6 +45,6 @@ def clear_row_shift(frames: NDArray) -> float:
         fit = fit_row_shift(frames)
     except ValueError:
         return 0.0
-    return (
-        fit.shift if fit.rows >= 12 and abs(fit.shift) > max(_LEAST_SHIFT, 6 * fit.error) else 0.0
-    )
+    # Student's t, since an error that was estimated from few rows is itself uncertain.
+    doubt = stdtrit(fit.rows - 1, 1 - _FALSE_ALARMS) * fit.error
+    return fit.shift if abs(fit.shift) > max(_LEAST_SHIFT, doubt) else 0.0

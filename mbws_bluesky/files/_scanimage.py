@@ -74,7 +74,8 @@ def _part(path: Path, average: int) -> _Part:
         in_acquisition = _frame_number(start, "frameNumberAcquisition") or 0
         # name_00001_00002 is the second file of acquisition 1; name_00002 is another acquisition.
         counter = re.search(r"_\d{5}_(\d{5})$", path.stem)
-        later = bool(counter and int(counter[1]) > 1) and (first is None or first > average)
+        splits = Header(start).count("hScan2D.logFramesPerFile", 0) > 0
+        later = bool(counter and int(counter[1]) > 1) and (splits or not first or first > average)
         return _Part(path, len(tiff.pages), first, last, later or in_acquisition > average)
 
 

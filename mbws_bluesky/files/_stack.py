@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from ..optics._values import require_positive
 from ._images import (
     TIFF_SUFFIXES,
     Recording,
@@ -163,6 +162,7 @@ def read_stack(
     # These bring SciPy along, which reading a rig file should not wait for.
     from ..analysis import Stack
     from ..analysis._lag import remove_row_shift
+    from ..optics._values import require_positive
     from ._quality import clear_row_shift, saturated_share
 
     if pitch is not None:

@@ -17,6 +17,8 @@ _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 50  # lines
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_COMMENT = re.compile(r"#(?!N/A|NV\b|[A-Z/0]+[!?])")  # not a spreadsheet's #N/A or #DIV/0!
+_SUMMARY = re.compile(r"(grand )?(total|sum|mean|average):?", re.IGNORECASE)
 
 Row = tuple[int, list[str]]  # line number and cells
 
@@ -70,7 +72,7 @@ def _locate(
                 return delimiter, headings, [r for r in _rows(content, delimiter) if r[0] > line]
             best = max(best, found, key=len)
     for delimiter in _DELIMITERS if bare and not best else ():
-        rows = [row for row in _rows(content, delimiter) if not row[1][0].startswith("#")]
+        rows = [row for row in _rows(content, delimiter) if not _COMMENT.match(row[1][0])]
         if rows and len(rows[0][1]) == len(required) and all(map(_NUMBER.fullmatch, rows[0][1])):
             return delimiter, [(name, "") for name in required], rows
     raise ValueError(
@@ -88,7 +90,9 @@ def _scale(path: PathLike, name: str, unit: str) -> float:
 
 def _plain(cell: str) -> str:
     """A number without the dress that word processors and spreadsheets give it."""
-    cell = re.sub("[−–]", "-", cell).lstrip("'")
+    cell = re.sub("[−–]", "-", re.split(r"\s#", cell)[0]).strip(" '")
+    if grouped := re.fullmatch(r"[-+]?\d{1,3}(?:([.,])\d{3})+(?!\1)[.,]\d+", cell):
+        return cell.replace(grouped[1], "")
     return re.sub(r"(?<=\d)[ \xa0\u202f'’](?=\d{3}\b)", "", cell)
 
 
@@ -138,13 +142,24 @@ def read_table(
         if heading and columns.setdefault(heading[0], (index, heading[1]))[0] != index:
             raise ValueError(f"{path} has two columns named {heading[0]}. Remove or rename one.")
 
+    units = {
+        name: rows[0][1][index].strip("()[]")
+        for name, (index, _) in columns.items()
+        if rows and name not in text and index < len(rows[0][1])
+    }
+    if units and all(microns_per(unit) or unit.startswith("rad") for unit in units.values()):
+        columns |= {name: (columns[name][0], unit) for name, unit in units.items()}
+        rows = rows[1:]
+
     table: dict[str, list[Any]] = {name: [] for name in columns}
     numbers = []
     for line, cells in rows:
         own = [cells[index] if index < len(cells) else "" for index, _ in columns.values()]
         # "#1" in a column of labels starts no comment.
-        if cells[0].startswith("#") and (headings[0] or not any(map(_NUMBER.fullmatch, own))):
+        if _COMMENT.match(cells[0]) and (headings[0] or not any(map(_NUMBER.fullmatch, own))):
             continue
+        if any(_SUMMARY.fullmatch(cell) for cell in cells[:2]):
+            raise ValueError(f"{path}, line {line}, sums up the rows above it. Remove it.")
         if len(cells) > len(headings) and not cells[len(headings)].startswith("#"):
             raise ValueError(
                 f"{path}, line {line}: {len(cells)} values for {len(headings)} columns. "
@@ -152,7 +167,7 @@ def read_table(
             )
         for name, cell in zip(columns, own, strict=True):
             if name not in text:
-                cell = _plain(cell.split("#")[0].strip())
+                cell = _plain(cell)
                 if not (_NUMBER.fullmatch(cell) and math.isfinite(float(cell.replace(",", ".")))):
                     raise ValueError(
                         f"{path}, line {line}: {name} must be a plain number such as -1234.5, "

@@ -33,7 +33,7 @@ def _decode(raw: bytes) -> str:
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
-        return raw.decode("cp1252")
+        return raw.decode("cp1252", errors="replace")
 
 
 def read_text(path: PathLike) -> str:
@@ -76,8 +76,12 @@ def _strings(value: Any) -> Iterator[str]:
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     """Read a TOML file. Errors name the file and the line."""
-    # Text pasted from a web page or a PDF brings these look-alikes along.
-    text = read_text(path).replace("\xa0", " ").replace("\u2212", "-")
+    # Text pasted from a web page or a PDF brings look-alike spaces and minus signs along.
+    text = re.sub(
+        r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|[\xa0\u2212]""",
+        lambda found: found[1] or (" " if found[0] == "\xa0" else "-"),
+        read_text(path),
+    )
     try:
         content = tomllib.loads(text)
     except RecursionError:
@@ -93,7 +97,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         ) from None
     # "C:\new\table.lut" is valid TOML, but holds a line break and a tab in place of a path.
     for value in _strings(content):
-        if re.search(r"[\b\t\f\r]|^[A-Za-z]:\n|\n\S+\.\w{3,4}\Z", value):
+        if re.search(r"[\b\t\f\r\n]\w", value) and re.search(r"^[A-Za-z]:|\w\.\w{3,4}\Z", value):
             raise ValueError(
                 f"{path}: a backslash in {value[:100]!r} was read as a control character."
                 + _hint("\\")

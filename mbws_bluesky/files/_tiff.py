@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 # Programs fill in 72, 96 or 300 dpi when they know no size. No microscope's pixel is that large.
 _LARGEST_PIXEL = 20.0
+_DESCRIPTION = 270
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 
 
@@ -31,10 +32,17 @@ def _check_whole(path: Path, tiff: "TiffFile") -> None:
     ends = [at + size for at, size in zip(last.dataoffsets, last.databytecounts, strict=False)]
     if not ends or max(ends) > handle.size:
         raise damaged(path, "its last frame is cut short")
+    # OME's description comes last in the file. Without it, channels would pass for slices.
+    layout, first = tiff.tiff, tiff.pages.first
+    handle.seek(first.offset)
+    (count,) = struct.unpack(layout.tagnoformat, handle.read(layout.tagnosize))
+    entries = struct.iter_unpack(layout.tagheaderformat, handle.read(count * layout.tagsize))
+    if any(code == _DESCRIPTION for code, *_ in entries) and _DESCRIPTION not in first.tags:
+        raise damaged(path, "its description is cut short")
     handle.seek(tiff.pages.next_page_offset or 0)
-    (following,) = struct.unpack(tiff.tiff.offsetformat, handle.read(tiff.tiff.offsetsize))
+    (following,) = struct.unpack(layout.offsetformat, handle.read(layout.offsetsize))
     # An aborted ScanImage file may point at its own end; its header tells what is missing.
-    if following and not (following == handle.size and tiff.pages.first.is_scanimage):
+    if following and not (following == handle.size and first.is_scanimage):
         raise damaged(path, f"it breaks off after page {len(tiff.pages)}")
 
 

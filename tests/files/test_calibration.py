@@ -1,0 +1,77 @@
+import os
+
+import numpy as np
+import pytest
+
+from mbws_bluesky.files import read_calibration, write_calibration
+from mbws_bluesky.files._text import read_toml
+from mbws_bluesky.optics import Calibration
+
+LEAST = "M = [[1, 0], [0, 1]]\nG = [[300, 0], [0, -300]]\ncenter = [960, 576]\n"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "calibration.toml"
+
+
+@pytest.fixture
+def calibration():
+    m, g = np.eye(2) + np.random.default_rng(0).normal(0, 0.1, (2, 2, 2))
+    return Calibration(m, g, (1 / 3, 500), (600, 800), 1e-17, 0.2, (0, np.pi), 'a "µ"\\')
+
+
+def test_round_trip_is_exact(path, calibration):
+    write_calibration(path, calibration)
+    assert read_calibration(path).to_dict() == calibration.to_dict()
+    assert read_toml(path)["format"] == 1
+
+
+def test_a_failed_write_leaves_the_old_file(path, calibration, monkeypatch):
+    def full_disk(descriptor):
+        raise OSError("No space left on device")
+
+    path.write_text(LEAST)
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        write_calibration(path, calibration)
+    assert path.read_text() == LEAST
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
+@pytest.mark.parametrize("newline", ["\r\n", "\r"])
+def test_however_it_was_saved(path, encoding, newline):
+    path.write_text(LEAST + "uid\xa0= 'µé'\n", encoding=encoding, newline=newline)
+    assert read_calibration(path).uid == "µé"
+
+
+@pytest.mark.parametrize(
+    ("content", "reason"),
+    [
+        ("format = 2\nnew = 1", "format 2.*Upgrade"),
+        ("format = 'one'", "format must be 1"),
+        (LEAST.replace("center", "centre"), "no key 'centre'. Did you mean center"),
+        (LEAST.replace("M =", "#"), "lacks M"),
+        (LEAST.replace("[0, 1]", "[0]"), "M must be two rows"),
+        (LEAST.replace("[0, 1]", "[1, 0]"), "M must be an invertible"),
+        (LEAST.replace("960", "nan"), "center must be two numbers"),
+        (LEAST.replace("960", "true"), "center must be two numbers"),
+        (LEAST + "slm_shape = [1152.5, 1920]", "whole numbers"),
+        (LEAST + "uid = 5", "uid must be text"),
+        (LEAST + "residual_m = 0,5", "line 4.*decimals with a point"),
+        (LEAST + "uid = “a”", "line 4.*straight quotes"),
+        (LEAST + 'uid = "C:\\Users\\me"', "line 4.*single quotes"),
+        (LEAST + 'uid = "C:\\new\\table.lut"', "control character.*single quotes"),
+        pytest.param("a = " + "[" * 5000, "nest too deeply", id="nested"),
+    ],
+)
+def test_mistakes_are_named(path, content, reason):
+    path.write_text(content, encoding="utf-8")
+    with pytest.raises(ValueError, match=rf"calibration\.toml.*{reason}"):
+        read_calibration(path)
+
+
+def test_strings_that_are_no_paths_stay_as_they_are(path):
+    path.write_text('end = "\\r\\n"\nname = "a\xa0−b"\nlow = −1', encoding="utf-8")
+    assert read_toml(path) == {"end": "\r\n", "name": "a\xa0−b", "low": -1}

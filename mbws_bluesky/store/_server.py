@@ -115,7 +115,7 @@ class Server:
             try:
                 if latest := FileRun.at(run.path):
                     self.upload(latest.ended())
-                    run.path.unlink()
+                    run.path.unlink(missing_ok=True)
             except OSError as error:  # an old run must not stand in the way of new ones
                 warnings.warn(str(error), RuntimeWarning, stacklevel=3)
             finally:

@@ -73,9 +73,16 @@ def test_a_full_disk_stops_the_plan_and_spares_the_rest(writer, folder):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on file size")
-def test_a_run_goes_on_once_there_is_room_again(writer):
-    import resource
+def test_a_plan_does_not_start_on_a_full_disk(writer, folder):
+    before = contents(folder)
+    with acquiring(folder, 50) as process:
+        [message] = process.communicate(timeout=120)[0].splitlines()
+    assert "Free some space" in message
+    assert contents(folder) == before
 
+
+def test_a_run_goes_on_once_there_is_room_again(writer):
+    resource = pytest.importorskip("resource")
     run = Run(writer)
     run.event(frame=frame(1))
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)

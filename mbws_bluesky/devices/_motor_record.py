@@ -98,7 +98,7 @@ class MotorRecord(EpicsMotor):
 
     @property
     def precision(self) -> int:
-        return max(0, (super().precision or 0) - round(math.log10(self._scale())))
+        return max(2, (super().precision or 0) - round(math.log10(self._scale())))
 
     @property
     def position(self) -> float:

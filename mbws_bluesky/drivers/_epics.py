@@ -6,20 +6,9 @@ Tested against that IOC on loopback, with simulated instruments behind it.
 import numpy as np
 from numpy.typing import NDArray
 
+from . import _base as base
 from . import _epics_pvs as pvs
-from ._base import (
-    AxisDriver,
-    CameraDriver,
-    Driver,
-    InstrumentError,
-    LaserDriver,
-    PmtDriver,
-    Scan,
-    ScannerDriver,
-    SelectorDriver,
-    SlmDriver,
-    StageDriver,
-)
+from ._base import Driver, InstrumentError, Scan
 from ._epics_link import Link
 
 
@@ -78,9 +67,9 @@ class _Remote(Driver):
         return self._link.number(pvs.ROWS), self._link.number(pvs.COLUMNS)
 
 
-class _Axis(_Remote, AxisDriver):
+class _Axis(_Remote, base.AxisDriver):
     def _prepare(self) -> None:
-        AxisDriver.__init__(self)
+        base.AxisDriver.__init__(self)
 
     def _learn(self) -> None:
         super()._learn()
@@ -115,7 +104,7 @@ class _StageY(_Axis):
     _instrument = "stage.y"
 
 
-class EpicsStage(_Remote, StageDriver):
+class EpicsStage(_Remote, base.StageDriver):
     """The IOC's sample stage."""
 
     _instrument = "stage"
@@ -131,7 +120,7 @@ class EpicsStage(_Remote, StageDriver):
         super().close()
 
 
-class EpicsScanner(_Remote, ScannerDriver):
+class EpicsScanner(_Remote, base.ScannerDriver):
     """The IOC's scanner. A frame that trips the PMT raises OverloadError."""
 
     _instrument = "scanner"
@@ -172,7 +161,7 @@ class EpicsScanner(_Remote, ScannerDriver):
         return bool(self._link.number(pvs.PARKED))
 
 
-class EpicsPmt(_Remote, PmtDriver):
+class EpicsPmt(_Remote, base.PmtDriver):
     """The IOC's photomultiplier."""
 
     _instrument = "pmt"
@@ -194,7 +183,7 @@ class EpicsPmt(_Remote, PmtDriver):
         self._link.put(pvs.RESET)
 
 
-class EpicsLaser(_Remote, LaserDriver):
+class EpicsLaser(_Remote, base.LaserDriver):
     """The IOC's laser. A shutter opened here closes when this driver or its process ends."""
 
     _instrument = "laser"
@@ -225,7 +214,7 @@ class EpicsLaser(_Remote, LaserDriver):
         super().close()
 
 
-class EpicsSlm(_Remote, SlmDriver):
+class EpicsSlm(_Remote, base.SlmDriver):
     """The IOC's SLM. Patterns travel compressed, without loss."""
 
     _instrument = "slm"
@@ -246,7 +235,7 @@ class EpicsSlm(_Remote, SlmDriver):
         return pvs.unpack_pattern(self._link.array(pvs.PATTERN_PACKED.rbv), self.shape)
 
 
-class EpicsCamera(_Remote, CameraDriver):
+class EpicsCamera(_Remote, base.CameraDriver):
     """The IOC's camera."""
 
     _instrument = "camera"
@@ -268,7 +257,7 @@ class EpicsCamera(_Remote, CameraDriver):
         return self._frame(self.shape)
 
 
-class _Selector(_Remote, SelectorDriver):
+class _Selector(_Remote, base.SelectorDriver):
     def _learn(self) -> None:
         super()._learn()
         self.choices = self._link.states(pvs.STATE)

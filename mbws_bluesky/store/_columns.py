@@ -130,7 +130,8 @@ def _column(values: Sequence[Any], data_key: Document) -> Column:
             result.fill(np.nan)
         for index, row in enumerate(rows):
             if (cell := cells[row]) is not None:
-                result[(index, *(slice(size) for size in cell.shape))] = loaded(cell)
+                corner: tuple[Any, ...] = (index, *map(slice, cell.shape))
+                result[corner] = loaded(cell)
         return result
 
     return Column(dtype, (len(cells), *shape), take)

@@ -1,5 +1,8 @@
 """From frames to numbers. Arrays in, arrays out."""
 
+from ._geometry import find_beam_center, fit_calibration
+from ._interface import reconstruct_interface
+from ._signal import frame_signal
 from ._stack import Stack
 
-__all__ = ["Stack"]
+__all__ = ["Stack", "find_beam_center", "fit_calibration", "frame_signal", "reconstruct_interface"]

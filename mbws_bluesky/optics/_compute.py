@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
 
@@ -10,6 +11,7 @@ import numba
 import numpy as np
 import pyfftw
 from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
 
 # Numba's own `parallel` is left alone: its default layer aborts when two threads call at once.
 kernel = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -36,6 +38,16 @@ def over_rows(function: Callable[..., None], rows: int, *args: Any) -> None:
     function(edges[0], edges[1], *args)
     for future in others:
         future.result()
+
+
+@cache
+def _native_pools() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def serial_blas() -> AbstractContextManager:
+    """For many small matrix products: BLAS threads spin, and are 100 times slower on busy cores."""
+    return _native_pools().limit(limits=1)
 
 
 class FftBuffer:

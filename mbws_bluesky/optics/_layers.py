@@ -16,7 +16,7 @@ from ._values import IndexVolume, Interface, Model, Optics, Point
 
 LARGEST_GRID = 6144
 # A layer is as thick as makes the two media differ by this many wavelengths of path.
-PATH_PER_LAYER = 0.1
+PATH_PER_LAYER = 0.075
 
 
 @kernel

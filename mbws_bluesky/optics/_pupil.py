@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ._compute import serial_blas
 from ._values import Optics, centred
 
 
@@ -36,7 +37,8 @@ class Pupil:
 
     def focus(self, field: NDArray, x: ArrayLike, y: ArrayLike) -> NDArray:
         """Σ field · exp(i(kx x + ky y)) as ``[y, x]``."""
-        return self.waves(y) @ field.astype(np.complex64, copy=False) @ self.waves(x).T
+        with serial_blas():
+            return self.waves(y) @ field.astype(np.complex64, copy=False) @ self.waves(x).T
 
 
 def solver_aperture(optics: Optics) -> tuple[float, float]:

@@ -19,8 +19,9 @@ from ._values import Interface, Optics, Point
 GRID_SIZES = (256, 512, 1024)
 # Most of the phase steps between neighbouring directions stay below this many turns.
 LARGEST_STEP = 0.25
-# Closer to the surface, diffraction is negligible but its chirp would overflow a patch.
-SHORTEST_DISTANCE = 40.0
+# Closer to the surface than this (µm), diffraction hardly matters, but its chirp would spread a
+# patch past its edges, so the chirp fades out.
+NEAR_FIELD = 50.0
 
 
 class _Grid:
@@ -135,7 +136,8 @@ def solve_surface(
     grid, path, distance = _rays(interface, target, nominal_z, optics)
     size, width = len(path), grid.patch_size
     middle = distance[grid.centres[:, 0], grid.centres[:, 1]]
-    strengths = optics.n_immersion / optics.wavelength / 2 / np.maximum(middle, SHORTEST_DISTANCE)
+    curvature = middle**3 / np.maximum(middle, NEAR_FIELD) ** 4
+    strengths = optics.n_immersion / optics.wavelength / 2 * curvature
 
     patches = grid.patches()
     patches.padded.fill(0)

@@ -43,6 +43,10 @@ class Sample:
     def surface(self) -> Interface:
         return rough_surface(*PRESETS[self._preset], width=1024, seed=self._seed)
 
+    @cached_property
+    def deepest(self) -> float:
+        return float(self.surface.z.max())
+
     def height(self, x: NDArray, y: NDArray) -> NDArray:
         middle = (len(self.surface.z) - 1) / 2
         index = np.array([y, x]) / self.surface.pitch + middle

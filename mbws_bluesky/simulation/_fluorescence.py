@@ -1,0 +1,134 @@
+"""The light that beads and dye give, in photons per µs at the reference power."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from ..optics import Optics
+from ..optics._cone import light_cone
+from ..optics._pupil import Pupil, axial, focal_shift_ratio, phasor
+from ..optics._solve import solve
+from ._frame import Frame
+from ._sample import SURFACE_Z, Sample, bead_slide, inside
+from ._settings import Simulation
+
+# Chosen once, so that the uncorrected signal at 42 µm is the paper's 4,800 counts.
+BEAD_BRIGHTNESS = 100.0
+SLIDE_BRIGHTNESS = 100.0
+DYE_BRIGHTNESS = 5.0
+ATTENUATION = 0.004
+VIGNETTING_RADIUS = 550.0
+AXIAL_SIGMA = 1.9 / 2.355
+# Beads further than this from the frame, µm, give no light worth computing.
+AXIAL_REACH = 7.0
+# A frame wider than this, µm, holds too many beads to solve one by one.
+WIDEST_SOLVED_FRAME = 130.0
+
+
+class Fluorescence:
+    """Images of the sample and of the slide, for a given field in the pupil.
+
+    The pupil is sampled along the scanner's own axes, so that a rotated or sheared frame is still
+    one pair of matrix products.
+    """
+
+    def __init__(self, settings: Simulation, optics: Optics) -> None:
+        self.sample = Sample(settings.sample, settings.seed)
+        self._slide = bead_slide(settings.seed)
+        self._solver, self._optics = settings.solver, optics
+        self._travel_per_depth = float(focal_shift_ratio(optics, optics.n_sample))
+        self._spread_per_depth = 0.06 if settings.sample == "rough" else 0.025
+
+        step = np.linalg.inv(settings.M)
+        axes = step / math.sqrt(abs(np.linalg.det(step)))
+        self._stretch = float(np.linalg.norm(axes, axis=0).max())
+        self._grid = Pupil(optics, 192 if settings.sample == "rough" else 128)
+        along_scan = self._stretch * np.array([self._grid.kx, self._grid.ky])
+        self.kx, self.ky = np.einsum("ij,jyx->iyx", np.linalg.inv(axes).T, along_scan)
+        self.inside = self.kx**2 + self.ky**2 <= optics.k_max**2
+        self._kz = axial(self.kx**2 + self.ky**2, optics.k0 * optics.n_immersion)
+        self._transmission = lru_cache(maxsize=2048)(self._solve)
+        self._dye_view = lru_cache(maxsize=1)(self._dye_geometry)
+        self._view = lru_cache(maxsize=1)(self._bead_views)
+
+    def _solve(self, bead: tuple[float, float, float]) -> tuple[NDArray, float]:
+        surface, optics = self.sample.surface, self._optics
+        cone = light_cone(surface, bead, optics)
+        wavefront = solve(surface, bead, optics, self._solver, cone)
+        loss = math.exp(-ATTENUATION * (bead[2] - cone.entry_z) / 4)
+        return wavefront.transmission_at(self.kx, self.ky) * np.float32(loss), cone.nominal_z
+
+    def _beads(self, frame: Frame, on_slide: bool, reach: float, margin: float) -> NDArray:
+        if on_slide:
+            return inside(self._slide, *frame.box(margin, frame.z - reach, frame.z + reach))
+        z = SURFACE_Z + (frame.z - SURFACE_Z) / self._travel_per_depth
+        return self.sample.beads(*frame.box(margin, z - reach, z + reach))
+
+    def _bead_views(self, frame: Frame, on_slide: bool, tilt: float) -> list[tuple]:
+        """Per bead: the pixels that it can light, its defocused t(k), and the waves to them."""
+        depth = 0.0 if on_slide else max(frame.z - SURFACE_Z, 0.0)
+        reach = min(4 + tilt + self._spread_per_depth * depth, 0.45 * self._grid.period / self._stretch)
+        beads, views = self._beads(frame, on_slide, AXIAL_REACH, reach), []
+        scale = frame.pitch * self._stretch
+        for bead, (column, row) in zip(beads, frame.pixel_of(beads), strict=True):
+            rows, columns = frame.near(row, reach), frame.near(column, reach)
+            if rows.start >= rows.stop or columns.start >= columns.stop:
+                continue
+            t, focus_z = (1, bead[2]) if on_slide else self._transmission(tuple(bead.tolist()))
+            left, right = (
+                self._grid.waves((at - np.arange(span.start, span.stop)) * scale)
+                for at, span in ((row, rows), (column, columns))
+            )
+            views.append(((rows, columns), t * phasor(self._kz * (focus_z - frame.z)), left, right.T))
+        return views
+
+    def _solved_beads(self, frame: Frame, on_slide: bool, pupil: NDArray) -> NDArray:
+        image = np.zeros((frame.pixels, frame.pixels), np.float32)
+        for window, t, left, right in self._view(frame, on_slide, self._tilt(pupil)):
+            field = left @ (pupil * t) @ right
+            image[window] += np.square(field.real**2 + field.imag**2)
+        return image
+
+    def _tilt(self, pupil: NDArray) -> float:
+        """How far the pupil's mean gradient moves the focus, in steps of 4 µm."""
+        steps = np.vdot(pupil[:, :-1], pupil[:, 1:]), np.vdot(pupil[:-1], pupil[1:])
+        return 4.0 * round(np.abs(np.angle(steps)).max() / (2 * np.pi) * self._grid.period / 4)
+
+    def _sketched_beads(self, frame: Frame, on_slide: bool) -> NDArray:
+        """Beads as spots that dim with depth like an uncorrected focus, whatever the SLM shows."""
+        beads = self._beads(frame, on_slide, 4.0, 0.0)
+        depth = np.zeros(len(beads)) if on_slide else beads[:, 2] - SURFACE_Z
+        defocus = beads[:, 2] - depth * (1 - self._travel_per_depth) - frame.z
+        position = frame.pixel_of(beads)
+        pixel = np.rint(position).astype(int)
+        miss = np.sum((position - pixel) ** 2, axis=1) * frame.pitch**2
+        peak = np.exp(-defocus**2 / (2 * AXIAL_SIGMA**2) - miss / (2 * 0.25**2))
+        peak *= 0.4 / (1 + (depth / 45) ** 2) ** 1.5
+        seen = ((pixel >= 0) & (pixel < frame.pixels)).all(axis=1)
+        image = np.zeros((frame.pixels, frame.pixels), np.float32)
+        np.add.at(image, (pixel[seen, 1], pixel[seen, 0]), peak[seen])
+        return image
+
+    def _dye_geometry(self, frame: Frame) -> tuple[NDArray, NDArray]:
+        """The surface's z under each pixel, and the vignetting there."""
+        x, y = frame.positions()
+        off_axis = np.hypot(x + frame.stage[0], y + frame.stage[1])
+        return self.sample.height(x, y), np.exp(-((off_axis / VIGNETTING_RADIUS) ** 2))
+
+    def _dye(self, frame: Frame) -> NDArray | float:
+        if frame.z > self.sample.deepest + 5 * AXIAL_SIGMA:
+            return 0.0
+        height, vignetting = self._dye_view(replace(frame, z=0.0))
+        return DYE_BRIGHTNESS * vignetting * ndtr((height - frame.z) / AXIAL_SIGMA)
+
+    def image(self, frame: Frame, on_slide: bool, pupil: NDArray) -> NDArray:
+        """``pupil`` is the field at (kx, ky), scaled so that its magnitudes sum to one."""
+        if frame.pitch * frame.pixels > WIDEST_SOLVED_FRAME:
+            beads = self._sketched_beads(frame, on_slide)
+        else:
+            beads = self._solved_beads(frame, on_slide, pupil)
+        return SLIDE_BRIGHTNESS * beads if on_slide else BEAD_BRIGHTNESS * beads + self._dye(frame)

@@ -1,0 +1,125 @@
+"""The virtual microscope. It knows only what hardware would: its instruments' settings."""
+
+import threading
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ..optics import Interface, Optics
+from ..optics._calibration import REFERENCE_PIXELS
+from ..optics._compute import serial_blas
+from ..optics._pupil import phasor
+from ..optics._slm import LEVELS, pupil_pixels
+from ..optics._zernike import zernike_sum
+from ._fluorescence import Fluorescence
+from ._frame import Frame
+from ._sample import SURFACE_Z
+from ._settings import Simulation, rotation
+
+SLM_SHAPE = (1152, 1920)
+CAMERA_SHAPE = (544, 1024)
+CAMERA_FULL_SCALE = 4095
+FULL_SCALE = 65535
+#: The power (%) and dwell (µs) to which the brightnesses and the counts per photon refer.
+REFERENCE_POWER, REFERENCE_DWELL = 20.0, 4.0
+COUNTS_PER_PHOTON = 100.0
+BACKGROUND, READ_NOISE = 66.0, 30.0
+#: The PMT trips when a frame's mean passes this many counts.
+OVERLOAD = 60000.0
+#: 1/e radius of the beam's field on the SLM, pixels.
+BEAM_RADIUS = 800.0
+CAMERA_TO_SLM = rotation(3.7) @ np.diag([-2.31, 2.34])
+
+
+class VirtualMicroscope:
+    """The state that all simulated drivers of one rig share, and the images that follow from it."""
+
+    def __init__(self, settings: Simulation, optics: Optics) -> None:
+        self.settings, self.optics = settings, optics
+        self.positions = {"x": 0.0, "y": 0.0, "z": SURFACE_Z}
+        self.selected = {"mirror": "out", "holder": "sample"}
+        self.levels: NDArray = np.zeros(SLM_SHAPE, np.uint8)
+        self.power, self.gain, self.exposure = REFERENCE_POWER, 1.0, 5.0
+        self.shutter_open = self.overloaded = False
+
+        self._response = phasor(2 * np.pi * (np.arange(LEVELS) / LEVELS) ** settings.slm_gamma)
+        self._field_to_sample = REFERENCE_PIXELS * np.linalg.inv(settings.M)
+        self._rng = np.random.default_rng([settings.seed, 3])
+        self._lock = threading.Lock()
+
+    @cached_property
+    def _fluorescence(self) -> Fluorescence:
+        return Fluorescence(self.settings, self.optics)
+
+    @property
+    def true_surface(self) -> Interface:
+        """For tests and scoring only."""
+        return self._fluorescence.sample.surface
+
+    def _beam(self, columns: NDArray, rows: NDArray) -> NDArray:
+        column, row = self.settings.beam_center
+        return np.exp(-((columns - column) ** 2 + (rows - row) ** 2) / BEAM_RADIUS**2)
+
+    @cached_property
+    def _illumination(self) -> tuple[NDArray, NDArray]:
+        """The SLM pixel behind each plane wave, and the wave's field before the SLM."""
+        light, settings, k_max = self._fluorescence, self.settings, self.optics.k_max
+        index, lit = pupil_pixels(light.kx, light.ky, settings.C, settings.beam_center, SLM_SHAPE)
+        beam = self._beam(*np.unravel_index(index, SLM_SHAPE)[::-1]) * light.inside
+        aberration = zernike_sum(settings.aberration, light.kx / k_max, light.ky / k_max)
+        return index, (beam * lit / beam.sum()).astype(np.float32) * phasor(aberration)
+
+    def _rates(self, zoom: float, offset: tuple[float, float], pixels: int) -> NDArray:
+        on_slide = self.selected["holder"] == "slide"
+        blocked = not self.shutter_open or self.selected["mirror"] == "in"
+        if blocked or (on_slide and self.settings.slide == "blank"):
+            return np.zeros((pixels, pixels))
+        x, y = (self._field_to_sample @ offset).tolist()
+        (a, b), (c, d) = (self._field_to_sample / (zoom * pixels)).tolist()
+        stage = self.positions["x"], self.positions["y"]
+        frame = Frame((x, y), stage, ((a, b), (c, d)), pixels, self.positions["z"])
+        index, beam = self._illumination
+        pupil = beam * self._response.take(self.levels.take(index))
+        return self._fluorescence.image(frame, on_slide, pupil) * (self.power / REFERENCE_POWER) ** 2
+
+    def frame(
+        self,
+        zoom: float,
+        offset: tuple[float, float],
+        pixels: int,
+        dwell: float,
+        row_shifts: tuple[float, float] = (0.0, 0.0),
+    ) -> NDArray[np.uint16]:
+        """A scanned frame in counts. Even and odd rows are displaced by ``row_shifts`` pixels."""
+        with self._lock, serial_blas():
+            photons = self._rates(zoom, offset, pixels) * dwell
+            for parity, shift in enumerate(row_shifts):
+                if shift:
+                    rows = photons[parity::2]
+                    rows[:] = ndimage.shift(rows, (0, shift), order=1, mode="nearest")
+            averaging, read_noise = REFERENCE_DWELL / dwell, 0.0
+            if self.settings.noise:
+                photons = self._rng.poisson(photons)
+                read_noise = READ_NOISE * averaging**0.5 * self._rng.standard_normal(photons.shape)
+            signal = photons * (COUNTS_PER_PHOTON * averaging * self.gain)
+            self.overloaded |= bool(signal.mean() > OVERLOAD)
+            counts = BACKGROUND + read_noise + signal * (not self.overloaded)
+            return np.clip(np.rint(counts), 0, FULL_SCALE).astype(np.uint16)
+
+    def camera_picture(self) -> NDArray[np.uint16]:
+        """The SLM as the camera sees it, through an aperture that stops fine gratings' light."""
+        picture = np.zeros(CAMERA_SHAPE)
+        if self.shutter_open and self.selected["mirror"] == "in":
+            field = self._response[self.levels]
+            binned = (field[::2, ::2] + field[1::2, ::2] + field[::2, 1::2] + field[1::2, 1::2]) / 4
+            passed = np.abs(ndimage.gaussian_filter(binned, 1.2)) ** 2
+            pixel = np.indices(CAMERA_SHAPE)[::-1] - np.array([498.2, 279.6])[:, None, None]
+            columns, rows = np.tensordot(CAMERA_TO_SLM, pixel, 1) + np.array([[[960]], [[576]]])
+            picture = ndimage.map_coordinates(passed, [(rows - 0.5) / 2, (columns - 0.5) / 2], order=1)
+            picture *= self._beam(columns, rows) ** 2 * 45 * self.exposure * self.power
+        if self.settings.noise:
+            with self._lock:
+                picture += np.sqrt(picture + 9) * self._rng.standard_normal(CAMERA_SHAPE)
+        return np.clip(np.rint(picture + 12), 0, CAMERA_FULL_SCALE).astype(np.uint16)

@@ -17,7 +17,8 @@ def _lut_rows(path: PathLike) -> list[list[int]]:
     rows: list[list[int]] = []
     for number, line in enumerate(read_text(path).split("\n"), 1):
         cells = re.findall(r"[^\s,;|\"']+", line.split("#")[0])
-        if not cells or (not rows and not all(re.fullmatch(r"[-+.\deE]+", c) for c in cells)):
+        numeric = cells[:1] == ["0"] or all(re.fullmatch(r"[-+.\deE]+", c) for c in cells)
+        if not cells or not (rows or numeric):
             continue  # an empty row, a title or a header
         try:
             values = [float(cell) for cell in cells]
@@ -64,6 +65,8 @@ def read_lut(path: PathLike) -> NDArray:
         if (absent := np.setdiff1d(expected, table[:, 0])).size:
             raise ValueError(f"{path} has no row for level {absent[0]}: each level needs one.")
     values = table[:, -1]
+    if table.shape[1] == 1 and np.array_equal(values, np.arange(len(values))):
+        raise ValueError(f"{path} lists only the levels. Add each one's output as a second column.")
     if np.ptp(values) == 0:
         raise ValueError(f"{path} gives {values[0]} for every level, so it could shape no phase.")
     # Real tables are not monotonic, so pick rows: sorting or smoothing would change the response.

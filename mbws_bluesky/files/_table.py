@@ -15,7 +15,7 @@ from ._units import microns_per
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 50  # lines
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _COMMENT = re.compile(r"#(?!N/A|NV\b|[A-Z/0]+[!?])")  # not a spreadsheet's #N/A or #DIV/0!
 _SUMMARY = re.compile(r"(grand )?(total|sum|mean|average):?", re.IGNORECASE)

@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def _decode(raw: bytes) -> str:
@@ -30,10 +31,8 @@ def _decode(raw: bytes) -> str:
     head = raw[:200]
     if head.count(0) > len(head) / 3:
         return raw.decode("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")
+    # Byte by byte, since a file that two editors have saved may mix both encodings.
+    return raw.decode("utf-8", errors="surrogateescape").translate(_WINDOWS)
 
 
 def read_text(path: PathLike) -> str:
@@ -95,8 +94,11 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         raise ValueError(
             f"{path}, line {number}, is not valid TOML: {reason} in `{line[:100]}`.{_hint(line)}"
         ) from None
-    # "C:\new\table.lut" is valid TOML, but holds a line break and a tab in place of a path.
     for value in _strings(content):
+        # Another script's code page, read as the western one, gives runs of accented letters.
+        if re.search("[\xc0-\xff]{4}|\ufffd", value):
+            raise ValueError(f"{path}: {value[:100]!r} is garbled. Save the file as UTF-8.")
+        # "C:\new\table.lut" is valid TOML, but holds a line break and a tab in place of a path.
         if re.search(r"[\b\t\f\r\n]\w", value) and re.search(r"^[A-Za-z]:|\w\.\w{3,4}\Z", value):
             raise ValueError(
                 f"{path}: a backslash in {value[:100]!r} was read as a control character."

@@ -75,3 +75,11 @@ def test_mistakes_are_named(path, content, reason):
 def test_strings_that_are_no_paths_stay_as_they_are(path):
     path.write_text('end = "\\r\\n"\nname = "a\xa0−b"\nlow = −1', encoding="utf-8")
     assert read_toml(path) == {"end": "\r\n", "name": "a\xa0−b", "low": -1}
+
+
+def test_mixed_and_foreign_code_pages(path):
+    path.write_bytes("# µm\n".encode("cp1252") + "name = 'é'".encode())
+    assert read_toml(path) == {"name": "é"}
+    path.write_bytes("name = 'Микроскоп'".encode("cp1251"))
+    with pytest.raises(ValueError, match="UTF-8"):
+        read_toml(path)

@@ -45,6 +45,8 @@ def test_long_table_is_sampled_as_it_is(tmp_path):
         ([*ROWS[:-1], "255 1.5"], "line 256"),
         ([*ROWS[:-1], "255 -1"], "line 256"),
         ([*ROWS[:-1], "255 high"], "line 256"),
+        (["0 n/a", *ROWS[1:]], "line 1:"),
+        ([f"{level}," for level in range(256)], "only the levels"),
         (["7"] * 256, "every level"),
     ],
 )

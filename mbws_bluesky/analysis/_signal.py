@@ -9,7 +9,9 @@ AVERAGING_PIXELS = 10
 
 def frame_signal(frame: NDArray) -> float:
     """The paper's measure: the maximum after a 10 × 10 moving average, background included."""
-    return float(ndimage.uniform_filter(np.asarray(frame, np.float32), AVERAGING_PIXELS).max())
+    frame = np.asarray(frame, np.float32)
+    # Zeros beyond the edge: a reflection would count a bead there twice.
+    return float(ndimage.uniform_filter(frame, AVERAGING_PIXELS, mode="constant").max())
 
 
 def find_bead(frames: NDArray, pitch: float) -> tuple[int, float, float]:
@@ -20,6 +22,18 @@ def find_bead(frames: NDArray, pitch: float) -> tuple[int, float, float]:
     smooth = ndimage.gaussian_filter(np.asarray(frames, np.float32), (0, 0.3 / pitch, 0.3 / pitch))
     smooth -= np.median(smooth[:, ::4, ::4])
     z, y, x = np.ix_(*(np.linspace(-1, 1, size) * (size > 1) for size in smooth.shape))
-    score = smooth * np.exp(-2 * (x * x + y * y) - z * z)
+    score = smooth * np.exp(-(x * x + y * y) - z * z / 2)
     frame, row, column = np.unravel_index(score.argmax(), score.shape)
     return int(frame), float(row), float(column)
+
+
+def peak_position(positions: NDArray, signals: NDArray) -> float:
+    """Where a sampled peak is highest: a parabola through the best sample and its neighbours."""
+    best = int(np.clip(np.argmax(signals), 1, len(signals) - 2))
+    around = slice(best - 1, best + 2)
+    curvature, slope, _ = np.polyfit(
+        positions[around], np.log(np.maximum(signals[around], 1e-9)), 2
+    )
+    if curvature >= 0:
+        return float(positions[np.argmax(signals)])
+    return float(np.clip(-slope / (2 * curvature), positions[0], positions[-1]))

@@ -18,6 +18,7 @@ from ..files._text import read_toml
 from ..optics import Optics
 from ..simulation._microscope import VirtualMicroscope
 from ..simulation._settings import Simulation
+from ._base import Driver
 from ._simulated import Simulated
 
 FORMAT = 1
@@ -26,13 +27,19 @@ INSTRUMENTS = ("scanner", "pmt", "laser", "piezo", "stage", "slm", "camera", "mi
 _BUILT_IN = {
     "simulated": ("drivers._simulated", {key: f"Simulated{key.title()}" for key in INSTRUMENTS}),
     "epics": ("drivers._epics", {key: f"Epics{key.title()}" for key in INSTRUMENTS}),
-    "ni": ("drivers._ni", {key: f"Ni{key.title()}" for key in ("scanner", "pmt", "laser", "mirror")}),
+    "ni": (
+        "drivers._ni",
+        {key: f"Ni{key.title()}" for key in ("scanner", "pmt", "laser", "mirror")},
+    ),
     "pi": ("drivers._pi", {"piezo": "PiPiezo"}),
     "zaber": ("drivers._zaber", {"stage": "ZaberStage"}),
     "basler": ("drivers._basler", {"camera": "BaslerCamera"}),
     "slmsuite": ("drivers._slmsuite", {"slm": "SlmsuiteSlm"}),
     "manual": ("drivers._manual", {"mirror": "ManualMirror", "holder": "ManualHolder"}),
-    "motor_record": ("devices._motor_record", {"piezo": "MotorRecord", "stage": "MotorRecordStage"}),
+    "motor_record": (
+        "devices._motor_record",
+        {"piezo": "MotorRecord", "stage": "MotorRecordStage"},
+    ),
 }
 _SUPPLIED = ("world", "name")
 
@@ -54,9 +61,9 @@ class Rig:
         """Make one instrument's driver (or the lab's own ophyd device). Nothing moves."""
         kind, options = self._instruments[instrument]
         if issubclass(kind, Simulated):
-            return kind(self._world, **options)
-        if "name" in inspect.signature(kind).parameters:
-            return kind(name=instrument, **options)
+            options = options | {"world": self._world}
+        elif not issubclass(kind, Driver):
+            options = options | {"name": instrument}
         return kind(**options)
 
 
@@ -66,7 +73,9 @@ def _refuse_unknown(table: Iterable[str], known: Iterable[str], where: str) -> N
         if key not in known:
             close = difflib.get_close_matches(key, known, 1)
             hint = f"Did you mean {close[0]!r}? " if close else ""
-            raise ValueError(f"{where}unknown key {key!r}. {hint}Expected: {', '.join(known) or 'none'}.")
+            raise ValueError(
+                f"{where}unknown key {key!r}. {hint}Expected: {', '.join(known) or 'none'}."
+            )
 
 
 def _checked_value(value: Any, annotation: Any, folder: Path) -> Any:
@@ -99,7 +108,9 @@ def _checked_options(kind: type, table: dict, section: str, folder: Path) -> dic
         try:
             options[key] = _checked_value(value, hints.get(key, Any), folder)
         except pydantic.ValidationError as error:
-            raise ValueError(f"[{section}] {key} = {value!r}: {error.errors()[0]['msg']}.") from None
+            raise ValueError(
+                f"[{section}] {key} = {value!r}: {error.errors()[0]['msg']}."
+            ) from None
     return options
 
 
@@ -118,10 +129,14 @@ def _driver_class(instrument: str, driver: Any, folder: Path) -> type:
         place, name = driver.rsplit(":", 1)
         try:
             is_file = place.endswith(".py")
-            module = _module_from_file(folder / place) if is_file else importlib.import_module(place)
+            module = (
+                _module_from_file(folder / place) if is_file else importlib.import_module(place)
+            )
             kind = getattr(module, name)
         except (ImportError, AttributeError) as error:
-            raise ValueError(f"[{instrument}] driver {driver!r} cannot be loaded: {error}.") from error
+            raise ValueError(
+                f"[{instrument}] driver {driver!r} cannot be loaded: {error}."
+            ) from error
         if isinstance(kind, type):
             return kind
     choices = [name for name, (_, classes) in _BUILT_IN.items() if instrument in classes]
@@ -158,7 +173,9 @@ def _parse(document: dict, folder: Path, default_name: str, overrides: dict) -> 
             if newer
             else f"it must start with the line `format = {FORMAT}`."
         )
-    _refuse_unknown(document, ("format", "name", "optics", "simulation", *INSTRUMENTS), "it has an ")
+    _refuse_unknown(
+        document, ("format", "name", "optics", "simulation", *INSTRUMENTS), "it has an "
+    )
     instruments = {}
     for instrument in INSTRUMENTS:
         table = _table(document, instrument)

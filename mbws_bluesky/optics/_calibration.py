@@ -87,6 +87,11 @@ class Calibration:
         offset = self.M @ (x, y) / REFERENCE_PIXELS
         return float(offset[0]), float(offset[1])
 
+    def position_of(self, offset_x: float, offset_y: float) -> tuple[float, float]:
+        """The (x, y) µm on which a scanner offset centres the frame."""
+        x, y = np.linalg.solve(self.M, (offset_x, offset_y)) * REFERENCE_PIXELS
+        return float(x), float(y)
+
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and numbers; ``Calibration(**d)`` is the way back."""
         return {name: np.asarray(value).tolist() for name, value in vars(self).items()}

@@ -51,7 +51,9 @@ def _fwhm(weights: NDArray, k: NDArray, reach: float) -> float:
     steps = np.linspace(0, reach, 120)
     profile = np.abs(phasor(np.outer(steps, k)) @ weights) ** 4
     below = int(np.argmax(profile < profile[0] / 2))
-    return 2 * float(np.interp(profile[0] / 2, profile[[below, below - 1]], steps[[below, below - 1]]))
+    return 2 * float(
+        np.interp(profile[0] / 2, profile[[below, below - 1]], steps[[below, below - 1]])
+    )
 
 
 def predict_focus(
@@ -111,7 +113,9 @@ def correction_radius(
 
     near, near_share = 0.0, 1.0
     for far in _DISTANCES:
-        far_share = float(np.mean([share_at(*d) for d in [(far, 0), (-far, 0), (0, far), (0, -far)]]))
+        far_share = float(
+            np.mean([share_at(*d) for d in [(far, 0), (-far, 0), (0, far), (0, -far)]])
+        )
         if far_share < share:
             return float(np.interp(share, [far_share, near_share], [far, near]))
         near, near_share = far, far_share

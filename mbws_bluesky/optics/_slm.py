@@ -10,7 +10,7 @@ from ._calibration import Calibration
 from ._compute import f32, kernel, over_rows
 from ._values import Optics
 from ._wavefront import Wavefront, turns_between_samples
-from ._zernike import zernike_sum
+from ._zernike import zernike
 
 LEVELS = 256
 # The pattern runs a little past the pupil, in case the beam is not quite where it was measured.
@@ -39,10 +39,10 @@ def _render(
             line[n] = np.int32(np.rint(value * f32(LEVELS))) & (LEVELS - 1)
 
 
-@lru_cache(maxsize=4)
-def _correction_turns(coefficients: tuple[float, ...], size: int, step: float) -> NDArray:
+@lru_cache(maxsize=48)
+def _mode_turns(index: int, size: int, step: float) -> NDArray:
     axis = (np.arange(size) - size // 2) * step
-    return (zernike_sum(coefficients, axis, axis[:, None]) / (2 * np.pi)).astype(f32)
+    return (zernike(index, axis, axis[:, None]) / (2 * np.pi)).astype(f32)
 
 
 def slm_pattern(wavefront: Wavefront, calibration: Calibration) -> NDArray[np.uint8]:
@@ -52,8 +52,9 @@ def slm_pattern(wavefront: Wavefront, calibration: Calibration) -> NDArray[np.ui
     outside the pupil the level is 0.
     """
     turns, k_step, k_max = wavefront._turns, wavefront._k_step, wavefront.optics.k_max
-    if any(calibration.system_correction):
-        turns = turns + _correction_turns(calibration.system_correction, len(turns), k_step / k_max)
+    for index, coefficient in enumerate(calibration.system_correction, start=1):
+        if coefficient:
+            turns = turns + f32(coefficient) * _mode_turns(index, len(turns), k_step / k_max)
     to_grid = np.linalg.inv(calibration.C) / k_step
     radius = min(OVERFILL * k_max / k_step, len(turns) // 2 - 2.0)
     out = np.zeros(calibration.slm_shape, np.uint8)

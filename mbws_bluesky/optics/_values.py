@@ -33,9 +33,7 @@ class Optics:
         for name, value in vars(self).items():
             require_positive(name, value)
         if not 0.1 <= self.wavelength <= 20:
-            raise ValueError(
-                f"wavelength is {self.wavelength:g}; give it in µm (804 nm is 0.804)."
-            )
+            raise ValueError(f"wavelength is {self.wavelength:g}; give it in µm (804 nm is 0.804).")
         if self.numerical_aperture > 0.9 * min(self.n_immersion, self.n_sample):
             raise ValueError(
                 f"numerical_aperture {self.numerical_aperture:g} is too high: the solvers need "

@@ -17,7 +17,7 @@ from ._sample import SURFACE_Z, Sample, bead_slide, inside
 from ._settings import Simulation
 
 # Chosen once, so that the uncorrected signal at 42 µm is the paper's 4,800 counts.
-BEAD_BRIGHTNESS = 100.0
+BEAD_BRIGHTNESS = 240.0
 SLIDE_BRIGHTNESS = 100.0
 DYE_BRIGHTNESS = 5.0
 ATTENUATION = 0.004
@@ -71,7 +71,9 @@ class Fluorescence:
     def _bead_views(self, frame: Frame, on_slide: bool, tilt: float) -> list[tuple]:
         """Per bead: the pixels that it can light, its defocused t(k), and the waves to them."""
         depth = 0.0 if on_slide else max(frame.z - SURFACE_Z, 0.0)
-        reach = min(4 + tilt + self._spread_per_depth * depth, 0.45 * self._grid.period / self._stretch)
+        reach = min(
+            4 + tilt + self._spread_per_depth * depth, 0.45 * self._grid.period / self._stretch
+        )
         beads, views = self._beads(frame, on_slide, AXIAL_REACH, reach), []
         scale = frame.pitch * self._stretch
         for bead, (column, row) in zip(beads, frame.pixel_of(beads), strict=True):
@@ -83,7 +85,9 @@ class Fluorescence:
                 self._grid.waves((at - np.arange(span.start, span.stop)) * scale)
                 for at, span in ((row, rows), (column, columns))
             )
-            views.append(((rows, columns), t * phasor(self._kz * (focus_z - frame.z)), left, right.T))
+            views.append(
+                ((rows, columns), t * phasor(self._kz * (focus_z - frame.z)), left, right.T)
+            )
         return views
 
     def _solved_beads(self, frame: Frame, on_slide: bool, pupil: NDArray) -> NDArray:
@@ -106,7 +110,7 @@ class Fluorescence:
         position = frame.pixel_of(beads)
         pixel = np.rint(position).astype(int)
         miss = np.sum((position - pixel) ** 2, axis=1) * frame.pitch**2
-        peak = np.exp(-defocus**2 / (2 * AXIAL_SIGMA**2) - miss / (2 * 0.25**2))
+        peak = np.exp(-(defocus**2) / (2 * AXIAL_SIGMA**2) - miss / (2 * 0.25**2))
         peak *= 0.4 / (1 + (depth / 45) ** 2) ** 1.5
         seen = ((pixel >= 0) & (pixel < frame.pixels)).all(axis=1)
         image = np.zeros((frame.pixels, frame.pixels), np.float32)

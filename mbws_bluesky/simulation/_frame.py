@@ -44,4 +44,6 @@ class Frame:
     def near(self, index: float, reach: float) -> slice:
         """The pixels along one axis within ``reach`` µm of a fractional index."""
         half = reach / self.pitch
-        return slice(max(0, math.ceil(index - half)), min(self.pixels, math.floor(index + half) + 1))
+        return slice(
+            max(0, math.ceil(index - half)), min(self.pixels, math.floor(index + half) + 1)
+        )

@@ -24,10 +24,11 @@ CAMERA_FULL_SCALE = 4095
 FULL_SCALE = 65535
 #: The power (%) and dwell (µs) to which the brightnesses and the counts per photon refer.
 REFERENCE_POWER, REFERENCE_DWELL = 20.0, 4.0
-COUNTS_PER_PHOTON = 100.0
-BACKGROUND, READ_NOISE = 66.0, 30.0
+COUNTS_PER_PHOTON = 40.0
+#: Stray light (photons per µs) and the digitiser's offset make up the paper's 66 counts.
+STRAY_LIGHT, OFFSET, READ_NOISE = 0.025, 62.0, 12.0
 #: The PMT trips when a frame's mean passes this many counts.
-OVERLOAD = 60000.0
+OVERLOAD = 20000.0
 #: 1/e radius of the beam's field on the SLM, pixels.
 BEAM_RADIUS = 800.0
 CAMERA_TO_SLM = rotation(3.7) @ np.diag([-2.31, 2.34])
@@ -82,7 +83,9 @@ class VirtualMicroscope:
         frame = Frame((x, y), stage, ((a, b), (c, d)), pixels, self.positions["z"])
         index, beam = self._illumination
         pupil = beam * self._response.take(self.levels.take(index))
-        return self._fluorescence.image(frame, on_slide, pupil) * (self.power / REFERENCE_POWER) ** 2
+        return (
+            self._fluorescence.image(frame, on_slide, pupil) * (self.power / REFERENCE_POWER) ** 2
+        )
 
     def frame(
         self,
@@ -94,7 +97,7 @@ class VirtualMicroscope:
     ) -> NDArray[np.uint16]:
         """A scanned frame in counts. Even and odd rows are displaced by ``row_shifts`` pixels."""
         with self._lock, serial_blas():
-            photons = self._rates(zoom, offset, pixels) * dwell
+            photons = (self._rates(zoom, offset, pixels) + STRAY_LIGHT) * dwell
             for parity, shift in enumerate(row_shifts):
                 if shift:
                     rows = photons[parity::2]
@@ -105,7 +108,7 @@ class VirtualMicroscope:
                 read_noise = READ_NOISE * averaging**0.5 * self._rng.standard_normal(photons.shape)
             signal = photons * (COUNTS_PER_PHOTON * averaging * self.gain)
             self.overloaded |= bool(signal.mean() > OVERLOAD)
-            counts = BACKGROUND + read_noise + signal * (not self.overloaded)
+            counts = OFFSET + read_noise + signal * (not self.overloaded)
             return np.clip(np.rint(counts), 0, FULL_SCALE).astype(np.uint16)
 
     def camera_picture(self) -> NDArray[np.uint16]:
@@ -117,7 +120,9 @@ class VirtualMicroscope:
             passed = np.abs(ndimage.gaussian_filter(binned, 1.2)) ** 2
             pixel = np.indices(CAMERA_SHAPE)[::-1] - np.array([498.2, 279.6])[:, None, None]
             columns, rows = np.tensordot(CAMERA_TO_SLM, pixel, 1) + np.array([[[960]], [[576]]])
-            picture = ndimage.map_coordinates(passed, [(rows - 0.5) / 2, (columns - 0.5) / 2], order=1)
+            picture = ndimage.map_coordinates(
+                passed, [(rows - 0.5) / 2, (columns - 0.5) / 2], order=1
+            )
             picture *= self._beam(columns, rows) ** 2 * 45 * self.exposure * self.power
         if self.settings.noise:
             with self._lock:

@@ -18,7 +18,12 @@ _CELL = 64.0
 
 
 def rough_surface(
-    rms: float, correlation_length: float, *, width: float = 576.0, pitch: float = 1.0, seed: int = 0
+    rms: float,
+    correlation_length: float,
+    *,
+    width: float = 576.0,
+    pitch: float = 1.0,
+    seed: int = 0,
 ) -> Interface:
     """A random surface about z = 35 µm whose autocorrelation is rms² · exp(−r² / length²).
 
@@ -62,7 +67,9 @@ class Sample:
 
     def beads(self, low: NDArray, high: NDArray) -> NDArray:
         """The (x, y, z) of each bead in a box."""
-        spans = (range(int(a // _CELL), int(b // _CELL) + 1) for a, b in zip(low, high, strict=True))
+        spans = (
+            range(int(a // _CELL), int(b // _CELL) + 1) for a, b in zip(low, high, strict=True)
+        )
         beads = np.concatenate([self._cell(index) for index in itertools.product(*spans)])
         return inside(beads, low, high)
 

@@ -1,0 +1,78 @@
+"""Feedback-based wavefront shaping in the Hadamard basis."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import hadamard
+
+from ..optics import Calibration, Optics
+from ..optics._slm import grey_levels, pupil_half_widths
+
+MOST_MODES = 4096
+
+
+class Segments:
+    """Square SLM segments that fill the pupil; 256 make a disc 18 across."""
+
+    def __init__(self, count: int, calibration: Calibration, optics: Optics) -> None:
+        if count not in [2**n for n in range(2, MOST_MODES.bit_length())]:
+            raise ValueError(f"modes must be a power of two from 4 to {MOST_MODES}, not {count!r}.")
+        radius = math.sqrt(count / math.pi)
+        half = math.ceil(radius)
+        cells = np.indices((2 * half, 2 * half)).reshape(2, -1).T - half + 0.5
+        chosen = cells[np.argsort(np.hypot(*cells.T), kind="stable")[:count]]
+        # In column order, so that the first and second half of the list are halves of the pupil.
+        chosen = chosen[np.lexsort(chosen.T)]
+        # Slivers of pupil beyond the disc go with their nearest segment.
+        nearest = np.linalg.norm(cells[:, None] - chosen, axis=2).argmin(axis=1)
+        self._labels = nearest.reshape(2 * half, 2 * half)
+        sizes = pupil_half_widths(calibration, optics) / radius
+        self._columns, self._rows = (
+            np.clip(np.floor((np.arange(length) - centre) / size) + half, 0, 2 * half - 1).astype(
+                int
+            )
+            for length, centre, size in zip(
+                calibration.slm_shape[::-1], calibration.center, sizes, strict=True
+            )
+        )
+
+    def spread(self, values: NDArray) -> NDArray:
+        """One value per segment, as an image of the SLM."""
+        return values[self._labels].take(self._columns, axis=1).take(self._rows, axis=0)
+
+    def pattern(self, phases: NDArray) -> NDArray[np.uint8]:
+        return self.spread(grey_levels(phases))
+
+
+class HadamardSearch:
+    """Each half of the pupil in turn shows phase-stepped modes while the other is the reference.
+
+    The second half is measured against the corrected first, and each pass starts from the last.
+    """
+
+    def __init__(self, modes: int, steps: int) -> None:
+        if steps != int(steps) or not 3 <= steps <= 64:
+            raise ValueError(f"steps must be a whole number from 3 to 64, not {steps!r}.")
+        self.phases = np.zeros(modes)
+        self._basis = hadamard(modes // 2)
+        self._shifts = 2 * np.pi * np.arange(steps) / steps
+        self._harmonics = np.zeros(modes // 2, complex)
+
+    def _half(self, mode: int) -> slice:
+        size = len(self._basis)
+        return slice(0, size) if mode < size else slice(size, None)
+
+    def probes(self, mode: int) -> NDArray:
+        """The phases to show for one mode, ``[step, segment]``."""
+        probes = np.tile(self.phases, (len(self._shifts), 1))
+        flipped = self._basis[mode % len(self._basis)] < 0
+        probes[:, self._half(mode)] += np.pi * flipped + self._shifts[:, None]
+        return probes
+
+    def record(self, mode: int, signals: NDArray) -> None:
+        """Take a mode's signals; after a half's last mode, correct that half."""
+        index = mode % len(self._basis)
+        self._harmonics[index] = signals @ np.exp(-1j * self._shifts)
+        if index == len(self._basis) - 1:
+            self.phases[self._half(mode)] -= np.angle(self._basis.T @ self._harmonics)

@@ -1,0 +1,5 @@
+"""Ophyd devices. A `Microscope` builds one for each instrument of a rig."""
+
+from ._microscope import Microscope
+
+__all__ = ["Microscope"]

@@ -1,0 +1,169 @@
+"""What puts an ophyd front on a driver."""
+
+import contextlib
+import queue
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from ophyd import Device, DeviceStatus, Signal
+from ophyd.utils import InvalidState, ReadOnlyError
+
+from ..drivers._base import InstrumentError, OverloadError, check_limits
+from ..store._data_key import data_key
+
+# A driver gets this many seconds beyond its own time-out to report that time-out itself.
+_GRACE = 2.0
+
+
+@contextlib.contextmanager
+def naming(name: str) -> Iterator[None]:
+    """Put the instrument's name in front of its errors."""
+    try:
+        yield
+    except OverloadError:
+        raise
+    except (InstrumentError, ValueError) as error:
+        kind = ValueError if isinstance(error, ValueError) else InstrumentError
+        raise kind(f"{name}: {error}") from error
+
+
+class Worker:
+    """Runs blocking jobs one after another, and reports each through a status."""
+
+    def __init__(self, device: Device) -> None:
+        self._device = device
+        self._jobs: queue.SimpleQueue = queue.SimpleQueue()
+        # A daemon, so that an instrument that hangs cannot keep the program from ending.
+        threading.Thread(target=self._work, name=f"mbws-{device.name}", daemon=True).start()
+
+    def submit(self, job: Callable[[], Any], timeout: float) -> DeviceStatus:
+        status = DeviceStatus(self._device, timeout=timeout + _GRACE, call_stop_on_failure=False)
+        self._jobs.put((job, status))
+        return status
+
+    def close(self) -> None:
+        self._jobs.put(None)
+
+    def _work(self) -> None:
+        for job, status in iter(self._jobs.get, None):
+            if status.done:  # timed out in the queue: it must not act long after its plan failed
+                continue
+            with contextlib.suppress(InvalidState):
+                try:
+                    job()
+                except Exception as error:
+                    status.set_exception(error)
+                else:
+                    status.set_finished()
+
+
+class Instrument(Device):
+    """An ophyd device over one driver, which stays within reach as ``.driver``."""
+
+    def __init__(self, driver: Any, *, name: str, **kwargs: Any) -> None:
+        self.driver = driver
+        self._turn = threading.Lock()
+        super().__init__(name=name, **kwargs)
+        self._worker = Worker(self)
+
+    def _ask(self, method: Callable[..., Any], *args: Any) -> Any:
+        with naming(self.name):
+            return method(*args)
+
+    def _act(self, method: Callable[..., Any], *args: Any) -> Any:
+        """Like `_ask`, for calls that change something: those take turns."""
+        with self._turn:
+            return self._ask(method, *args)
+
+    def _submit(self, job: Callable[[], Any], timeout: float | None = None) -> DeviceStatus:
+        return self._worker.submit(lambda: self._act(job), timeout or self.driver.timeout)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r} over {type(self.driver).__name__}>"
+
+    def identify(self) -> str:
+        """Ask the instrument what it is, without moving anything."""
+        return self._ask(self.driver.identify)
+
+    def close(self) -> None:
+        """Release the instrument."""
+        self._worker.close()
+        self.driver.close()
+
+
+class Value(Signal):
+    """A number or array that the device holds. ``limits`` names the driver's attribute for it."""
+
+    def __init__(self, *, units: str = "", limits: str = "", **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._units, self._limits = units, limits
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return getattr(self.parent.driver, self._limits) if self._limits else (0, 0)
+
+    def __repr__(self) -> str:
+        return f"<{self.name}>"
+
+    def check_value(self, value: Any) -> None:
+        if self._limits:
+            check_limits(self.name, value, self.limits, self._units)
+
+    def describe(self) -> dict[str, Any]:
+        driver = self.parent.driver
+        source = getattr(driver, "source", "SIM:" if driver.simulated else type(driver).__name__)
+        return {self.name: data_key(self.get(), f"{source} {self.name}", self._units)}
+
+
+class Setting(Value):
+    """A setting that takes effect with the next frame."""
+
+    def set(self, value: Any, **_: Any) -> DeviceStatus:
+        self.check_value(value)
+        kind = type(self.get())
+        if kind is int and value != int(value):
+            raise ValueError(f"{self.name} must be a whole number, not {value!r}.")
+        super().put(kind(value))
+        status = DeviceStatus(self)
+        status.set_finished()
+        return status
+
+    def put(self, value: Any, **_: Any) -> None:
+        self.set(value)
+
+
+class Live(Value):
+    """A value that lives in the instrument, behind the driver's methods ``get`` and ``put``."""
+
+    def __init__(self, *, get: str, put: str = "", check: str = "", **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._getter, self._setter, self._checker = get, put, check
+        self._metadata["write_access"] = bool(put)
+
+    def get(self, **_: Any) -> Any:
+        self._metadata["timestamp"] = time.time()
+        return self.parent._ask(getattr(self.parent.driver, self._getter))
+
+    def check_value(self, value: Any) -> None:
+        super().check_value(value)
+        if self._checker:
+            self.parent._ask(getattr(self.parent.driver, self._checker), value)
+
+    def _write(self, value: Any) -> None:
+        getattr(self.parent.driver, self._setter)(value)
+
+    def set(self, value: Any, **_: Any) -> DeviceStatus:
+        if not self._setter:
+            raise ReadOnlyError(f"{self.name} cannot be set.")
+        self.check_value(value)
+
+        def write() -> None:
+            self._write(value)
+            self._run_subs(sub_type=self.SUB_VALUE, value=value, timestamp=time.time())
+
+        return self.parent._submit(write)
+
+    def put(self, value: Any, **_: Any) -> None:
+        self.set(value).wait()

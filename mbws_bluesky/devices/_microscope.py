@@ -1,0 +1,239 @@
+"""The instruments of one rig, together with the interlocks between them."""
+
+import contextlib
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from ophyd import Component, Device, DeviceStatus, Kind, Signal
+from ophyd.device import Staged
+
+from ..drivers import INSTRUMENTS, Rig
+from ..drivers._base import OVERLOAD_MESSAGE, Driver, OverloadError
+from ..optics import Calibration
+from ._front import Worker, naming
+from ._instruments import Axis, Camera, Laser, Pmt, Scanner, Selector, Slm, Stage
+
+# Each instrument's device, and what a lab's own ophyd device must have in its place.
+_DEVICES = {
+    "scanner": (Scanner, "zoom offset_x offset_y pixels dwell parked image saturated trigger"),
+    "pmt": (Pmt, "gain overloaded"),
+    "laser": (Laser, "power shutter"),
+    "piezo": (Axis, "set position"),
+    "stage": (Stage, "x.set x.position y.set y.position"),
+    "slm": (Slm, "pattern.set"),
+    "camera": (Camera, "exposure image saturated trigger"),
+    "mirror": (Selector, "state.set"),
+    "holder": (Selector, "state.set"),
+}
+#: Seconds allowed for the shutter, and for a frame beyond its pixels' time.
+_SHUTTER_TIMEOUT, _FRAME_TIMEOUT = 15.0, 60.0
+
+
+def connect(rig: Rig, instrument: str) -> Any:
+    """One instrument of a rig as an ophyd device."""
+    with naming(instrument):
+        made = rig.connect(instrument)
+    front, needed = _DEVICES[instrument]
+    if isinstance(made, Driver):
+        return front(made, name=instrument)
+    for attribute in ("read", *needed.split()):
+        try:
+            operator.attrgetter(attribute)(made)
+        except AttributeError:
+            raise ValueError(
+                f"{instrument}: {type(made).__name__} has no {attribute!r}. Derive it from a base "
+                f"class in mbws_bluesky.drivers, or make it an ophyd device with: {needed}."
+            ) from None
+    return made
+
+
+def release(device: Any) -> None:
+    getattr(device, "close", lambda: None)()
+
+
+class _Probe(Signal):
+    """Set it to a series of SLM patterns; it then holds the mean of a frame taken with each."""
+
+    def set(self, patterns: Any, **_: Any) -> DeviceStatus:
+        microscope = self.parent
+        return microscope._in_the_light(
+            lambda: self.put(microscope._frame_means(patterns)), len(patterns)
+        )
+
+
+class Microscope(Device):
+    """All the instruments of a rig. It is the first argument of every plan.
+
+    It is also a detector for stock plans: ``trigger`` opens the shutter, takes a frame and checks
+    the PMT. Pausing and unstaging close the shutter and park the galvos.
+
+    Attributes
+    ----------
+    scanner, pmt, laser, piezo, xy_stage, slm, camera, mirror, holder
+        The instruments, as ophyd devices.
+    optics : Optics
+    calibration : Calibration or None
+        What plans use unless given another. ``calibrate`` sets it; so can you.
+    survey
+        The latest ``survey`` of this session, which plans use unless given another model.
+    ask : callable or None
+        Shows the operator a request and returns once it is done. None pauses the plan instead.
+    """
+
+    probe = Component(_Probe, kind=Kind.omitted)
+
+    def __init__(self, rig: Rig, *, name: str = "microscope") -> None:
+        super().__init__(name=name)
+        with contextlib.ExitStack() as opened:
+            parts = {}
+            for instrument in INSTRUMENTS:
+                parts[instrument] = connect(rig, instrument)
+                opened.callback(release, parts[instrument])
+            self._opened = opened.pop_all()
+        self.scanner, self.pmt, self.laser = parts["scanner"], parts["pmt"], parts["laser"]
+        self.piezo, self.xy_stage, self.slm = parts["piezo"], parts["stage"], parts["slm"]
+        self.camera, self.mirror, self.holder = parts["camera"], parts["mirror"], parts["holder"]
+        self.optics, self._rig_name = rig.optics, rig.name
+        self.calibration: Calibration | None = None
+        self.survey: Any = None
+        self.ask: Callable[[str], Any] | None = input
+        #: Gives the Broker in which plans look up earlier runs.
+        self.open_db: Callable[[], Any] | None = None
+
+        self._worker = Worker(self)
+        self._opened.callback(self._worker.close)
+        self._paused = self._lit = False
+        self.laser.shutter.subscribe(self._note_shutter, run=False)
+        if isinstance(self.scanner, Scanner):
+            self.scanner.interlock = self._check_pmt
+
+    def provenance(self) -> dict[str, Any]:
+        """What a run records of where its data came from."""
+        driver = getattr(self.scanner, "driver", None)
+        simulated = bool(getattr(driver, "simulated", False))
+        seed = getattr(getattr(self.holder, "driver", None), "seed", None)
+        return {
+            "rig": self._rig_name,
+            "simulated": simulated,
+            "seed": getattr(driver, "seed", seed),
+        }
+
+    def _note_shutter(self, value: Any, **_: Any) -> None:
+        if not value:
+            self._lit = False
+
+    def _set_shutter(self, is_open: bool) -> None:
+        self._lit = False
+        self.laser.shutter.set(is_open).wait(_SHUTTER_TIMEOUT)
+        self._lit = is_open
+
+    def _check_pmt(self) -> None:
+        if self.pmt.overloaded.get():
+            self._set_shutter(False)
+            raise OverloadError(OVERLOAD_MESSAGE)
+
+    def _frame_timeout(self) -> float:
+        return _FRAME_TIMEOUT + 3e-6 * self.scanner.pixels.get() ** 2 * self.scanner.dwell.get()
+
+    def _in_the_light(self, job: Callable[[], None], frames: int) -> DeviceStatus:
+        def lit_job() -> None:
+            if self._paused:  # the plan asks again when it resumes
+                return
+            try:
+                if not self._lit:
+                    self._check_pmt()
+                    self._set_shutter(True)
+                job()
+            finally:
+                if self._staged is not Staged.yes:
+                    self._go_dark()
+
+        return self._worker.submit(lit_job, frames * self._frame_timeout() + _SHUTTER_TIMEOUT)
+
+    def _take_frame(self) -> None:
+        self.scanner.trigger().wait(self._frame_timeout())
+        if not isinstance(self.scanner, Scanner):
+            self._check_pmt()
+
+    def _frame_means(self, patterns: Iterable[NDArray]) -> NDArray:
+        means = []
+        ours = isinstance(self.scanner, Scanner) and isinstance(self.slm, Slm)
+        scan = self.scanner._scan() if ours else None
+        for pattern in patterns:
+            if self._paused:
+                break
+            if ours:  # straight to the drivers: two statuses would cost more than the reading
+                self.slm._act(self.slm.driver.show, pattern)
+                means.append(self.scanner._take_frame(scan).mean())
+            else:
+                self.slm.pattern.set(pattern).wait(_FRAME_TIMEOUT)
+                self._take_frame()
+                means.append(np.mean(self.scanner.image.get()))
+        return np.array(means)
+
+    def _go_dark(self) -> None:
+        try:
+            self._set_shutter(False)
+        finally:
+            self.scanner.parked.set(True).wait(self._frame_timeout())
+
+    def _make_safe(self) -> None:
+        """Close the shutter at once, and again behind any frame that was about to open it."""
+        self._paused = True
+        with contextlib.suppress(Exception):  # the second try reports it
+            self._set_shutter(False)
+        self._worker.submit(self._go_dark, 2 * self._frame_timeout()).wait()
+
+    def trigger(self) -> DeviceStatus:
+        return self._in_the_light(self._take_frame, 1)
+
+    def stage(self) -> list[object]:
+        self._paused = self._lit = False
+        return super().stage()
+
+    def unstage(self) -> list[object]:
+        staged = super().unstage()
+        try:
+            self._make_safe()
+        finally:
+            self._paused = False
+        return staged
+
+    def pause(self) -> None:
+        self._make_safe()
+
+    def resume(self) -> None:
+        self._paused = False
+
+    def close(self) -> None:
+        """Release all instruments."""
+        self._opened.close()
+
+    # Only the frame is read, since a stock scan reads its own motors and keys must not collide.
+    def read(self) -> dict[str, Any]:
+        return self.scanner.read()
+
+    def describe(self) -> dict[str, Any]:
+        return self.scanner.describe()
+
+    def _configuration(self, of_scanner: str, of_others: str) -> dict[str, Any]:
+        merged = dict(getattr(self.scanner, of_scanner)())
+        for signal in (self.laser.power, self.pmt.gain):
+            merged |= getattr(signal, of_others)()
+        return merged
+
+    def read_configuration(self) -> dict[str, Any]:
+        return self._configuration("read_configuration", "read")
+
+    def describe_configuration(self) -> dict[str, Any]:
+        return self._configuration("describe_configuration", "describe")
+
+    @property
+    def hints(self) -> dict[str, Any]:
+        return getattr(self.scanner, "hints", {})
+
+    def __repr__(self) -> str:
+        return f"<Microscope of rig {self._rig_name!r}>"

@@ -1,0 +1,197 @@
+"""The calibration of the paper's supplement E, and the scanner's lag."""
+
+import dataclasses
+from typing import Any
+
+import bluesky.plan_stubs as bps
+import numpy as np
+from numpy.typing import NDArray
+
+from ..analysis import find_beam_center, fit_calibration, measure_row_shift
+from ..analysis._signal import peak_position
+from ..optics import Calibration
+from ..optics._slm import LEVELS, grey_levels
+from ..store._results import calibration_event
+from . import _checks as check
+from ._protocols import MicroscopeLike, Plan
+from ._run import Run
+from ._stubs import in_background, move, result_of, select, set_scan, trigger, value_of
+
+# A reference, then eight moves round it.
+_MOVES = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1)])
+_MARKERS = np.array([(1, 1), (-1, 1), (-1, -1), (1, -1)])
+_FOCUS_OFFSETS = np.linspace(-5, 5, 11)
+
+
+def _marker_pattern(shape: tuple[int, ...], column: int, row: int) -> NDArray[np.uint8]:
+    """A square of 0-π grating, whose light misses the camera. Its centre is half a pixel back."""
+    pattern, half = np.zeros(shape, np.uint8), 4 * max(1, min(shape) // 120)
+    stripes = (np.arange(2 * half) + 1) // 2 % 2 * (LEVELS // 2)
+    pattern[row - half : row + half, column - half : column + half] = stripes
+    return pattern
+
+
+def _picture(microscope: MicroscopeLike, pattern: NDArray) -> Plan[tuple[NDArray, bool]]:
+    yield from bps.checkpoint()
+    yield from move(microscope.slm.pattern, pattern)
+    yield from move(microscope.laser.shutter, True)
+    yield from trigger(microscope.camera)
+    image = yield from value_of(microscope.camera.image)
+    return np.asarray(image), bool((yield from value_of(microscope.camera.saturated)))
+
+
+def _beam_center(run: Run) -> Plan[tuple[float, float]]:
+    microscope, shape = run.microscope, run.flat.shape
+    yield from select(microscope, microscope.mirror, "in")
+    exposure = run.found["exposure"]
+    plain, saturated = yield from _picture(microscope, run.flat)
+    while saturated:
+        exposure /= 2
+        if exposure < max(microscope.camera.exposure.limits[0], 1e-3):
+            raise ValueError(
+                "The camera saturates at its shortest exposure. Lower the laser power."
+            )
+        yield from move(microscope.camera.exposure, exposure)
+        plain, saturated = yield from _picture(microscope, run.flat)
+    yield from run.emit("camera", image=plain, marker=np.full(2, np.nan))
+
+    corners, marked = np.array(shape[::-1]) // 2 + _MARKERS * (min(shape) // 6), []
+    for column, row in corners.tolist():
+        picture, _ = yield from _picture(microscope, _marker_pattern(shape, column, row))
+        yield from run.emit("camera", image=picture, marker=np.array([column, row]) - 0.5)
+        marked.append(picture)
+    yield from select(microscope, microscope.mirror, "out")
+    return (
+        yield from result_of(
+            microscope, in_background(find_beam_center, plain, marked, corners - 0.5)
+        )
+    )
+
+
+def _focus(run: Run, positions: NDArray) -> Plan[None]:
+    contrasts = []
+    for z in positions.tolist():
+        image = yield from run.frame(run.microscope.piezo, z, series="focus", move=np.zeros(2))
+        contrasts.append(image.std())
+    yield from move(run.microscope.piezo, peak_position(positions, np.array(contrasts)))
+
+
+def calibrate(
+    microscope: MicroscopeLike,
+    *,
+    focus: float | None = None,
+    zoom: float = 12.0,
+    pixels: int = 384,
+    displacement: float = 10.0,
+    gradient: float = 0.1,
+    average: int = 1,
+    md: dict[str, Any] | None = None,
+) -> Plan[Calibration]:
+    """Measure the beam's centre on the SLM and the matrices M, G and C, on a slide of beads.
+
+    Later plans use the result, in this session and in later ones with the same store and rig.
+
+    Parameters
+    ----------
+    microscope
+        The microscope.
+    focus
+        The piezo position within 5 µm of which the slide is in focus. Default: where it is.
+    zoom, pixels
+        Of the frames. They should resolve the beads, and be some six displacements wide.
+    displacement
+        How far the stage moves each way, µm.
+    gradient
+        The phase gradient shown each way, rad per SLM pixel.
+    average
+        Frames averaged for each move.
+    md
+        Metadata for the run.
+    """
+    run = yield from Run.begin(microscope, "calibrate", locals())
+    stage, average = microscope.xy_stage, check.count("average", average)
+    home = np.array([run.found["stage_x"], run.found["stage_y"]])
+    positions = home + _MOVES * check.positive("displacement", displacement)
+    gradients = _MOVES * check.positive("gradient", gradient)
+    heights = _FOCUS_OFFSETS + (
+        run.found["piezo"] if focus is None else check.number("focus", focus)
+    )
+    check.reachable(stage.x, positions[:, 0])
+    check.reachable(stage.y, positions[:, 1])
+    check.reachable(microscope.piezo, heights)
+    check.light(run)
+    pixels = check.count("pixels", pixels, 32)
+    scan = check.scannable(run, zoom=zoom, pixels=pixels, offset_x=0.0, offset_y=0.0)
+    run.md |= {"provides": "calibration", "num_points": len(heights) + 2 * len(_MOVES)}
+
+    def body() -> Plan[Calibration]:
+        center = yield from _beam_center(run)
+        yield from select(microscope, microscope.holder, "slide")
+        yield from set_scan(microscope, **scan)
+        yield from move(microscope.slm.pattern, run.flat)
+        yield from _focus(run, heights)
+
+        tilted, shifted, reached = [], [], []
+        rows, columns = np.indices(run.flat.shape, sparse=True)
+        for slope in gradients:
+            ramp = grey_levels(slope[0] * columns + slope[1] * rows)
+            labels: dict[str, Any] = {"average": average, "series": "gradient", "move": slope}
+            tilted.append((yield from run.frame(microscope.slm.pattern, ramp, **labels)))
+        yield from move(microscope.slm.pattern, run.flat)
+        for x, y in positions.tolist():
+            yield from move(stage.x, x, stage.y, y)
+            at = np.array([(yield from value_of(stage.x)), (yield from value_of(stage.y))], float)
+            shifted.append((yield from run.frame(average=average, series="stage", move=at)))
+            reached.append(at)
+
+        geometry = {"zoom": zoom, "center": center, "slm_shape": run.flat.shape}
+        fit = in_background(fit_calibration, shifted, reached, tilted, gradients, **geometry)
+        calibration = yield from result_of(microscope, fit)
+        yield from run.emit("calibration", **calibration_event(calibration))
+        return calibration
+
+    measured = yield from run.execute(body(), holder=None)
+    microscope.calibration = calibration = dataclasses.replace(measured, uid=run.uid)
+    return calibration
+
+
+def measure_lag(
+    microscope: MicroscopeLike,
+    *,
+    zoom: float = 12.0,
+    pixels: int = 256,
+    md: dict[str, Any] | None = None,
+) -> Plan[float]:
+    """Measure how far the fast mirror trails its command, µs, and have the scanner remove it.
+
+    It scans the bead slide, which must be in focus, in both directions and aligns the rows. The
+    result stays set as ``scanner.lag``; put it in the rig file to keep it.
+
+    Parameters
+    ----------
+    microscope
+        The microscope.
+    zoom, pixels
+        Of the frames. They should resolve the beads.
+    md
+        Metadata for the run.
+    """
+    run = yield from Run.begin(microscope, "measure_lag", locals())
+    check.light(run)
+    scan = check.scannable(run, zoom=zoom, pixels=check.count("pixels", pixels), bidirectional=True)
+    run.md["num_points"] = rounds = 3
+
+    def body() -> Plan[float]:
+        lag = run.found["lag"]
+        yield from set_scan(microscope, **scan)
+        for _ in range(rounds):
+            image = yield from run.frame(microscope.scanner.lag, lag, lag=lag)
+            # Odd rows run backwards, so the two sets of rows part by twice the lag.
+            lag = max(0.0, lag - measure_row_shift(image[None]) * run.found["dwell"] / 2)
+        yield from run.emit("result", lag=lag)
+        return lag
+
+    lag = yield from run.execute(body(), holder="slide")
+    yield from move(microscope.scanner.lag, lag)
+    print(f"The scanner's lag is {lag:.1f} µs. To keep it, set `lag = {lag:.1f}` in the rig file.")
+    return lag

@@ -1,0 +1,66 @@
+"""The paper's whole experiment."""
+
+from typing import Any
+
+import numpy as np
+
+from ..optics._pupil import focal_shift_ratio
+from ..optics._solve import METHODS
+from . import _checks as check
+from ._calibration import calibrate
+from ._model_based import compare
+from ._protocols import MicroscopeLike, Plan
+from ._stacks import survey
+from ._stubs import value_of
+
+PAPER_DEPTHS = np.linspace(42.0, 325.0, 13)
+Z_STEP, SURVEY_HALF_THICKNESS = 0.5, 30.0
+
+
+def paper_experiment(
+    microscope: MicroscopeLike,
+    depths: Any = None,
+    *,
+    frames: int = 41,
+    gain_ratio: float = 6.0,
+    method: str = "bpm",
+    md: dict[str, Any] | None = None,
+) -> Plan[None]:
+    """Calibrate, survey, and compare the three methods over depth: three runs.
+
+    Start with the piezo at the sample's surface, and the power and gain that suit 42 µm.
+
+    Parameters
+    ----------
+    microscope
+        The microscope.
+    depths
+        µm below the mean interface. Default: the paper's 13, from 42 to 325.
+    frames
+        Frames in a sub-stack, 0.5 µm apart.
+    gain_ratio
+        The PMT's gain at 325 µm over that at 42 µm. It grows exponentially with depth.
+    method
+        The solver: "bpm" as in the paper, "surface" or "wpm".
+    md
+        Metadata for each run.
+    """
+    depths = np.array(check.series("depths", PAPER_DEPTHS if depths is None else depths))
+    progress = (depths - PAPER_DEPTHS[0]) / np.ptp(PAPER_DEPTHS)
+    gain = (yield from value_of(microscope.pmt.gain)) * check.positive(
+        "gain_ratio", gain_ratio
+    ) ** progress
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+    check.reachable(microscope.pmt.gain, gain)
+    # The exact range follows from the survey; this spares a calibration that would be for nothing.
+    surface, optics = (yield from value_of(microscope.piezo)), microscope.optics
+    travel = depths.max() * float(focal_shift_ratio(optics, optics.n_sample))
+    deepest = surface + travel + (check.count("frames", frames) - 1) / 2 * Z_STEP
+    check.reachable(microscope.piezo, [surface - SURVEY_HALF_THICKNESS, deepest])
+
+    yield from calibrate(microscope, md=md)
+    yield from survey(microscope, thickness=2 * SURVEY_HALF_THICKNESS, md=md)
+    yield from compare(
+        microscope, depths, frames=frames, z_step=Z_STEP, gain=gain, method=method, md=md
+    )

@@ -1,0 +1,146 @@
+"""Feedback on a few Zernike modes, from the model's wavefront."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..analysis._signal import peak_position
+from ..callbacks import WavefrontComputer
+from ..optics import Calibration, Wavefront, compute_wavefront, slm_pattern
+from ..optics._pupil import focal_shift_ratio
+from ..store._results import calibration_event
+from . import _checks as check
+from ._feedback import check_search, locate_bead
+from ._inputs import needed_calibration, needed_model, store_model
+from ._protocols import MicroscopeLike, Plan
+from ._run import Run
+from ._stubs import in_background, move, probe, result_of, set_scan
+from ._substacks import Substacks, sites_in
+
+DEFOCUS, HIGHEST_MODE = 4, 45
+_TRIALS = np.linspace(-1, 1, 7)
+# The probe is wide enough to keep a bead that coma has displaced (µm, pixels).
+_SEARCH_PITCH, _PROBE_WIDTH, _PROBE_PIXELS = 0.2, 2.4, 24
+
+
+def _with(calibration: Calibration, coefficients: NDArray) -> Calibration:
+    return dataclasses.replace(calibration, system_correction=tuple(coefficients))
+
+
+def _climb(
+    run: Run, wavefront: Wavefront, calibration: Calibration, modes: list[int], reaches: list[float]
+) -> Plan[NDArray]:
+    """Tune one mode after another to the brightest bead, with shorter trials in each pass."""
+    microscope, known = run.microscope, calibration.system_correction
+    best = np.pad(known, (0, max(0, max(modes) - len(known))))
+
+    def pattern(coefficients: NDArray) -> NDArray:
+        return slm_pattern(wavefront, _with(calibration, coefficients))
+
+    for reach in reaches:
+        for mode in modes:
+            trials = best + np.outer(reach * _TRIALS, np.eye(len(best))[mode - 1])
+            signals = yield from probe(microscope, pattern, trials)
+            best[mode - 1] = peak_position(trials[:, mode - 1], signals)
+            signal = float(signals.max())
+            yield from run.emit("feedback", target=0, mode=mode, signal=signal, signals=signals)
+    # Defocus only brought this bead into focus; it is no property of the microscope.
+    best[DEFOCUS - 1] = 0
+    return best
+
+
+def refine(
+    microscope: MicroscopeLike,
+    depth: float,
+    *,
+    x: float = 0.0,
+    y: float = 0.0,
+    modes: Any = (5, 6, 7, 8, 9, 10, 11),
+    reach: float = 1.2,
+    passes: int = 3,
+    keep: bool = False,
+    frames: int = 21,
+    z_step: float = 1.0,
+    width: float = 25.6,
+    pixels: int = 256,
+    average: int = 1,
+    power: float | None = None,
+    gain: float | None = None,
+    method: str | None = None,
+    model: Any = None,
+    calibration: Any = None,
+    md: dict[str, Any] | None = None,
+) -> Plan[Calibration]:
+    """Let a bead's signal fix what the model cannot know, such as the objective's aberration.
+
+    It takes a sub-stack before and after, and returns the calibration with the result as its
+    ``system_correction``.
+
+    Parameters
+    ----------
+    microscope
+        The microscope.
+    depth, x, y
+        Where to look for the bead, µm.
+    modes
+        Noll indices of the Zernike modes; by default astigmatism, coma, trefoil and spherical.
+    reach, passes
+        The largest trial either way, rad rms, and the passes over all modes.
+    keep
+        Make the result the rig's calibration, so that every later wavefront includes it.
+    frames, z_step, width, pixels, average, power, gain, method, model, calibration
+        As for ``model_stack``.
+    md
+        Metadata for the run.
+    """
+    run = yield from Run.begin(microscope, "refine", locals())
+    calibration, optics = needed_calibration(microscope, calibration), microscope.optics
+    model = yield from needed_model(run, model)
+    (site,) = sites_in(run, model, method, check.number("depth", depth), x, y, power, gain)
+    shape = Substacks(
+        run,
+        calibration,
+        [site],
+        frames=frames,
+        z_step=z_step,
+        width=width,
+        pixels=pixels,
+        average=average,
+    )
+    check_search(shape, [site], _PROBE_WIDTH, _PROBE_PIXELS)
+    listed = check.series("modes", modes)
+    modes = [DEFOCUS, *(check.count("A mode", mode, DEFOCUS + 1, HIGHEST_MODE) for mode in listed)]
+    reaches = [
+        check.positive("reach", reach) * max(0.7**n, 0.4)
+        for n in range(check.count("passes", passes))
+    ]
+    run.md |= {"num_points": 2 * len(shape.offsets), "num_feedback": len(modes) * len(reaches)}
+    if keep:
+        run.md["provides"] = "calibration"
+    computer = WavefrontComputer(model)
+
+    def body() -> Plan[Calibration]:
+        yield from store_model(run, model)
+        wavefront, pattern = yield from result_of(microscope, computer.future(0))
+        yield from shape.take(site, "model", pattern, wavefront)
+        center, piezo = yield from locate_bead(shape, site, _SEARCH_PITCH)
+
+        # With the bead's own wavefront, the surface's part in the error is not taken for the system's.
+        z = site.target[2] + (piezo - site.nominal_z) / focal_shift_ratio(optics, optics.n_sample)
+        solving = in_background(compute_wavefront, model, (*center, z), optics, method)
+        at_bead = yield from result_of(microscope, solving)
+        yield from set_scan(microscope, **shape.view(center, _PROBE_WIDTH, _PROBE_PIXELS))
+        yield from move(microscope.piezo, piezo)
+        refined = _with(calibration, (yield from _climb(run, at_bead, calibration, modes, reaches)))
+
+        yield from run.emit("calibration", **calibration_event(refined))
+        yield from shape.take(site, "refined", slm_pattern(wavefront, refined))
+        return refined
+
+    measured = yield from run.execute(body(), computer)
+    refined = dataclasses.replace(measured, uid=run.uid)
+    if keep:
+        microscope.calibration = refined
+    return refined

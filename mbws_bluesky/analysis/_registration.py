@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
-from scipy.signal.windows import tukey
 
 # Two frames of noise correlate to a few hundredths; two of the same beads, to nearly one.
 LEAST_CORRELATION = 0.4
@@ -15,7 +14,10 @@ def _features(frame: NDArray) -> NDArray:
 
 
 def _window(shape: tuple[int, ...]) -> NDArray:
-    return np.outer(tukey(shape[0], 0.3), tukey(shape[1], 0.3))
+    """One in the middle, fading over the outer 15%. SciPy's takes a second to import."""
+    inwards = (np.clip((1 - np.abs(np.linspace(-1, 1, size))) / 0.3, 0, 1) for size in shape)
+    rows, columns = (np.sin(np.pi / 2 * distance) ** 2 for distance in inwards)
+    return np.outer(rows, columns)
 
 
 def _overlap(a: NDArray, b: NDArray, shift: NDArray) -> tuple[NDArray, NDArray]:

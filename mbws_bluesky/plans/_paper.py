@@ -22,7 +22,7 @@ def paper_experiment(
     depths: Any = None,
     *,
     frames: int = 41,
-    gain_ratio: float = 6.0,
+    gain_ratio: float = 7.0,
     method: str = "bpm",
     md: dict[str, Any] | None = None,
 ) -> Plan[None]:

@@ -6,25 +6,27 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
 from scipy.special import ndtr
 
 from ..optics import Optics
 from ..optics._cone import light_cone
 from ..optics._pupil import Pupil, axial, focal_shift_ratio, phasor
 from ..optics._solve import solve
+from ..optics._values import Point
 from ._frame import Frame
-from ._sample import SURFACE_Z, Sample, bead_slide, inside
+from ._sample import SLIDE_Z, SURFACE_Z, Sample, bead_slide, inside
 from ._settings import Simulation
 
 # Chosen once, so that the uncorrected signal at 42 µm is the paper's 4,800 counts.
-BEAD_BRIGHTNESS = 240.0
+BEAD_BRIGHTNESS = 265.0
 SLIDE_BRIGHTNESS = 100.0
 DYE_BRIGHTNESS = 5.0
 ATTENUATION = 0.004
 VIGNETTING_RADIUS = 550.0
+# The rms half-width of a 500 nm sphere.
+BEAD_SIGMA = 0.25 / 5**0.5
 AXIAL_SIGMA = 1.9 / 2.355
-# Beads further than this from the frame, µm, give no light worth computing.
-AXIAL_REACH = 7.0
 # A frame wider than this, µm, holds too many beads to solve one by one.
 WIDEST_SOLVED_FRAME = 130.0
 
@@ -41,26 +43,29 @@ class Fluorescence:
         self._slide = bead_slide(settings.seed)
         self._solver, self._optics = settings.solver, optics
         self._travel_per_depth = float(focal_shift_ratio(optics, optics.n_sample))
-        self._spread_per_depth = 0.06 if settings.sample == "rough" else 0.025
+        self._spread_per_depth = 0.05 if settings.sample == "rough" else 0.018
 
         step = np.linalg.inv(settings.M)
         axes = step / math.sqrt(abs(np.linalg.det(step)))
         self._stretch = float(np.linalg.norm(axes, axis=0).max())
-        self._grid = Pupil(optics, 192 if settings.sample == "rough" else 128)
+        self._grid = Pupil(optics, 160 if settings.sample == "rough" else 96)
         along_scan = self._stretch * np.array([self._grid.kx, self._grid.ky])
         self.kx, self.ky = np.einsum("ij,jyx->iyx", np.linalg.inv(axes).T, along_scan)
         self.inside = self.kx**2 + self.ky**2 <= optics.k_max**2
         self._kz = axial(self.kx**2 + self.ky**2, optics.k0 * optics.n_immersion)
+        self._slide_transmission = phasor(self._kz * SLIDE_Z)
+        self._waves = lru_cache(maxsize=256)(self._waves_to)
         self._transmission = lru_cache(maxsize=2048)(self._solve)
         self._dye_view = lru_cache(maxsize=1)(self._dye_geometry)
         self._view = lru_cache(maxsize=1)(self._bead_views)
 
-    def _solve(self, bead: tuple[float, float, float]) -> tuple[NDArray, float]:
+    def _solve(self, bead: Point) -> NDArray:
+        """The bead's t(k) with the piezo at zero, attenuation included."""
         surface, optics = self.sample.surface, self._optics
         cone = light_cone(surface, bead, optics)
         wavefront = solve(surface, bead, optics, self._solver, cone)
         loss = math.exp(-ATTENUATION * (bead[2] - cone.entry_z) / 4)
-        return wavefront.transmission_at(self.kx, self.ky) * np.float32(loss), cone.nominal_z
+        return wavefront.transmission_at(self.kx, self.ky, 0.0) * np.float32(loss)
 
     def _beads(self, frame: Frame, on_slide: bool, reach: float, margin: float) -> NDArray:
         if on_slide:
@@ -68,34 +73,33 @@ class Fluorescence:
         z = SURFACE_Z + (frame.z - SURFACE_Z) / self._travel_per_depth
         return self.sample.beads(*frame.box(margin, z - reach, z + reach))
 
-    def _bead_views(self, frame: Frame, on_slide: bool, tilt: float) -> list[tuple]:
-        """Per bead: the pixels that it can light, its defocused t(k), and the waves to them."""
-        depth = 0.0 if on_slide else max(frame.z - SURFACE_Z, 0.0)
-        reach = min(
-            4 + tilt + self._spread_per_depth * depth, 0.45 * self._grid.period / self._stretch
-        )
-        beads, views = self._beads(frame, on_slide, AXIAL_REACH, reach), []
-        scale = frame.pitch * self._stretch
-        for bead, (column, row) in zip(beads, frame.pixel_of(beads), strict=True):
-            rows, columns = frame.near(row, reach), frame.near(column, reach)
-            if rows.start >= rows.stop or columns.start >= columns.stop:
-                continue
-            t, focus_z = (1, bead[2]) if on_slide else self._transmission(tuple(bead.tolist()))
-            left, right = (
-                self._grid.waves((at - np.arange(span.start, span.stop)) * scale)
-                for at, span in ((row, rows), (column, columns))
-            )
-            views.append(
-                ((rows, columns), t * phasor(self._kz * (focus_z - frame.z)), left, right.T)
-            )
-        return views
+    def _waves_to(self, index: float, first: int, last: int, pitch: float) -> NDArray:
+        return self._grid.waves((index - np.arange(first, last)) * pitch * self._stretch)
+
+    def _bead_views(self, frame: Frame, on_slide: bool, tilt: float) -> tuple[NDArray, list[tuple]]:
+        """The defocus; and per bead, the pixels that it can light, its t(k) and the waves there."""
+        # A bead's light is computed as far as an uncorrected focus spreads, in whole µm.
+        spread = 0 if on_slide else round(self._spread_per_depth * max(frame.z - SURFACE_Z, 0))
+        reach = min(3 + tilt + spread, 0.45 * self._grid.period / self._stretch)
+        beads, views = self._beads(frame, on_slide, 4.5 + spread / 2, reach), []
+        for bead, pixel in zip(beads.tolist(), frame.pixel_of(beads).tolist(), strict=True):
+            columns, rows = (frame.near(index, reach) for index in pixel)
+            if rows.start < rows.stop and columns.start < columns.stop:
+                t = self._slide_transmission if on_slide else self._transmission(tuple(bead))
+                left = self._waves(pixel[1], rows.start, rows.stop, frame.pitch)
+                right = self._waves(pixel[0], columns.start, columns.stop, frame.pitch)
+                views.append(((rows, columns), t, left, right.T))
+        return phasor(-self._kz * frame.z), views
 
     def _solved_beads(self, frame: Frame, on_slide: bool, pupil: NDArray) -> NDArray:
         image = np.zeros((frame.pixels, frame.pixels), np.float32)
-        for window, t, left, right in self._view(frame, on_slide, self._tilt(pupil)):
+        defocus, views = self._view(frame, on_slide, self._tilt(pupil))
+        pupil = pupil * defocus
+        for window, t, left, right in views:
             field = left @ (pupil * t) @ right
-            image[window] += np.square(field.real**2 + field.imag**2)
-        return image
+            image[window] += np.square(np.square(np.abs(field)))
+        blur = BEAD_SIGMA / frame.pitch
+        return gaussian_filter(image, blur, mode="nearest", truncate=3) if blur > 0.4 else image
 
     def _tilt(self, pupil: NDArray) -> float:
         """How far the pupil's mean gradient moves the focus, in steps of 4 µm."""

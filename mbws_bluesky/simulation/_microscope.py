@@ -26,11 +26,11 @@ FULL_SCALE = 65535
 REFERENCE_POWER, REFERENCE_DWELL = 20.0, 4.0
 COUNTS_PER_PHOTON = 40.0
 #: Stray light (photons per µs) and the digitiser's offset make up the paper's 66 counts.
-STRAY_LIGHT, OFFSET, READ_NOISE = 0.025, 62.0, 12.0
+STRAY_LIGHT, OFFSET, READ_NOISE = 0.0125, 64.0, 12.0
 #: The PMT trips when a frame's mean passes this many counts.
 OVERLOAD = 20000.0
 #: 1/e radius of the beam's field on the SLM, pixels.
-BEAM_RADIUS = 800.0
+BEAM_RADIUS = 1200.0
 CAMERA_TO_SLM = rotation(3.7) @ np.diag([-2.31, 2.34])
 
 
@@ -105,7 +105,11 @@ class VirtualMicroscope:
             averaging, read_noise = REFERENCE_DWELL / dwell, 0.0
             if self.settings.noise:
                 photons = self._rng.poisson(photons)
-                read_noise = READ_NOISE * averaging**0.5 * self._rng.standard_normal(photons.shape)
+                read_noise = (
+                    READ_NOISE
+                    * averaging**0.5
+                    * self._rng.standard_normal(photons.shape, np.float32)
+                )
             signal = photons * (COUNTS_PER_PHOTON * averaging * self.gain)
             self.overloaded |= bool(signal.mean() > OVERLOAD)
             counts = OFFSET + read_noise + signal * (not self.overloaded)

@@ -12,6 +12,8 @@ from ..optics import Interface
 #: rms height and correlation length of each preset, µm.
 PRESETS = {"paper": (2.5, 30.0), "rough": (5.0, 20.0), "flat": (0.0, 30.0)}
 SURFACE_Z = 35.0
+# The slide starts a little out of focus.
+SLIDE_Z = SURFACE_Z + 1.3
 #: 25 beads in one of the paper's sub-stacks, per µm³.
 BEAD_DENSITY = 25 / (25.6 * 25.6 * 21.7)
 _CELL = 64.0
@@ -79,7 +81,7 @@ def inside(points: NDArray, low: NDArray, high: NDArray) -> NDArray:
 
 
 def bead_slide(seed: int) -> NDArray:
-    """The calibration slide: a plane of beads, one per 60 µm², a little out of focus at first."""
+    """The calibration slide: a plane of beads, one per 60 µm²."""
     width = 1024
     lateral = (np.random.default_rng([seed, 2]).random((width**2 // 60, 2)) - 0.5) * width
-    return np.column_stack([lateral, np.full(len(lateral), SURFACE_Z + 1.3)])
+    return np.column_stack([lateral, np.full(len(lateral), SLIDE_Z)])

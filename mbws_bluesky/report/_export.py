@@ -1,0 +1,175 @@
+"""A run as ordinary files."""
+
+import os
+import re
+import shutil
+import uuid
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..files import write_calibration, write_ome_tiff, write_slm_image
+from ..files._table import write_csv
+from ..store import read_interface, read_stream, read_volume
+from ..store._results import check_format
+from ..store._volume import frame_table
+from ._frames import (
+    calibration_in,
+    each,
+    fields,
+    has_substacks,
+    has_volume,
+    interface_source,
+    length,
+)
+from ._profile import depth_profile
+
+if TYPE_CHECKING:
+    from databroker.v1 import Header
+
+LONGEST_VECTOR = 64
+# These streams hold one value each, which has a file of its own kind.
+_VALUES = ("interface", "calibration")
+
+
+def _safe(name: str) -> str:
+    return re.sub(r"[^\w-]", "_", name)[:80]
+
+
+def _unused(folder: Path, stem: str, suffix: str) -> Path:
+    """Two of a stock plan's names may become one when they are made safe."""
+    while (path := folder / f"{_safe(stem)}{suffix}").exists():
+        suffix = f"_{suffix}"
+    return path
+
+
+def _write_map(path: Path, image: NDArray, pitch: float) -> None:
+    """One plane: it has a pixel size, but no z step."""
+    import tifffile
+
+    tifffile.imwrite(path, image, imagej=True, resolution=(1 / pitch,) * 2, metadata={"unit": "um"})
+
+
+def _write_volumes(run: "Header", folder: Path, prefix: str) -> None:
+    index: list[dict[str, Any]] = []
+    for correction in dict.fromkeys(frame_table(run)["correction"].tolist()):
+        try:
+            volume = read_volume(run, correction)
+        except ValueError as error:
+            warnings.warn(f"Only the raw frames are exported. {error}", stacklevel=3)
+            return
+        # NaN upsets the contrast and the projections of many viewers.
+        data, pitch, z = volume.values, volume.attrs["pitch"], volume["z"].values
+        for plane in data:
+            plane[np.isnan(plane)] = 0
+        name = f"volume_{correction}" if has_substacks(run) else "volume"
+        name, step = (f"{name}.ome.tif", z[1] - z[0]) if len(z) > 1 else (f"{name}.tif", None)
+        if step is None:
+            _write_map(folder / name, data[0], pitch)
+        else:
+            write_ome_tiff(folder / name, data, pitch, step, [correction])
+        origin = {f"{axis}_um": float(volume[axis][0]) for axis in "xyz"}
+        index.append({"file": prefix + name, **origin, "pitch_um": pitch, "z_step_um": step})
+    write_csv(folder / "volumes.csv", {key: [row[key] for row in index] for key in index[0]})
+
+
+def _scalars(run: "Header", stream: str) -> Iterator[tuple[str, NDArray]]:
+    """A stream's scalars, and each element of its short vectors."""
+    yield from read_stream(run, stream, fields(run, stream, 0)).items()
+    for name in fields(run, stream, 1):
+        if read_stream(run, stream, [name], [])[name].shape[1] <= LONGEST_VECTOR:
+            for index, column in enumerate(read_stream(run, stream, [name])[name].T):
+                yield f"{name}_{index}", column
+
+
+def _write_stream(run: "Header", stream: str, folder: Path) -> None:
+    import tifffile
+
+    ours, rows = "mbws_format" in run.start, range(length(run, stream))
+    columns = dict(_scalars(run, stream))
+    if stream == "primary" and has_substacks(run):
+        columns |= frame_table(run)
+    write_csv(_unused(folder, stream, ".csv"), {k: v.tolist() for k, v in columns.items()})
+    for name in [] if ours and stream in _VALUES else fields(run, stream, 2):
+        images = each(run, stream, name, rows)
+        if ours and name == "slm_pattern":
+            corrections = zip(images, columns["correction"], strict=True)
+            for row, (pattern, correction) in enumerate(corrections, 1):
+                stem = f"slm_{row:0{len(str(len(rows)))}}_{correction}"
+                write_slm_image(folder / f"{stem}.png", pattern)
+            continue
+        empty = read_stream(run, stream, [name], [])[name]
+        shape = len(rows), *empty.shape[1:]
+        tifffile.imwrite(
+            _unused(folder, f"{stream}_{name}", ".tif"),
+            images,
+            shape=shape,
+            dtype=empty.dtype,
+            photometric="minisblack",
+            bigtiff=bool(np.prod(shape, dtype=float) * empty.itemsize > 2**32 - 2**27),
+        )
+
+
+def _write_all(run: "Header", folder: Path) -> None:
+    if has_substacks(run):
+        write_csv(folder / "depth_profile.csv", depth_profile(run).reset_index().to_dict("list"))
+    if (calibration := calibration_in(run)) is not None:
+        write_calibration(folder / "calibration.toml", calibration)
+    if (source := interface_source(run)) is not None:
+        interface = read_interface(source)
+        _write_map(folder / "interface.tif", interface.z, interface.pitch)
+        valid = interface.valid.astype(np.uint8) * 255
+        _write_map(folder / "interface_valid.tif", valid, interface.pitch)
+    for stream in run.stream_names:
+        if length(run, stream):
+            _write_stream(run, stream, folder)
+
+
+def export_run(run: "Header", folder: str | os.PathLike[str]) -> list[Path]:
+    """Write a run's volumes, frames, interface, patterns, calibration and tables as files.
+
+    Volumes are OME-TIFF with their voxel size, one for each correction, and 0 where no frame was
+    taken. A run without a calibration has no voxel size, and so gives its raw frames only.
+
+    Parameters
+    ----------
+    run
+        Any stored run, finished or not.
+    folder
+        Created if need be. Each name starts with the run's uid, so runs can share a folder.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files, sorted.
+
+    Raises
+    ------
+    FileExistsError
+        If the folder already has files of this run. Nothing is overwritten.
+    """
+    check_format(run)
+    folder, prefix = Path(folder), f"{_safe(run.start['uid'][:8])}_"
+    if folder.is_file():
+        raise NotADirectoryError(f"{folder} is a file. Give a folder to export to.")
+    folder.mkdir(parents=True, exist_ok=True)
+    if taken := sorted(folder.glob(f"{prefix}*")):
+        raise FileExistsError(
+            f"{folder} already has files of this run, such as {taken[0].name}. "
+            "Remove them, or export to another folder."
+        )
+    # An export that fails leaves nothing behind to be mistaken for a whole one.
+    # Not tempfile's folder: on Windows its files would stay unreadable to other users.
+    scratch = folder / f".export-{uuid.uuid4().hex[:8]}"
+    scratch.mkdir()
+    try:
+        if has_volume(run):
+            _write_volumes(run, scratch, prefix)
+        _write_all(run, scratch)
+        return [path.rename(folder / f"{prefix}{path.name}") for path in sorted(scratch.iterdir())]
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)

@@ -1,0 +1,94 @@
+"""Figures of volumes, raw frames, wavefronts and the calibration's pictures."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from ..store import read_stream, read_volume
+from ._drawing import COUNTS, extent, limits, new_figure, phase_bar, scale_bar, show_phase
+from ._frames import each, length, spread
+
+if TYPE_CHECKING:
+    from databroker.v1 import Header
+
+MOST_FRAMES, MOST_WAVEFRONTS = 8, 18
+
+
+def _gallery(count: int, columns: int) -> tuple[Figure, list[Axes]]:
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = new_figure(rows * (min(8.6 / columns, 3.0) + 0.35))
+    cells = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    figure.set_layout_engine("compressed")
+    for axes in cells:
+        axes.set_axis_off()
+    return figure, cells
+
+
+def volume_figure(run: "Header") -> Figure:
+    """Maximum projections of the stitched volume, along z and along y."""
+    volume = read_volume(run)
+    x, y, z = (volume[name].values for name in "xyz")
+    # fmax passes over the NaN of voxels that no frame covers.
+    top, side = (np.fmax.reduce(volume.values, axis) for axis in (0, 1))
+    norm = PowerNorm(0.5, **limits(top))
+    place = extent(x, y)
+    width, height = place[1] - place[0], place[2] - place[3]
+    thickness = float(np.clip(np.ptp(z), 0.12 * width, 0.6 * width))
+    figure = new_figure(7.5)
+    figure.set_layout_engine("compressed")
+    heights = [height, thickness][: 1 + (len(z) > 1)]
+    column = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
+    image = column[0].imshow(top, COUNTS, norm, extent=place)
+    column[0].set_ylabel("y (µm)")
+    if "tiles" in run.start:
+        centres = np.unique(np.array(run.start["targets"])[:, :2], axis=0)
+        size = min(5, 60 / math.sqrt(len(centres)))
+        column[0].plot(*centres.T, "+", color="#56b4e9", markersize=size, markeredgewidth=0.7)
+    scale_bar(column[0], place[1], place[2], width)
+    if len(z) > 1:
+        place = extent(x, z)
+        aspect = thickness / (place[2] - place[3])
+        column[1].imshow(side, COUNTS, norm, extent=place, aspect=aspect)
+        column[1].set_ylabel("z (µm)")
+    column[-1].set_xlabel("x (µm)")
+    figure.colorbar(image, ax=column, label="Counts", shrink=0.7)
+    return figure
+
+
+def frames_figure(run: "Header", stream: str, field: str) -> Figure:
+    """A few of a stream's images as they were read, on one colour scale."""
+    rows = spread(length(run, stream), MOST_FRAMES)
+    frames = np.array(list(each(run, stream, field, rows)), np.float32)
+    norm = PowerNorm(0.5, **limits(frames))
+    figure, cells = _gallery(len(rows), 4)
+    for axes, row, frame in zip(cells, rows, frames, strict=True):
+        image = axes.imshow(frame, COUNTS, norm)
+        axes.set_title(f"Event {row + 1}", fontsize=10)
+    figure.colorbar(image, ax=cells, label="Counts", shrink=0.9)
+    return figure
+
+
+def wavefronts_figure(run: "Header") -> Figure:
+    rows = spread(length(run, "wavefront"), MOST_WAVEFRONTS)
+    events = read_stream(run, "wavefront", ["target_x", "target_y", "target_z", "phase"], rows)
+    figure, cells = _gallery(len(rows), 6)
+    for axes, *target, phase in zip(cells, *events.values(), strict=True):
+        image = show_phase(axes, phase)
+        axes.set_title(", ".join(f"{round(value, 1) + 0:g}" for value in target), fontsize=9)
+    phase_bar(figure, image, ax=cells, shrink=0.8)
+    return figure
+
+
+def pattern_figure(run: "Header") -> Figure:
+    """The first SLM pattern."""
+    (pattern,) = each(run, "wavefront", "slm_pattern", [0])
+    figure = new_figure(4.2)
+    figure.set_layout_engine("compressed")
+    axes = figure.add_subplot(xlabel="SLM column", ylabel="SLM row")
+    figure.colorbar(axes.imshow(pattern, "gray", vmin=0), label="Grey level")
+    return figure

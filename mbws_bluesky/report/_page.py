@@ -1,0 +1,109 @@
+"""A run's HTML page."""
+
+import os
+from collections.abc import Mapping
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .. import __version__
+from ..files._text import replacing
+from ..store import read_stream, run_status
+from ..store._results import check_format
+from ._frames import fields, length
+
+if TYPE_CHECKING:
+    from databroker.v1 import Header
+
+LONGEST_VALUE = 600
+_STATUS = {
+    "success": "Completed",
+    "fail": "Failed",
+    "abort": "Aborted",
+    "interrupted": "Interrupted",
+    "running": "Still running",
+}
+# These are shown elsewhere on the page, or are of use to programs only.
+_NOT_LISTED = {"time", "calibration", "hints", "plan_type", "frame_matrix", "plan_name"}
+
+
+def _text(value: Any, nested: bool = False) -> str:
+    """Metadata as short, readable text."""
+    if isinstance(value, Mapping):
+        text = ", ".join(f"{key} = {_text(item, True)}" for key, item in value.items())
+        text = f"{{{text}}}" if nested else text
+    elif isinstance(value, list | tuple):
+        shown = [_text(item, True) for item in value[:13]]
+        text = f"[{', '.join(shown)}{f', … {len(value)} in all' if len(value) > 13 else ''}]"
+    else:
+        text = f"{value:.6g}" if isinstance(value, float) else str(value)
+    return text if len(text) <= LONGEST_VALUE else text[:LONGEST_VALUE] + " …"
+
+
+def _saturated(run: "Header") -> list[int] | None:
+    """The saturated frames, from 1; None if the run does not say."""
+    names = [name for name in fields(run, "primary", 0) if name.endswith("saturated")]
+    if not names:
+        return None
+    flags = [column.astype(bool) for column in read_stream(run, "primary", names).values()]
+    return (np.flatnonzero(np.any(flags, axis=0)) + 1).tolist()
+
+
+def _facts(run: "Header") -> dict[str, Any]:
+    start, stop, status = run.start, run.stop or {}, run_status(run)
+    began = datetime.fromtimestamp(start["time"]).astimezone()
+    return {
+        "plan": start.get("plan_name", "run"),
+        "uid": start["uid"],
+        "rig": start.get("rig"),
+        "simulated": start.get("simulated"),
+        "began": began.strftime("%Y-%m-%d %H:%M:%S %z"),
+        "seconds": stop["time"] - start["time"] if stop and status != "interrupted" else None,
+        "complete": status == "success",
+        "status": _STATUS.get(status, status),
+        "reason": stop.get("reason"),
+        "events": {name: length(run, name) for name in run.stream_names},
+        "expected": start.get("num_points"),
+        "saturated": _saturated(run),
+        "metadata": {key: _text(value) for key, value in start.items() if key not in _NOT_LISTED},
+        "version": __version__,
+    }
+
+
+def write_report(run: "Header", path: str | os.PathLike[str]) -> None:
+    """Write a run's figures, tables and provenance as one self-contained HTML page.
+
+    Parameters
+    ----------
+    run
+        Any stored run, finished or not. The survey that it names is drawn too, if the store has it.
+    path
+        The page's file. One that exists is replaced, once the new page is whole.
+    """
+    # Matplotlib is slow to import, and tables and exports have no use for it.
+    import jinja2
+    import matplotlib.style
+
+    from ._sections import SECTIONS
+
+    check_format(run)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    with replacing(Path(path)) as scratch:
+        sections: dict[str, list[Any]] = {}
+        # A user's own style must not change the page, nor a $ in a field's name start a formula.
+        with matplotlib.style.context(["default", {"text.parse_math": False}]):
+            for title, section in SECTIONS.items():
+                parts = sections[title] = []
+                try:
+                    parts.extend(section(run))
+                except ValueError as error:
+                    parts.append(f"This could not be drawn. {error}")
+        page = environment.get_template("page.html").render(sections=sections, **_facts(run))
+        scratch.write_text(page, encoding="utf-8", errors="replace")

@@ -1,0 +1,35 @@
+"""What a page is made of."""
+
+import base64
+import io
+from dataclasses import dataclass, field
+
+from matplotlib.figure import Figure
+
+DPI = 150
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure as a PNG in base 64."""
+
+    png: str
+    caption: str
+
+    @classmethod
+    def of(cls, figure: Figure, caption: str) -> "Picture":
+        file = io.BytesIO()
+        figure.savefig(file, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
+        return cls(base64.b64encode(file.getvalue()).decode(), caption)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text. With a head its cells are numbers; without, each row is a name and a value."""
+
+    rows: list[list[str]]
+    head: list[str] = field(default_factory=list)
+    caption: str = ""
+
+
+Part = Picture | Table | str

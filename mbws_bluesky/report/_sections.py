@@ -1,0 +1,205 @@
+"""A page's sections. Each yields its parts, or nothing if the run has nothing for it."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..optics import Optics
+from ..store import read_interface, read_stream
+from ._comparison import MOST_ROWS, comparison_figure
+from ._curves import feedback_figure, readings_figure, signal_figure
+from ._drawing import NAMES
+from ._frames import calibration_in, fields, has_substacks, has_volume, interface_source, length
+from ._images import (
+    MOST_WAVEFRONTS,
+    frames_figure,
+    pattern_figure,
+    volume_figure,
+    wavefronts_figure,
+)
+from ._interface import interface_figure
+from ._parts import Part, Picture, Table
+from ._profile import depth_profile
+
+if TYPE_CHECKING:
+    from databroker.v1 import Header
+
+
+def _some(shown: int, count: int) -> str:
+    return f" {shown} of {count} are shown, evenly spread." if count > shown else ""
+
+
+def _number(value: float, form: str) -> str:
+    return format(value, form) if np.isfinite(value) else "–"
+
+
+def images(run: "Header") -> Iterator[Part]:
+    if has_substacks(run) and "tiles" not in run.start:
+        count = len(set(read_stream(run, "wavefront", ["target"])["target"]))
+        # A lone sub-stack, or a very thin one, shows more from above.
+        thin = run.start.get("plan_args", {}).get("frames", 0) < 5
+        along = "z" if thin or len(run.start.get("targets", [])) < 2 else "y"
+        yield Picture.of(
+            comparison_figure(run, along),
+            f"Each panel is one sub-stack, with x across and {'z' if along == 'y' else 'y'} down "
+            "at the same scale; beside it is the phase on the pupil. Frames are averaged over "
+            "3 × 3 pixels, and the sub-stack's median is subtracted. All share one logarithmic "
+            "colour scale." + _some(MOST_ROWS, count),
+        )
+    elif (has_volume(run) and not length(run, "interface")) or has_substacks(run):
+        caption = "Maximum projections along z and y, on one square-root colour scale."
+        if tiles := run.start.get("tiles"):
+            caption += (
+                f" Stitched from {' × '.join(map(str, tiles['shape']))} tiles (z, y, x), each "
+                f"{tiles['width']:.3g} µm wide and with its own wavefront; crosses mark their centres."
+            )
+        yield Picture.of(volume_figure(run), caption)
+    elif not length(run, "interface"):
+        for name in fields(run, "primary", 2)[:3]:
+            rows, columns = read_stream(run, "primary", [name], [])[name].shape[1:]
+            yield Picture.of(
+                frames_figure(run, "primary", name),
+                f"{name}: frames of {columns} × {rows} pixels as they were read, on one "
+                "square-root colour scale.",
+            )
+
+
+def signal(run: "Header") -> Iterator[Part]:
+    if not has_substacks(run):
+        return
+    profile = depth_profile(run)
+    if len(profile) > 1:
+        yield Picture.of(
+            signal_figure(profile),
+            "The brightest frame of each sub-stack. The background is included, so where the "
+            "gain or the power rises with depth, a curve's floor falls.",
+        )
+    *others, last = profile.columns
+    head = ["Depth (µm)", *(NAMES[name] for name in profile)]
+    head += [f"{NAMES[last]} ÷ {NAMES[name].lower()}" for name in others]
+    ratios = profile[others].rdiv(profile[last], axis=0)
+    rows = [
+        [_number(depth, ".1f")]
+        + [_number(value, ",.1f" if value < 100 else ",.0f") for value in signals]
+        + [_number(value, ".1f") for value in gains]
+        for depth, signals, gains in zip(profile.index, profile.values, ratios.values, strict=True)
+    ]
+    yield Table(
+        rows,
+        head,
+        "Signal: the maximum after a 10 × 10 moving average, in counts at the power and gain from "
+        "before the run, background included. Sub-stacks at one depth are averaged.",
+    )
+
+
+def wavefronts(run: "Header") -> Iterator[Part]:
+    count = length(run, "wavefront") if "mbws_format" in run.start else 0
+    if not count or (has_substacks(run) and "tiles" not in run.start):
+        return
+    yield Picture.of(
+        wavefronts_figure(run),
+        "The phase on the pupil, with kx across and ky down, under each target's x, y, z in µm."
+        + _some(MOST_WAVEFRONTS, count),
+    )
+    if has_substacks(run):
+        return
+    if "slm_pattern" in fields(run, "wavefront", 2):
+        yield Picture.of(pattern_figure(run), "The SLM's pattern for the first target.")
+    names = ["target_x", "target_y", "target_z", "depth", "nominal_z"]
+    columns = read_stream(run, "wavefront", names, slice(50)).values()
+    yield Table(
+        [[_number(value, ".2f") for value in row] for row in zip(*columns, strict=True)],
+        ["x (µm)", "y (µm)", "z (µm)", "Depth (µm)", "Piezo (µm)"],
+        "Each wavefront holds with the galvos at x, y and the piezo as given."
+        + (f" These are the first 50 of {count}." if count > 50 else ""),
+    )
+
+
+def feedback(run: "Header") -> Iterator[Part]:
+    if has_substacks(run) and length(run, "feedback"):
+        yield Picture.of(
+            feedback_figure(run),
+            "Dots are one mode each, as read: the mean over its phase steps, or for a Zernike "
+            "mode its best trial. Lines are running medians. A flat line means nothing was gained.",
+        )
+
+
+def readings(run: "Header") -> Iterator[Part]:
+    if length(run, "result") and "lag" in fields(run, "result", 0):
+        yield Table([["The scanner's lag", f"{read_stream(run, 'result')['lag'][-1]:.2f} µs"]])
+    plain = "mbws_format" not in run.start or run.start.get("plan_name") == "z_stack"
+    if plain and length(run, "primary"):
+        if figure := readings_figure(run):
+            yield Picture.of(figure, "The readings that changed during the run.")
+        else:
+            last = read_stream(run, "primary", fields(run, "primary", 0), [-1])
+            del last["time"], last["seq_num"]
+            yield Table([[k, str(v[0])] for k, v in last.items()], caption="The last reading.")
+
+
+def interface(run: "Header") -> Iterator[Part]:
+    source = interface_source(run)
+    if source is None:
+        if uid := run.start.get("survey_uid"):
+            yield f"The survey, run {uid[:8]}, is not in this store."
+        return
+    found = read_interface(source)
+    survey = source if has_volume(source) and not length(source, "wavefront") else None
+    optics = Optics(**run.start.get("optics", {}))
+    caption = "The index model along the dashed line of the height map, whose pink parts were not "
+    caption += "measured but filled in. z is stretched in the cross-section."
+    if survey is not None:
+        caption = (
+            "a, A cross-section of the survey with the fitted interface; z is stretched. b, The "
+            "dashed column, and a sigmoid with its inflection at the stored height. c, The index "
+            "model in the same plane. d, The whole map; any pink parts were filled in, not measured."
+        )
+    yield Picture.of(interface_figure(found, optics, survey), caption)
+    rows, columns = found.z.shape
+    yield Table(
+        [
+            ["Area", f"{columns * found.pitch:.0f} × {rows * found.pitch:.0f} µm"],
+            ["Mean z", f"{found.mean_z:.2f} µm"],
+            ["Roughness", f"{found.z[found.valid].std():.2f} µm rms"],
+            ["Measured", f"{found.valid.mean():.1%} of the map, at {found.pitch:.3g} µm per pixel"],
+        ]
+    )
+
+
+def _matrix(matrix: Any, units: str) -> str:
+    return "\n".join("".join(f"{value:11.4f}" for value in row) for row in matrix) + f"   {units}"
+
+
+def calibration(run: "Header") -> Iterator[Part]:
+    if "mbws_format" in run.start and length(run, "camera"):
+        yield Picture.of(
+            frames_figure(run, "camera", "image"),
+            "The camera's view of the SLM: the plain beam, then the markers that locate it.",
+        )
+    if (found := calibration_in(run)) is None:
+        return
+    terms = [f"Z{n} {value:+.2f}" for n, value in enumerate(found.system_correction, 1) if value]
+    yield Table(
+        [
+            ["M, stage to frame", _matrix(found.M, "pixels per µm")],
+            ["G, gradient to frame", _matrix(found.G, "pixels per (rad per SLM pixel)")],
+            ["C, k to SLM", _matrix(found.C, "SLM pixels per (rad/µm)")],
+            ["Beam centre", "column {:.1f}, row {:.1f}".format(*found.center)],
+            ["Residuals", f"M {found.residual_m:.3f}, G {found.residual_g:.3f} µm rms"],
+            ["System correction", ", ".join(terms) + " rad rms (Noll)" if terms else "none"],
+        ],
+        caption=(f"Measured by run {found.uid[:8]}." if found.uid else "Given, not measured here.")
+        + " M and G are for a frame of 512 pixels at zoom 1.",
+    )
+
+
+SECTIONS = {
+    "Images": images,
+    "Signal": signal,
+    "Wavefronts": wavefronts,
+    "Readings": readings,
+    "Interface": interface,
+    "Feedback": feedback,
+    "Calibration": calibration,
+}

@@ -1,6 +1,16 @@
 """Bluesky callbacks: documents in, results out. They work alike on live and on stored runs."""
 
+from typing import Any
+
 from ._reconstruction import InterfaceReconstructor
 from ._wavefronts import WavefrontComputer
 
-__all__ = ["InterfaceReconstructor", "WavefrontComputer"]
+__all__ = ["InterfaceReconstructor", "LiveView", "WavefrontComputer"]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "LiveView":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from ._live import LiveView  # plans should not wait for matplotlib
+
+    return LiveView

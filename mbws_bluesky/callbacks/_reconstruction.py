@@ -25,6 +25,7 @@ class InterfaceReconstructor(DocumentRouter):
         super().__init__()
         self.future: Future[Interface] = Future()
         self._start: Any = None
+        self._primary: set[str] = set()
 
     def start(self, doc: Any) -> None:
         if self._start is not None:

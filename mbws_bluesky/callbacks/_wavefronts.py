@@ -7,7 +7,6 @@ from event_model import DocumentRouter
 from numpy.typing import NDArray
 
 from ..optics import Calibration, Optics, Wavefront, slm_pattern
-from ..optics._cone import light_cone
 from ..optics._solve import as_point, solve
 from ..optics._values import Model
 from ._reconstruction import InterfaceReconstructor
@@ -44,7 +43,7 @@ class WavefrontComputer(DocumentRouter):
         model = self._model.result() if isinstance(self._model, Future) else self._model
         optics, target = Optics(**start["optics"]), as_point(start["targets"][index])
         # The plan has checked the target, and has warned of it once.
-        wavefront = solve(model, target, optics, start["method"], light_cone(model, target, optics))
+        wavefront = solve(model, target, optics, start["method"])
         return wavefront, slm_pattern(wavefront, Calibration(**start["calibration"]))
 
     def start(self, doc: Any) -> None:

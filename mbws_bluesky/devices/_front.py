@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from ophyd import Device, DeviceStatus, Signal
-from ophyd.utils import InvalidState, ReadOnlyError
+from ophyd.utils import InvalidState, ReadOnlyError, StatusTimeoutError
 
 from ..drivers._base import InstrumentError, OverloadError, check_limits
 from ..store._data_key import data_key
@@ -29,6 +29,19 @@ def naming(name: str) -> Iterator[None]:
         raise kind(f"{name}: {error}") from error
 
 
+class _Status(DeviceStatus):
+    _exception: Exception | None
+
+    def _settled(self) -> None:
+        # ophyd's own time-out error does not say what to do.
+        if isinstance(self._exception, StatusTimeoutError):
+            self._exception = InstrumentError(
+                f"{self.device.name}: no answer in {self.timeout:.0f} s. Check the instrument, "
+                "and restart this session if it stays silent."
+            )
+        super()._settled()
+
+
 class Worker:
     """Runs blocking jobs one after another, and reports each through a status."""
 
@@ -39,7 +52,7 @@ class Worker:
         threading.Thread(target=self._work, name=f"mbws-{device.name}", daemon=True).start()
 
     def submit(self, job: Callable[[], Any], timeout: float) -> DeviceStatus:
-        status = DeviceStatus(self._device, timeout=timeout + _GRACE, call_stop_on_failure=False)
+        status = _Status(self._device, timeout=timeout + _GRACE, call_stop_on_failure=False)
         self._jobs.put((job, status))
         return status
 

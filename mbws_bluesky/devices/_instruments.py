@@ -1,4 +1,4 @@
-"""The ophyd device for each instrument. The same classes serve simulated, vendor and EPICS drivers."""
+"""The ophyd device for each instrument, alike for simulated, vendor and EPICS drivers."""
 
 import threading
 from collections.abc import Callable
@@ -138,9 +138,8 @@ class Scanner(_Imager):
         super().__init__(driver, name=name)
         #: Run after every frame; it raises to fail the frame.
         self.interlock: Callable[[], None] = lambda: None
-        for field in fields(Scan):
-            kind = type(field.default)
-            Signal.put(getattr(self, field.name), kind(getattr(driver.initial_scan, field.name)))
+        for key, default in vars(Scan()).items():
+            Signal.put(getattr(self, key), type(default)(getattr(driver.initial_scan, key)))
 
     def _image_shape(self) -> tuple[int, int]:
         return self.pixels.get(), self.pixels.get()

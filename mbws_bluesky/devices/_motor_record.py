@@ -65,6 +65,7 @@ class MotorRecord(EpicsMotor):
 
     severity = Component(EpicsSignalRO, ".SEVR", kind="omitted")
     _ready = False
+    _excused: threading.Event | None = None
 
     def __init__(
         self,
@@ -149,8 +150,10 @@ class MotorRecord(EpicsMotor):
         return status
 
     def stop(self, *, success: bool = False) -> None:
-        """Halt. A move under way fails."""
+        """Halt. A move under way fails, unless ``success``: a paused plan repeats it later."""
         with self._move_lock:
+            if success:
+                self._excused = self._superseded
             self._superseded.set()
             if self.connected:
                 super().stop(success=success)
@@ -202,7 +205,10 @@ class MotorRecord(EpicsMotor):
         try:
             self._await_arrival(target, timeout, superseded)
         except Exception as error:
-            status.set_exception(error)
+            if superseded is self._excused:
+                status.set_finished()
+            else:
+                status.set_exception(error)
         else:
             status.set_finished()
 

@@ -142,6 +142,16 @@ class EpicsScanner(_Remote, base.ScannerDriver):
                 "may have changed. Run the plan again."
             )
 
+    def check(self, scan: Scan) -> None:
+        # The IOC's driver may have limits of its own, such as a voltage.
+        super().check(scan)
+        self._link.put(pvs.CHECK_SCAN, pvs.pack_scan(scan))
+
+    def acquire(self, scan: Scan) -> NDArray[np.uint16]:
+        # The IOC checks each frame itself; asking first would double the round trips.
+        super().check(scan)
+        return self._acquire(scan)
+
     def _acquire(self, scan: Scan) -> NDArray[np.uint16]:
         try:
             # Sending every setting costs no more than one, and undoes any stray caput.

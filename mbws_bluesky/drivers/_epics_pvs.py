@@ -64,6 +64,7 @@ SCAN_SETTINGS = {
     "lag": Pv("Lag", "double", "us"),
 }
 ACQUIRE_SCAN = Pv("AcquireScan", "double")
+CHECK_SCAN = Pv("CheckScan", "double")
 INITIAL_SCAN = Pv("InitialScan_RBV", "double")
 PARK = Pv("Park", "long")
 PARKED = Pv("Parked_RBV", "enum", states=_NO_YES)

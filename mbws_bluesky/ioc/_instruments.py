@@ -133,6 +133,9 @@ class Instruments:
             scanner.check(scan)
             await frame.post((await run(take, scan)).ravel())
 
+        async def check_scan(numbers: Any) -> None:
+            await asyncio.to_thread(scanner.check, pvs.unpack_scan(numbers))
+
         async def acquire_scan(values: NDArray) -> None:
             nonlocal scan
             wanted = pvs.unpack_scan(values)
@@ -166,6 +169,7 @@ class Instruments:
         initial = pvs.pack_scan(scan)
         yield Record(pvs.INITIAL_SCAN, initial, length=len(initial))
         yield Record(pvs.ACQUIRE_SCAN, initial, put=acquire_scan, length=len(initial))
+        yield Record(pvs.CHECK_SCAN, initial, put=check_scan, length=len(initial))
         yield _command(pvs.ACQUIRE, acquire)
         yield frame
         yield Record(pvs.FULL_SCALE, scanner.full_scale)

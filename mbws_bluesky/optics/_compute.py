@@ -5,6 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
+from itertools import pairwise
 from typing import Any
 
 import numba
@@ -34,7 +35,7 @@ def _pool() -> ThreadPoolExecutor:
 def over_rows(function: Callable[..., None], rows: int, *args: Any) -> None:
     """Call ``function(first, last, *args)`` on bands of rows, one band a core."""
     edges = np.linspace(0, rows, (thread_count() if rows >= 128 else 1) + 1).astype(int).tolist()
-    others = [_pool().submit(function, a, b, *args) for a, b in zip(edges[1:-1], edges[2:])]  # noqa: B905
+    others = [_pool().submit(function, a, b, *args) for a, b in pairwise(edges[1:])]
     function(edges[0], edges[1], *args)
     for future in others:
         future.result()

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from ._cone import light_cone
 from ._pupil import Pupil, phasor
 from ._solve import DEFAULT_OPTICS, choose_method, compute_wavefront, solve
 from ._values import Model, Optics, centred
@@ -106,8 +105,7 @@ def correction_radius(
     axis = centred(41, optics.wavelength / optics.numerical_aperture / 10)
 
     def share_at(dx: float, dy: float) -> float:
-        point = (x + dx, y + dy, z)
-        there = solve(interface, point, optics, method, light_cone(interface, point, optics))
+        there = solve(interface, (x + dx, y + dy, z), optics, method)
         t = there.transmission_at(pupil.kx, pupil.ky)
         return _image(pupil, t * shown, axis).max() / _image(pupil, np.abs(t), np.zeros(1)).max()
 

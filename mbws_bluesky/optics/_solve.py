@@ -13,8 +13,6 @@ from ._wavefront import Wavefront, conjugate
 METHODS = ("surface", "wpm", "bpm")
 DEFAULT_OPTICS = Optics()
 TOLERATED_MISSING = 0.005
-# From benchmarks/surface_range.py: `surface` keeps 0.9 of wpm's signal below this.
-SURFACE_LIMIT = 1.0
 
 
 def as_point(target: Sequence[float]) -> Point:
@@ -41,9 +39,15 @@ def choose_method(model: Model, method: str | None) -> str:
     return method or allowed[0]
 
 
-def surface_difficulty(cone: Cone, target: Point, optics: Optics) -> float:
-    """How far the surface strains the ray step of `surface`."""
-    return cone.slope
+def steepest_slope(optics: Optics) -> float:
+    """The rms slope up to which `surface` keeps nine tenths of `wpm`'s signal.
+
+    Rays graze steeper slopes, and a larger index step bends them off their assumed path. The
+    constants come from benchmarks/surface_range.py.
+    """
+    step = max(abs(optics.n_sample - optics.n_immersion), 1e-6)
+    tangent = math.tan(math.asin(optics.numerical_aperture / optics.n_immersion))
+    return min(0.5, 0.034 / step) * 0.75 / max(tangent, 0.5)
 
 
 def check_target(model: Model, target: Point, optics: Optics, method: str) -> Cone:
@@ -71,18 +75,21 @@ def check_target(model: Model, target: Point, optics: Optics, method: str) -> Co
             f"valid survey {needed:.0f} µm wide.",
             stacklevel=3,
         )
-    if method == "surface" and surface_difficulty(cone, target, optics) > SURFACE_LIMIT:
+    if method == "surface" and cone.slope > steepest_slope(optics):
         warnings.warn(
             f"The surface over target {where} (rms slope {cone.slope:.2f}) is too steep for "
-            "method 'surface' at this depth and index step, which may lose over a tenth of the "
+            "method 'surface' with these optics, which may lose over a tenth of the "
             "signal. Use method='wpm'.",
             stacklevel=3,
         )
     return cone
 
 
-def solve(model: Model, target: Point, optics: Optics, method: str, cone: Cone) -> Wavefront:
+def solve(
+    model: Model, target: Point, optics: Optics, method: str, cone: Cone | None = None
+) -> Wavefront:
     """``compute_wavefront`` without its checks."""
+    cone = cone or light_cone(model, target, optics)
     if isinstance(model, Interface) and method == "surface":
         grid = solve_surface(model, target, cone.nominal_z, optics)
     else:

@@ -132,7 +132,7 @@ def calibrate(
         yield from _focus(run, heights)
 
         tilted, shifted, reached = [], [], []
-        rows, columns = np.indices(run.flat.shape, sparse=True)
+        rows, columns = np.ix_(*map(np.arange, run.flat.shape))
         for slope in gradients:
             ramp = grey_levels(slope[0] * columns + slope[1] * rows)
             labels: dict[str, Any] = {"average": average, "series": "gradient", "move": slope}

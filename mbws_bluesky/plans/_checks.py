@@ -13,7 +13,7 @@ MOST_FRAMES = 1_000_000
 
 
 def count(name: str, value: Any, least: int = 1, most: int = MOST_FRAMES) -> int:
-    if not (isinstance(value, numbers.Real) and least <= value <= most and value == int(value)):
+    if not (least <= number(name, value) <= most and value == int(value)):
         raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
     return int(value)
 
@@ -63,7 +63,7 @@ def light(
         if min(values) <= 0:
             raise ValueError(
                 f"{signal.name} is {min(values):g}, so the frames would be dark. Set it first, "
-                f"with RE(mv({signal.name.replace('_', '.')}, ...))."
+                f"with RE(mv(microscope.{signal.name.replace('_', '.')}, ...))."
             )
         reachable(signal, values)
         columns.append(values)

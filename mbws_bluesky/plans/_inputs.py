@@ -8,7 +8,7 @@ import numpy as np
 from ..optics import Calibration, IndexVolume, Interface
 from ..optics._values import Model
 from ..store import find_calibration, read_interface
-from ..store._results import calibration_of, find_run, fingerprint
+from ..store._results import calibration_of, find_run, fingerprint, interface_event
 from ._protocols import MicroscopeLike, Plan
 from ._run import Run
 from ._stubs import in_background, result_of
@@ -99,4 +99,4 @@ def needed_model(run: Run, given: Any) -> Plan[Model]:
 def store_model(run: Run, model: Model) -> Plan[None]:
     """An interface that no survey holds is kept in the run that used it."""
     if run.md["model"] == "interface" and isinstance(model, Interface):
-        yield from run.emit("interface", height=model.z, valid=model.valid, pitch=model.pitch)
+        yield from run.emit("interface", **interface_event(model))

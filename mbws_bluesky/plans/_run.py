@@ -172,9 +172,10 @@ class Run:
         try:
             yield from plan
         except Exception as error:
+            cause = _unwrapped(error)
             for problem in (yield from self._tidy_up())[:1]:
-                error.add_note(f"Not everything could be put back: {problem}")
-            raise _unwrapped(error)  # noqa: B904 - it keeps its own cause
+                cause.add_note(f"Not everything could be put back: {problem}")
+            raise cause from cause.__cause__
         for problem in (yield from self._tidy_up()):
             raise problem
 
@@ -210,7 +211,5 @@ def _within_limits(setting: Any, value: Any) -> Any:
 def _unwrapped(error: BaseException) -> BaseException:
     """The instrument's own error, in place of the status that carried it."""
     if isinstance(error, FailedStatus) and error.__cause__ is not None:
-        for note in getattr(error, "__notes__", ()):
-            error.__cause__.add_note(note)
         return error.__cause__
     return error

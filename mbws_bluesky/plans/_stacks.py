@@ -7,6 +7,7 @@ import numpy as np
 from ..analysis._interface import FEWEST_FRAMES
 from ..callbacks import InterfaceReconstructor
 from ..optics import Interface
+from ..store._results import interface_event
 from . import _checks as check
 from ._inputs import Survey, known_calibration, needed_calibration
 from ._protocols import MicroscopeLike, Plan
@@ -115,7 +116,7 @@ def survey(
         yield from move(microscope.slm.pattern, run.flat)
         yield from sweep
         found = yield from result_of(microscope, reconstructor.future)
-        yield from run.emit("interface", height=found.z, valid=found.valid, pitch=found.pitch)
+        yield from run.emit("interface", **interface_event(found))
         return found
 
     interface = yield from run.execute(body(), reconstructor)

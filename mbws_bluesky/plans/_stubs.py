@@ -18,13 +18,11 @@ from bluesky.utils import Msg
 from numpy.typing import NDArray
 
 from ..store._data_key import data_key
+from ..store._results import UNITS
 from ._protocols import MicroscopeLike, Plan, T
 
 #: Seconds. Our devices fail much sooner by themselves; these also bind a lab's own.
 MOVE_TIMEOUT, FRAME_TIMEOUT, COMPUTE_TIMEOUT, OPERATOR_TIMEOUT = 600.0, 14400.0, 7200.0, 3600.0
-_UNITS = {"image": "counts", "mean": "counts", "power": "%", "phase": "rad"} | dict.fromkeys(
-    ("piezo", "nominal_z", "depth", "target_x", "target_y", "target_z", "height", "pitch"), "µm"
-)
 
 
 def value_of(readable: Any) -> Plan[Any]:
@@ -99,7 +97,7 @@ class Stream:
         return {k: {"value": v, "timestamp": time.time()} for k, v in self._values.items()}
 
     def describe(self) -> dict[str, Any]:
-        return {k: data_key(v, "mbws_bluesky", _UNITS.get(k, "")) for k, v in self._values.items()}
+        return {k: data_key(v, "mbws_bluesky", UNITS.get(k, "")) for k, v in self._values.items()}
 
     @property
     def hints(self) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Sub-stacks: a few frames about a target, all with one pattern on the SLM."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import bluesky.plan_stubs as bps
@@ -8,14 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..optics import Calibration, Interface, Wavefront
-from ..optics._pupil import Pupil
 from ..optics._slm import LEVELS, pupil_pixels
 from ..optics._solve import check_target, choose_method
 from ..optics._values import Model, Point, centred
+from ..store._results import pupil_phase, wavefront_event
 from . import _checks as check
 from ._protocols import Plan
 from ._run import Run
-from ._stubs import move, set_scan
+from ._stubs import move, set_scan, value_of
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,6 @@ class Substacks:
         self.run, self.calibration, self.width = run, calibration, check.positive("width", width)
         self.offsets = centred(check.count("frames", frames), check.positive("z_step", z_step))
         self._pixels, self._average = check.count("pixels", pixels), check.count("average", average)
-        self._pupil = Pupil(run.microscope.optics)
         self._taken = 0
         run.md["num_points"] = check.count("The number of frames", len(sites) * len(self.offsets))
         run.md["z_step"] = float(z_step)
@@ -90,36 +90,25 @@ class Substacks:
         yield from move(microscope.piezo, site.nominal_z + float(self.offsets[0]))
         yield from move(microscope.laser.power, site.power, microscope.pmt.gain, site.gain)
 
-    def _phase(self, pattern: NDArray, wavefront: Wavefront | None) -> NDArray:
-        pupil, calibration = self._pupil, self.calibration
-        if wavefront is not None:
-            phase = wavefront.phase_at(pupil.kx, pupil.ky)
-        else:
-            at, _ = pupil_pixels(
-                pupil.kx, pupil.ky, calibration.C, calibration.center, pattern.shape
-            )
-            phase = pattern.take(at).view(np.int8) * (2 * np.pi / LEVELS)
-        return np.where(pupil.inside, phase, np.nan).astype(np.float32)
+    def _phase_of(self, pattern: NDArray, kx: NDArray, ky: NDArray) -> NDArray:
+        at, _ = pupil_pixels(kx, ky, self.calibration.C, self.calibration.center, pattern.shape)
+        return pattern.take(at).view(np.int8) * (2 * np.pi / LEVELS)
 
     def take(
         self, site: Site, correction: str, pattern: NDArray, wavefront: Wavefront | None = None
     ) -> Plan[None]:
-        run, microscope, (x, y, z) = self.run, self.run.microscope, site.target
+        run, microscope = self.run, self.run.microscope
         yield from bps.checkpoint()
         yield from self.illuminate(site)
-        yield from set_scan(microscope, **self.view((x, y), self.width, self._pixels))
+        yield from set_scan(microscope, **self.view(site.target[:2], self.width, self._pixels))
         yield from move(microscope.slm.pattern, pattern)
+        shown = np.asarray((yield from value_of(microscope.slm.pattern)), np.uint8)
+        phase_at = wavefront.phase_at if wavefront else partial(self._phase_of, shown)
         yield from run.emit(
             "wavefront",
-            correction=correction,
-            target=site.index,
-            target_x=x,
-            target_y=y,
-            target_z=z,
-            depth=site.depth,
-            nominal_z=site.nominal_z,
-            phase=self._phase(pattern, wavefront),
-            slm_pattern=pattern,
+            **wavefront_event(correction, site.index, site.target, site.depth, site.nominal_z),
+            phase=pupil_phase(microscope.optics, phase_at),
+            slm_pattern=shown,
         )
         for piezo in (site.nominal_z + self.offsets).tolist():
             yield from run.frame(

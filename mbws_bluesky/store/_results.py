@@ -1,17 +1,24 @@
 """What this package's runs hold, read back as its own types. docs/runs.md gives the format."""
 
 import hashlib
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..optics import Calibration, IndexVolume, Interface
+from ..optics import Calibration, IndexVolume, Interface, Optics
+from ..optics._pupil import Pupil
+from ..optics._values import Point
 from ._api import read_stream, run_status
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker, Header
 
 RUN_FORMAT = 1
+_LENGTHS = "piezo nominal_z depth target_x target_y target_z bead_x bead_y height pitch"
+UNITS = {"image": "counts", "mean": "counts", "power": "%", "phase": "rad", "lag": "µs"}
+UNITS |= dict.fromkeys(_LENGTHS.split(), "µm")
 
 
 def check_format(run: "Header") -> None:
@@ -65,6 +72,30 @@ def find_calibration(db: "Broker", rig: str | None = None) -> Calibration | None
         if run_status(run) == "success":
             return calibration_of(run)
     return None
+
+
+def interface_event(interface: Interface) -> dict[str, Any]:
+    return {"height": interface.z, "valid": interface.valid, "pitch": interface.pitch}
+
+
+def wavefront_event(
+    correction: str, index: int, target: Point, depth: float, nominal_z: float
+) -> dict[str, Any]:
+    """The scalars of an event in the stream `wavefront`."""
+    place = dict(zip(("target_x", "target_y", "target_z"), target, strict=True))
+    return {
+        "correction": correction,
+        "target": index,
+        **place,
+        "depth": depth,
+        "nominal_z": nominal_z,
+    }
+
+
+def pupil_phase(optics: Optics, phase_at: Callable[[NDArray, NDArray], NDArray]) -> NDArray:
+    """A phase as runs hold it: 256² across the pupil, and NaN outside it."""
+    pupil = Pupil(optics, 256)
+    return np.where(pupil.inside, phase_at(pupil.kx, pupil.ky), np.nan).astype(np.float32)
 
 
 def read_interface(run: "Header") -> Interface:

@@ -1,0 +1,5 @@
+"""``python -m mbws_bluesky`` is the ``mbws`` command."""
+
+from .cli import main
+
+main()

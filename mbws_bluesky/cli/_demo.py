@@ -1,0 +1,71 @@
+"""``mbws demo``."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ._options import Seed, say
+
+# At 42 µm the best bead is nearly sharp without help, so the short run starts deeper.
+_REDUCED: dict[str, Any] = {
+    "depths": [89.0, 168.0, 246.0, 325.0],
+    "frames": 21,
+    "method": "surface",
+}
+
+
+def demo(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the results.")] = Path(
+        "mbws-demo"
+    ),
+    seed: Seed = None,
+    paper: Annotated[
+        bool, typer.Option("--paper", help="The full 13 × 41 × 256² experiment, with BPM.")
+    ] = False,
+    rig: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Default: the simulated microscope.")
+    ] = None,
+) -> None:
+    """Run the paper's experiment: calibrate, survey, compare."""
+    say("Starting the microscope...")
+    from ..drivers import read_rig
+    from ..plans import paper_experiment
+    from ..startup import Session
+
+    described = read_rig(rig, **({} if seed is None else {"seed": seed}))
+    with Session(out / "store", described) as session:
+        if seed is not None and session.microscope.provenance()["seed"] != seed:
+            raise ValueError(
+                "--seed applies to a microscope that is simulated in this process. For a simulated "
+                "IOC, start it with `mbws ioc --seed`."
+            )
+        uids: Any = session.RE(paper_experiment(session.microscope, **({} if paper else _REDUCED)))
+        say("Writing the report...")
+        _write_results(session.db[uids[-1]], out)
+
+
+def _write_results(run: Any, out: Path) -> None:
+    from ..report import depth_profile, write_report
+
+    start, profile = run.start, depth_profile(run)[["none", "feedback", "model"]]
+    advantage = profile["model"] / profile[["none", "feedback"]].max(axis=1)
+    summary = {
+        "format": 1,
+        "depths_um": profile.index.tolist(),
+        "signal": {name: column.tolist() for name, column in profile.items()},
+        "model_over_best_other": advantage.tolist(),
+        **{key: start[key] for key in ("simulated", "seed", "method", "mbws_version")},
+        **{key: start[key] for key in ("uid", "calibration_uid", "survey_uid")},
+    }
+    (out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
+    write_report(run, out / "report.html")
+
+    origin = f"simulated, seed {start['seed']}" if start["simulated"] else f"rig {start['rig']}"
+    print(f"\nSignal of each sub-stack's brightest frame, counts at the starting gain ({origin})\n")
+    print(f"{'depth µm':>9}{'none':>10}{'feedback':>10}{'model':>10}{'model / best other':>21}")
+    for (depth, row), ratio in zip(profile.iterrows(), advantage, strict=True):
+        print(f"{depth:9.0f}" + "".join(f"{signal:10.0f}" for signal in row) + f"{ratio:20.1f}×")
+    print(f"\nReport:  {out / 'report.html'}\nSummary: {out / 'summary.json'}")
+    print(f"Runs:    mbws runs --store {out / 'store'}")

@@ -1,0 +1,213 @@
+"""``mbws correct``, ``fit-calibration`` and ``import``: a lab's own files, without our devices."""
+
+import enum
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ._options import DEFAULT_STORE, Method, Store, say
+
+
+class Dye(enum.StrEnum):
+    above = "above"
+    below = "below"
+
+
+class ImageFormat(enum.StrEnum):
+    png = "png"
+    bmp = "bmp"
+
+
+def _option(text: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=text, metavar=metavar)
+
+
+StackFile = Annotated[Path, typer.Argument(help="A TIFF, a folder of numbered frames, or .npy.")]
+Channel = Annotated[int, _option("The channel to read, counted from 0.")]
+Pitch = Annotated[float | None, _option("µm per pixel. Default: from the file.")]
+ZStep = Annotated[float | None, _option("µm per frame. Default: from the file.")]
+DyeSide = Annotated[Dye, _option("Which side of the interface is bright.")]
+CalibrationFile = Annotated[
+    Path | None, _option("Orients the stack, and gives SLM images.", "FILE")
+]
+Zoom = Annotated[
+    float | None, _option("The stack's zoom: the calibration then gives its scale too.")
+]
+
+
+def _read(
+    path: Path,
+    channel: int,
+    pitch: float | None,
+    z_step: float | None,
+    calibration: Any,
+    zoom: float | None,
+) -> Any:
+    """The stack, on the axes in which the calibration was measured."""
+    import numpy as np
+
+    from ..analysis import Stack
+    from ..files import read_stack
+    from ..optics._values import require_positive
+
+    if zoom is not None and (calibration is None or pitch is not None):
+        raise ValueError("--zoom takes the scale from --calibration: give that, and no --pitch.")
+    say(f"Reading {path}...")
+    stack = read_stack(path, channel, pitch if zoom is None else 1.0, z_step)
+    if calibration is None:
+        return stack
+    if zoom is None:
+        matrix = stack.frame_matrix @ calibration.M / np.sqrt(abs(np.linalg.det(calibration.M)))
+    else:
+        require_positive("--zoom", zoom)
+        matrix = np.diag(stack.data.shape[:0:-1]) @ calibration.frame_matrix(zoom, 1)
+    return Stack(stack.data, stack.z, abs(np.linalg.det(matrix)) ** -0.5, matrix)
+
+
+def correct(
+    stack: StackFile,
+    target: Annotated[
+        tuple[float, float, float] | None,
+        _option("µm from the frame's centre, and z on the stack's own scale.", "X Y Z"),
+    ] = None,
+    targets: Annotated[Path | None, _option("A CSV with columns x, y, z.", "FILE")] = None,
+    depth: Annotated[
+        bool, typer.Option("--depth", help="Count the targets' z from the mean interface.")
+    ] = False,
+    out: Annotated[Path, _option("A new or empty folder for the results.", "DIR")] = Path(
+        "mbws-correction"
+    ),
+    calibration: CalibrationFile = None,
+    zoom: Zoom = None,
+    image_format: Annotated[ImageFormat, _option("Of the SLM images.")] = ImageFormat.png,
+    lut: Annotated[Path | None, _option("The SLM's phase-response table.", "FILE")] = None,
+    flatness: Annotated[Path | None, _option("The SLM's flatness map.", "FILE")] = None,
+    method: Annotated[Method, _option("The solver.")] = Method.surface,
+    wavelength: Annotated[float, _option("In vacuum, µm.")] = 0.804,
+    na: Annotated[float, _option("The objective's numerical aperture.")] = 0.8,
+    n_immersion: Annotated[float, _option("The immersion medium's index.")] = 1.33,
+    n_sample: Annotated[float, _option("The sample's index.")] = 1.41,
+    channel: Channel = 0,
+    pitch: Pitch = None,
+    z_step: ZStep = None,
+    dye: DyeSide = Dye.above,
+) -> None:
+    """Compute wavefronts from your own survey stack."""
+    if target is None and targets is None:
+        raise ValueError("Say where to focus, with --target X Y Z or --targets FILE.csv.")
+    if calibration is None and (lut or flatness):
+        raise ValueError("--lut and --flatness apply to SLM images, which need --calibration.")
+    if out.exists() and any(out.iterdir()):
+        raise ValueError(f"{out} already holds files. Give another folder with --out.")
+    from .. import files
+    from ..analysis import reconstruct_interface
+    from ..offline._correction import Panel, write_correction
+    from ..optics import Optics, compute_wavefronts
+
+    optics = Optics(wavelength, na, n_immersion, n_sample)
+    points = ([target] if target else []) + (files.read_targets(targets) if targets else [])
+    geometry = files.read_calibration(calibration) if calibration else None
+    panel = Panel(geometry, lut, flatness, image_format.value) if geometry else None
+    survey = _read(stack, channel, pitch, z_step, geometry, zoom)
+
+    say("Fitting the interface and computing...")
+    interface = reconstruct_interface(survey, dye=dye.value)
+    points = [(x, y, z + depth * interface.mean_z) for x, y, z in points]
+    wavefronts = compute_wavefronts(interface, points, optics, method.value)
+    say("Writing...")
+    md = {"source": stack.name, "dye": dye.value, "method": method.value}
+    write_correction(out, survey, interface, wavefronts, panel, md)
+
+    print(
+        f"Interface: mean z {interface.mean_z:.2f} µm, {interface.z[interface.valid].std():.2f} µm rms."
+    )
+    for number, wavefront in enumerate(wavefronts[:10], start=1):
+        x, y, z = wavefront.target
+        print(
+            f"Target {number} at ({x:g}, {y:g}, {z:g}): focus the objective at z = {wavefront.nominal_z:.2f} µm."
+        )
+    print(f"Results are in {out}: see targets.csv and report.html.")
+    if panel is None:
+        print("SLM images need --calibration.")
+
+
+def import_(
+    stack: StackFile,
+    store: Store = DEFAULT_STORE,
+    survey: Annotated[bool, _option("Whether it holds an interface to reconstruct.")] = True,
+    calibration: Annotated[Path | None, _option("Orients the stack.", "FILE")] = None,
+    zoom: Zoom = None,
+    channel: Channel = 0,
+    pitch: Pitch = None,
+    z_step: ZStep = None,
+    dye: DyeSide = Dye.above,
+) -> None:
+    """Store your own stack as a run, and print its uid."""
+    from ..files import read_calibration
+    from ..offline import import_stack
+    from ..store import StoreWriter
+
+    geometry = read_calibration(calibration) if calibration else None
+    frames = _read(stack, channel, pitch, z_step, geometry, zoom)
+    with StoreWriter(store) as writer:
+        try:
+            uid = import_stack(
+                frames, writer, dye=dye.value if survey else None, md={"source": stack.name}
+            )
+        except ValueError as error:
+            error.add_note("For a stack that is not a survey, add --no-survey.")
+            raise
+    print(uid)
+
+
+def _series(table: Path, columns: list[str], channel: int) -> tuple[list, Any]:
+    """The mean frame of each file that a CSV lists, and the two numbers beside it."""
+    import numpy as np
+
+    from ..files import read_frames
+    from ..files._table import read_table
+
+    rows = read_table(table, required=["file", *columns], text=["file"])
+    frames = [read_frames(table.parent / name, channel).mean(axis=0) for name in rows["file"]]
+    return frames, np.column_stack([rows[column] for column in columns])
+
+
+def fit_calibration(
+    stage: Annotated[
+        Path, _option("A CSV of file, dx, dy (µm); the first is the reference.", "FILE")
+    ],
+    gradient: Annotated[
+        Path, _option("A CSV of file, gu, gv (rad per SLM pixel); likewise.", "FILE")
+    ],
+    zoom: Annotated[float, _option("The zoom of those frames.")],
+    center: Annotated[
+        tuple[float, float] | None, _option("The beam's centre on the SLM.", "COLUMN ROW")
+    ] = None,
+    beam: Annotated[Path | None, _option("Or: a camera picture of the flat SLM...", "FILE")] = None,
+    markers: Annotated[Path | None, _option("...and a CSV of file, column, row.", "FILE")] = None,
+    slm_size: Annotated[tuple[int, int], _option("The SLM's size.", "COLUMNS ROWS")] = (1920, 1152),
+    channel: Channel = 0,
+    out: Annotated[Path, _option("A new file for the result.", "FILE")] = Path("calibration.toml"),
+) -> None:
+    """Fit a calibration to bead frames that you recorded."""
+    if out.exists():
+        raise ValueError(f"{out} exists. Give another name with --out.")
+    from .. import analysis, files
+
+    if center is None:
+        if beam is None or markers is None:
+            raise ValueError("Give the beam's centre with --center, or with --beam and --markers.")
+        plain = files.read_frames(beam).mean(axis=0)
+        center = analysis.find_beam_center(plain, *_series(markers, ["column", "row"], 0))
+    result = analysis.fit_calibration(
+        *_series(stage, ["dx", "dy"], channel),
+        *_series(gradient, ["gu", "gv"], channel),
+        zoom=zoom,
+        center=center,
+        slm_shape=slm_size[::-1],
+    )
+    files.write_calibration(out, result)
+    print(
+        f"Wrote {out}. Residuals: M {result.residual_m:.4f} µm, G {result.residual_g:.4f} µm rms."
+    )

@@ -1,0 +1,94 @@
+"""``mbws shell``, ``mbws check`` and ``mbws ioc``."""
+
+from typing import Annotated, Any
+
+import typer
+
+from ._options import DEFAULT_STORE, RigFile, Seed, Store, say
+
+_BANNER = """\
+Rig {rig!r}{simulated}; runs go to {store}.
+Ready: RE, db, microscope, its instruments, and the plans. For example:
+
+    RE(calibrate(microscope))
+    RE(survey(microscope))
+    RE(model_stack(microscope, [250]))
+    write_report(db[-1], "report.html")
+
+`model_stack?` explains a plan; `%xmode Context` shows whole tracebacks.
+"""
+
+
+def shell(rig: RigFile = None, store: Store = DEFAULT_STORE) -> None:
+    """Open IPython with RE, db, the microscope and the plans."""
+    say("Starting the microscope...")
+    import IPython
+    from traitlets.config import Config
+
+    from ..startup import start
+
+    names = start(store, rig)
+    about = names["microscope"].provenance()
+    config = Config()
+    config.InteractiveShell.xmode = "Minimal"
+    config.TerminalInteractiveShell.banner1 = _BANNER.format(
+        rig=about["rig"], simulated=" (simulated)" * about["simulated"], store=store
+    )
+    IPython.start_ipython(argv=[], user_ns=names, config=config)
+
+
+def _state(device: Any) -> str:
+    """The device's scalar readings. Images and patterns are left alone."""
+    if hasattr(device, "image"):
+        readings = device.read_configuration()
+    elif hasattr(device, "pattern"):
+        return "{} × {} pixels".format(*device.pattern.get().shape[::-1])
+    else:
+        readings = device.read()
+    words = []
+    for key, reading in readings.items():
+        value = reading["value"]
+        label = key.removeprefix(device.name).strip("_") or "position"
+        words.append(f"{label} {value:g}" if isinstance(value, float) else f"{label} {value}")
+    if hasattr(device, "limits"):
+        words.append("limits {:g} to {:g}".format(*device.limits))
+    return ", ".join(words)
+
+
+def check(rig: RigFile = None) -> None:
+    """Connect to each instrument and report, moving nothing."""
+    from ..devices._microscope import connect, release
+    from ..drivers import INSTRUMENTS, read_rig
+
+    described, failed = read_rig(rig), []
+    print(f"Rig {described.name!r}: {described.optics}")
+    for instrument in INSTRUMENTS:
+        try:
+            device = connect(described, instrument)
+            try:
+                identity = getattr(device, "identify", type(device).__name__.__str__)()
+                print(f"ok      {instrument:8}{identity}\n{'':16}{_state(device)}", flush=True)
+            finally:
+                release(device)
+        except Exception as error:  # whatever one instrument does, the others are still checked
+            failed.append(instrument)
+            print(f"FAILED  {instrument:8}{str(error).removeprefix(f'{instrument}: ')}", flush=True)
+    if failed:
+        raise OSError(f"Not ready: {', '.join(failed)}.")
+
+
+def ioc(
+    rig: RigFile = None,
+    seed: Seed = None,
+    prefix: Annotated[str, typer.Option(help="What every PV name starts with.")] = "MBWS:",
+    interface: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ADDRESS", help="Listen here, not on 127.0.0.1. May be repeated."),
+    ] = None,
+) -> None:
+    """Serve a rig's instruments over EPICS Channel Access."""
+    from ..drivers import read_rig
+    from ..ioc import serve
+
+    described = read_rig(rig, **({} if seed is None else {"seed": seed}))
+    serve(described, prefix=prefix, interfaces=interface or ["127.0.0.1"])

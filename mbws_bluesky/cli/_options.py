@@ -1,0 +1,33 @@
+"""Options that several commands share."""
+
+import enum
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+DEFAULT_STORE = "mbws-store"
+
+Store = Annotated[
+    str,
+    typer.Option(envvar="MBWS_STORE", metavar="FOLDER|URL", help="The store, or a Tiled server."),
+]
+RigFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--rig", envvar="MBWS_RIG", metavar="FILE", help="Default: the simulated microscope."
+    ),
+]
+Seed = Annotated[int | None, typer.Option(min=0, help="Seed of the simulated sample and noise.")]
+
+
+class Method(enum.StrEnum):
+    surface = "surface"
+    wpm = "wpm"
+    bpm = "bpm"
+
+
+def say(message: str) -> None:
+    """Progress goes to standard error, so that results can be piped."""
+    print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,144 @@
+"""``mbws runs``, ``report``, ``export`` and ``verify``."""
+
+import itertools
+import json
+import time
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from ._options import DEFAULT_STORE, Store, say
+
+RunKey = Annotated[
+    str, typer.Argument(metavar="[RUN]", help="A run's uid, its first characters, or 'last'.")
+]
+
+
+def _open(store: str) -> Any:
+    from ..store import open_store
+
+    say(f"Opening {store}...")
+    return open_store(store)
+
+
+def _find(store: str, key: str) -> Any:
+    from ..store._results import find_run
+
+    return find_run(_open(store), key)
+
+
+def _condition(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not (key and equals):
+        raise ValueError(f"--where takes KEY=VALUE, such as seed=3, not {text!r}.")
+    try:
+        return key, json.loads(value.lower() if value in ("True", "False") else value)
+    except ValueError:
+        return key, value
+
+
+def _seconds(option: str, date: str) -> float:
+    from datetime import datetime
+
+    try:
+        return datetime.fromisoformat(date).timestamp()
+    except ValueError:
+        raise ValueError(
+            f"{option} takes a date such as 2026-03-01 or '2026-03-01 14:30', not {date!r}."
+        ) from None
+
+
+def runs(
+    store: Store = DEFAULT_STORE,
+    plan: Annotated[str | None, typer.Option(help="Only runs of this plan.")] = None,
+    status: Annotated[
+        str | None, typer.Option(help="success, abort, fail, interrupted or running.")
+    ] = None,
+    since: Annotated[str | None, typer.Option(metavar="DATE", help="Started at or after.")] = None,
+    until: Annotated[str | None, typer.Option(metavar="DATE", help="Started before.")] = None,
+    where: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=VALUE", help="A key of the start document. May be repeated."),
+    ] = None,
+    limit: Annotated[int, typer.Option(min=1, help="List at most this many.")] = 50,
+) -> None:
+    """List stored runs, newest first."""
+    from ..store import run_status
+
+    if status not in (None, "success", "abort", "fail", "interrupted", "running"):
+        raise ValueError(
+            f"--status is success, abort, fail, interrupted or running, not {status!r}."
+        )
+    conditions = dict(map(_condition, where or ())) | ({"plan_name": plan} if plan else {})
+    first = _seconds("--since", since) if since else -float("inf")
+    last = _seconds("--until", until) if until else float("inf")
+    matching = (
+        run
+        for run in _open(store)(**conditions)
+        if first <= run.start["time"] < last and status in (None, run_status(run))
+    )
+    found = list(itertools.islice(matching, limit + 1))
+    print(f"{'uid':10}{'started':18}{'plan':19}{'status':13}{'frames':>6}  rig")
+    for run in found[:limit]:
+        start, frames = run.start, run.stop.get("num_events", {}).get("primary", "")
+        started = time.strftime("%Y-%m-%d %H:%M", time.localtime(start["time"]))
+        rig = f"{start.get('rig', '')}{' (simulated)' * bool(start.get('simulated'))}"
+        name = str(start.get("plan_name", ""))
+        print(f"{start['uid'][:8]:10}{started:18}{name:19}{run_status(run):13}{frames:>6}  {rig}")
+    if not found or len(found) > limit:
+        say("There are more: raise --limit." if found else "No run matches.")
+
+
+def report(
+    run: RunKey = "last",
+    store: Store = DEFAULT_STORE,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Default: report-UID.html.")
+    ] = None,
+) -> None:
+    """Rebuild a run's HTML page from the store."""
+    header = _find(store, run)
+    from ..report import write_report
+
+    out = out or Path(f"report-{header.start['uid'][:8]}.html")
+    write_report(header, out)
+    print(out)
+
+
+def export(
+    run: RunKey = "last",
+    store: Store = DEFAULT_STORE,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: export-UID.")] = None,
+) -> None:
+    """Write a run's volumes as OME-TIFF and its tables as CSV."""
+    header = _find(store, run)
+    from ..report import export_run
+
+    print(*export_run(header, out or Path(f"export-{header.start['uid'][:8]}")), sep="\n")
+
+
+def verify(
+    run: RunKey = "last",
+    store: Store = DEFAULT_STORE,
+    volume: Annotated[
+        Path | None, typer.Option(metavar="FILE.npy", help="The index volume, if the run used one.")
+    ] = None,
+) -> None:
+    """Recompute a run's interface and wavefronts, and compare."""
+    header = _find(store, run)
+    import numpy as np
+
+    from .. import offline
+
+    say("Recomputing...")
+    indices = None if volume is None else np.load(volume, mmap_mode="r", allow_pickle=False)
+    checks = offline.verify(header, volume=indices)
+    for check in checks:
+        print(f"{'matches' if check.matches else 'DIFFERS':9}{check.what}: {check.detail}")
+    if wrong := sum(not check.matches for check in checks):
+        raise ValueError(
+            f"{wrong} of {len(checks)} results differ from what the stored inputs give. The run "
+            f"was made with version {header.start['mbws_version']}."
+        )
+    print(f"Run {header.start['uid'][:8]} is reproduced.")

@@ -1,0 +1,88 @@
+"""The folder that ``mbws correct`` writes."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.io import savemat
+
+from ..analysis import Stack
+from ..files import read_flatness, read_lut, write_slm_image
+from ..files._table import write_csv
+from ..optics import Calibration, Interface, Wavefront, slm_pattern
+from ..optics._pupil import Pupil
+from ..optics._slm import panel_levels
+from ..report import write_report
+from ..store import StoreWriter
+from ._compose import record_stack, record_wavefronts
+
+PHASE_SAMPLES = 512
+
+
+class Panel:
+    """An SLM that another program drives. Making one checks that its images can be written."""
+
+    def __init__(
+        self, calibration: Calibration, lut: Path | None, flatness: Path | None, suffix: str
+    ) -> None:
+        self.calibration, self._suffix = calibration, suffix
+        self._lut = read_lut(lut) if lut else None
+        self._flatness = read_flatness(flatness) if flatness else None
+        blank = panel_levels(np.zeros(calibration.slm_shape, np.uint8), self._lut, self._flatness)
+        if suffix == "bmp" and blank.dtype != np.uint8:
+            raise ValueError(f"{lut} gives 16-bit levels, which BMP cannot hold. Use PNG.")
+
+    def write(self, stem: Path, wavefront: Wavefront) -> None:
+        levels = panel_levels(slm_pattern(wavefront, self.calibration), self._lut, self._flatness)
+        for suffix in (self._suffix, "mat", "npy"):
+            write_slm_image(stem.with_suffix(f".{suffix}"), levels)
+
+
+def _write_arrays(stem: Path, **arrays: Any) -> None:
+    """The first array as .npy, and all of them as .mat."""
+    np.save(stem.with_suffix(".npy"), next(iter(arrays.values())))
+    savemat(stem.with_suffix(".mat"), arrays, do_compression=True)
+
+
+def write_correction(
+    folder: Path,
+    stack: Stack,
+    interface: Interface,
+    wavefronts: Sequence[Wavefront],
+    panel: Panel | None,
+    md: dict[str, Any],
+) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    _write_arrays(folder / "interface", z=interface.z, valid=interface.valid, pitch=interface.pitch)
+    pupil = Pupil(wavefronts[0].optics, PHASE_SAMPLES)
+    for number, wavefront in enumerate(wavefronts, start=1):
+        phase = np.where(pupil.inside, wavefront.phase_at(pupil.kx, pupil.ky), np.nan)
+        place = {"target": wavefront.target, "nominal_z": wavefront.nominal_z}
+        _write_arrays(
+            folder / f"wavefront_{number:03}", phase=phase.astype(np.float32), k=pupil.k, **place
+        )
+        if panel:
+            panel.write(folder / f"slm_{number:03}", wavefront)
+
+    x, y, z = np.array([wavefront.target for wavefront in wavefronts]).T
+    column, row = stack.frame_matrix @ [x, y] + (np.array([stack.data.shape[:0:-1]]).T - 1) / 2
+    table: dict[str, Any] = {
+        "number": range(1, len(x) + 1),
+        "x_um": x,
+        "y_um": y,
+        "z_um": z,
+        "depth_um": z - interface.mean_z,
+        "objective_um": [wavefront.nominal_z for wavefront in wavefronts],
+        "survey_column": column,
+        "survey_row": row,
+    }
+    write_csv(folder / "targets.csv", table)
+
+    with StoreWriter(folder / "store") as writer:
+        survey_md = {"source": md["source"], "dye": md["dye"]}
+        md = md | {"survey_uid": record_stack(stack, writer, interface, survey_md)}
+        uid = record_wavefronts(
+            wavefronts, writer, interface, panel.calibration if panel else None, md
+        )
+        write_report(writer.db[uid], folder / "report.html")

@@ -1,0 +1,83 @@
+"""A microscope, a RunEngine and a store that belong together."""
+
+import logging
+import os
+from typing import TYPE_CHECKING, Self
+
+from bluesky import RunEngine
+
+from ..callbacks._progress import Progress
+from ..devices import Microscope
+from ..drivers import Rig, read_rig
+from ..store import StoreWriter
+
+if TYPE_CHECKING:
+    from databroker.v1 import Broker
+
+Location = str | os.PathLike[str]
+
+
+class Session:
+    """A microscope and a RunEngine whose runs all go to a store. Use ``with``, or `close` it.
+
+    Parameters
+    ----------
+    store
+        A folder, created if need be, or a Tiled server's URL.
+    rig
+        A rig file, or a `Rig`. Default: the built-in simulated microscope.
+    progress
+        Show a progress bar for each run.
+    RE
+        A RunEngine to use in place of a new one.
+
+    Attributes
+    ----------
+    RE : bluesky.RunEngine
+    microscope : Microscope
+    """
+
+    def __init__(
+        self,
+        store: Location,
+        rig: Rig | Location | None = None,
+        *,
+        progress: bool = True,
+        RE: RunEngine | None = None,
+    ) -> None:
+        rig = rig if isinstance(rig, Rig) else read_rig(rig)
+        self._writer = StoreWriter(store)
+        try:
+            self.microscope = Microscope(rig)
+        except BaseException:
+            self._writer.close()
+            raise
+        self.microscope.open_db = lambda: self.db
+        # Without a handler, the RunEngine prints each error's traceback before raising it too.
+        if not logging.getLogger("bluesky").hasHandlers():
+            logging.getLogger("bluesky").addHandler(logging.NullHandler())
+        self.RE = RunEngine() if RE is None else RE
+        callbacks = [self._writer, Progress()] if progress else [self._writer]
+        self._tokens = [self.RE.subscribe(callback) for callback in callbacks]
+
+    @property
+    def db(self) -> "Broker":
+        """The store, as a databroker Broker."""
+        return self._writer.db
+
+    def close(self) -> None:
+        """Abort a paused plan, and release the instruments and the store."""
+        try:
+            if self.RE.state == "paused":
+                self.RE.abort("The session was closed.")
+        finally:
+            while self._tokens:
+                self.RE.unsubscribe(self._tokens.pop())
+            self.microscope.close()
+            self._writer.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exc_info: object) -> None:
+        self.close()

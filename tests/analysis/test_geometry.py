@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mbws_bluesky.analysis import fit_calibration, frame_signal
+from mbws_bluesky.analysis._hadamard import Segments
+from mbws_bluesky.analysis._registration import measure_shift
+from mbws_bluesky.optics import Calibration, Optics
+
+BEADS = np.random.default_rng(0).uniform(-60, 190, (150, 2))
+MOVES = np.array([(0, 0), (8, 0), (0, 8), (-8, 5)])
+
+
+def beads_moved_by(shift, size=128):
+    x, y = (np.exp(-((np.arange(size) - (BEADS + shift)[:, [i]]) ** 2) / 4) for i in (0, 1))
+    return 50 + 1000 * y.T @ x
+
+
+@given(st.floats(-35, 35), st.floats(-35, 35), st.sampled_from([127, 128]))
+def test_shifts_are_found_to_a_fiftieth_of_a_pixel(dx, dy, size):
+    found = measure_shift(beads_moved_by((0, 0), size), beads_moved_by((dx, dy), size))
+    np.testing.assert_allclose(found, (dx, dy), atol=0.02)
+
+
+def fit(stage_shifts, moves=MOVES):
+    stage, tilted = [list(map(beads_moved_by, s)) for s in (stage_shifts, MOVES)]
+    return fit_calibration(stage, moves, tilted, MOVES / 100, zoom=4, center=(900, 500))
+
+
+def test_the_residual_shows_a_move_that_missed():
+    missed = fit(2 * MOVES + [(0, 0), (0, 0), (0.5, 0), (0, 0)])
+    assert fit(2 * MOVES).residual_m < 0.005 < 0.03 < missed.residual_m
+
+
+@pytest.mark.parametrize(
+    ("shifts", "moves", "message"),
+    [
+        (0 * MOVES, MOVES, "under two pixels"),
+        (MOVES[[0, 2, 1, 3]] * 2, MOVES, "linearly"),
+        (MOVES, MOVES * (1, 0), "two directions"),
+    ],
+)
+def test_moves_that_say_nothing_are_refused(shifts, moves, message):
+    with pytest.raises(ValueError, match=message):
+        fit(shifts, moves)
+
+
+def test_a_bead_at_the_frames_edge_does_not_count_twice():
+    frame = np.zeros((40, 40))
+    frame[0, 0] = 1000
+    assert frame_signal(frame) == pytest.approx(10)
+
+
+def test_256_segments_are_a_disc_18_across():
+    calibration = Calibration(np.eye(2), np.diag([86.0, -89.0]), (960, 576))
+    labels = Segments(256, calibration, Optics()).spread(np.arange(256))
+    assert len(np.unique(labels)) == 256
+    assert len(np.unique(labels[580, 960 - 537 : 960 + 537])) == 18

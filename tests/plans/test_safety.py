@@ -1,0 +1,232 @@
+import threading
+
+import numpy as np
+import pytest
+from bluesky.plan_stubs import mv
+from bluesky.plans import count
+from bluesky.utils import FailedStatus, RunEngineInterrupted
+
+from mbws_bluesky import plans
+from mbws_bluesky.callbacks import WavefrontComputer
+from mbws_bluesky.drivers import InstrumentError, OverloadError
+from mbws_bluesky.simulation import rough_surface
+from mbws_bluesky.store import read_stream, run_status
+from tests.bench import SMALL
+
+SURFACE = rough_surface(2.5, 30, width=700)
+BUSY = {"model": SURFACE, "x": 5, "power": 25, "gain": 2, "modes": 4, "steps": 3, **SMALL}
+
+
+@pytest.mark.parametrize(
+    ("plan", "arguments", "message"),
+    [
+        (plans.z_stack, {"start": 300, "stop": 401, "num": 5}, "piezo 401 is outside its limits"),
+        (plans.z_stack, {"start": 1, "stop": 2, "num": 2.5}, "num must be a whole number"),
+        (plans.z_stack, {"start": 1, "stop": 2, "num": 2, "md": {"seed": 1}}, "md may not set"),
+        (plans.survey, {"center": 10}, "outside its limits"),
+        (plans.survey, {"width": 900}, "zoom"),
+        (plans.calibrate, {"displacement": 250}, "stage_x -250 is outside"),
+        (plans.model_stack, {"depths": [50]}, "no survey yet"),
+        (plans.model_stack, {"depths": [50], "model": "abcdef"}, "no single run 'abcdef'"),
+        (plans.model_stack, {"depths": [50, 390], "model": SURFACE}, "piezo .* outside its limits"),
+        (plans.model_stack, {"depths": [50, -9], "model": SURFACE}, "above the interface"),
+        (plans.model_stack, {"depths": [50, 60], "power": [9, 120], "model": SURFACE}, "power 120"),
+        (plans.model_stack, {"depths": [50, 60], "gain": [1] * 3, "model": SURFACE}, "for each"),
+        (plans.model_stack, {"depths": [9], "x": 330, "width": 125, "model": SURFACE}, "galvos'"),
+        (plans.compare, {"depths": [50], "modes": 100, "model": SURFACE}, "power of two"),
+        (plans.hadamard_feedback, {"piezo": 395}, "outside its limits"),
+        (plans.refine, {"depth": 50, "modes": [2], "model": SURFACE}, "from 5 to 45"),
+        (plans.wide_field, {"depth": 50, "pitch": 0, "model": SURFACE}, "pitch must be a positive"),
+        (plans.paper_experiment, {"depths": [50, 500]}, "outside its limits"),
+    ],
+)
+def test_the_whole_range_is_checked_before_anything_moves(bench, plan, arguments, message):
+    commands = set()
+    bench.RE.msg_hook = lambda msg: commands.add(msg.command)
+    with pytest.raises(ValueError, match=message):
+        bench.run(plan, **arguments)
+    assert commands <= {"checkpoint", "read"}
+
+
+def test_a_survey_is_not_used_after_the_stage_has_moved(bench):
+    bench.run(plans.survey, width=200, pixels=64)
+    bench.RE(mv(bench.microscope.xy_stage.y, 12))
+    with pytest.raises(ValueError, match="stage has moved"):
+        bench.run(plans.model_stack, [50], **SMALL)
+
+
+def pause_at(bench, numbers):
+    """Ask for a pause during the messages with these numbers, as Ctrl-C Ctrl-C would."""
+    seen = []
+
+    def hook(msg):
+        seen.append(msg.command)
+        if len(seen) in numbers:
+            bench.RE.loop.create_task(bench.RE._request_pause_coro())
+
+    bench.RE.msg_hook = hook
+    return seen
+
+
+@pytest.mark.parametrize("ending", ["success", "error", "abort", "stop", "halt"])
+def test_every_ending_is_safe_and_restores_the_settings(bench, ending):
+    bench.microscope.slm.pattern.put(np.full((1152, 1920), 7, np.uint8))
+    before = bench.state()
+
+    def interfere(name, doc):
+        if name == "event" and len(bench.events()) == 5 and "image" in doc["data"]:
+            assert bench.world.shutter_open
+            if ending == "error":
+                raise KeyError("a lab's own callback")
+            if ending != "success":
+                bench.RE.loop.create_task(bench.RE._request_pause_coro())
+
+    bench.RE.subscribe(interfere)
+    if ending == "success":
+        bench.run(plans.compare, [60], **BUSY)
+    else:
+        with pytest.raises(KeyError if ending == "error" else RunEngineInterrupted):
+            bench.run(plans.compare, [60], **BUSY)
+        assert bench.is_safe()
+        if ending != "error":
+            getattr(bench.RE, ending)()
+    assert bench.is_safe()
+    # Halting means that nothing more may move.
+    assert (bench.state() == before) == (ending != "halt")
+
+
+@pytest.mark.parametrize("first", range(1, 8))
+def test_pausing_anywhere_gives_the_same_complete_result(make_bench, first):
+    """Seven interleaved series of pauses fall on every kind of step, in every part of the plan."""
+    bench = make_bench(noise=False)
+    before = bench.state()
+    messages = pause_at(bench, ())
+    bench.run(plans.compare, [60, 80], average=2, **BUSY)
+    streams = ("primary", "image"), ("feedback", "signals"), ("wavefront", "phase")
+    expected = [bench.column(key, stream) for stream, key in streams]
+
+    # A resumed plan repeats a few messages, so the pauses must lie further apart than that.
+    pause_at(bench, range(first * 5, 3 * len(messages), 37))
+    pauses = 0
+    with pytest.raises(RunEngineInterrupted):
+        bench.run(plans.compare, [60, 80], average=2, **BUSY)
+    while bench.RE.state == "paused":
+        assert bench.is_safe()
+        pauses += 1
+        try:
+            bench.RE.resume()
+        except RunEngineInterrupted:
+            continue
+    assert pauses > 10
+    for (stream, key), values in zip(streams, expected, strict=True):
+        np.testing.assert_array_equal(bench.column(key, stream), values)
+        assert [event["seq_num"] for event in bench.events(stream)] == [*range(1, len(values) + 1)]
+    assert bench.is_safe()
+    assert bench.state() == before
+
+
+def test_a_pause_in_mid_move_repeats_the_move(make_bench):
+    bench = make_bench(realtime=True)
+    bench.microscope.piezo.driver._speed = 300
+    bench.microscope.scanner.pixels.put(8)
+
+    def pause_while_moving(msg):
+        if msg.command == "set" and msg.args == (200.0,):
+            bench.RE.msg_hook = None
+            bench.RE.loop.call_later(
+                0.1, lambda: bench.RE.loop.create_task(bench.RE._request_pause_coro())
+            )
+
+    bench.RE.msg_hook = pause_while_moving
+    with pytest.raises(RunEngineInterrupted):
+        bench.run(plans.z_stack, 200, 202, 2)
+    assert 35 < bench.microscope.piezo.position < 200
+    bench.RE.resume()
+    assert bench.column("piezo").tolist() == [200, 202]
+
+
+def test_computing_overlaps_acquiring_and_survives_a_pause(bench, monkeypatch):
+    compute, release, begun = WavefrontComputer._compute, threading.Event(), []
+
+    def slow(self, start, index):
+        begun.append((index, threading.current_thread().name))
+        assert index == 0 or release.wait(60)
+        return compute(self, start, index)
+
+    def pause_while_waiting(msg):
+        if msg.command == "wait_for" and len(bench.events()) == 3:
+            assert not bench.world.shutter_open
+            bench.RE.msg_hook = None
+            bench.RE.loop.create_task(bench.RE._request_pause_coro())
+
+    asked_at = []
+    future = WavefrontComputer.future
+    monkeypatch.setattr(WavefrontComputer, "_compute", slow)
+    monkeypatch.setattr(
+        WavefrontComputer,
+        "future",
+        lambda s, i: (asked_at.append((i, len(bench.events()))), future(s, i))[1],
+    )
+    bench.RE.msg_hook = pause_while_waiting
+    with pytest.raises(RunEngineInterrupted):
+        bench.run(plans.model_stack, [60, 80], model=SURFACE, **SMALL)
+    release.set()
+    bench.RE.resume()
+    assert (1, 0) in asked_at  # the second wavefront, before the first sub-stack's first frame
+    assert [index for index, _ in begun] == [0, 1]
+    assert all(thread.startswith("mbws-wavefronts") for _, thread in begun)
+    assert len(bench.events()) == 6
+
+
+def test_an_error_in_a_worker_arrives_as_itself(bench):
+    with pytest.raises(ValueError, match="No interface was found"):
+        bench.run(plans.survey, center=150, pixels=64)
+    assert bench.is_safe()
+    assert len(read_stream(bench.db[-1], "primary", ["piezo"])["piezo"]) == 60
+    assert run_status(bench.db[-1]) == "fail"
+
+
+def test_a_move_that_ends_off_target_fails(bench, monkeypatch):
+    driver = bench.microscope.piezo.driver
+    start = driver._start
+    monkeypatch.setattr(driver, "_start", lambda target: start(min(target, 50)))
+    with pytest.raises(InstrumentError, match="piezo: ended at 50 µm, not at 60"):
+        bench.run(plans.z_stack, 40, 60, 3)
+    assert bench.is_safe()
+    assert len(bench.events()) == 2
+
+
+def test_a_driver_that_hangs_times_out(bench, monkeypatch):
+    driver, never = bench.microscope.pmt.driver, threading.Event()
+    monkeypatch.setattr(driver, "timeout", 0.01)
+    monkeypatch.setattr(driver, "_set_gain", lambda gain: never.wait(30))
+    with pytest.raises(InstrumentError, match="pmt: no answer"):
+        bench.run(plans.model_stack, [60], gain=2, model=SURFACE, **SMALL)
+    never.set()
+    assert bench.is_safe()
+
+
+def test_an_overload_closes_the_shutter_and_stops_the_plan(bench):
+    microscope = bench.microscope
+    bench.RE(mv(microscope.laser.power, 100, microscope.pmt.gain, 2))
+    with pytest.raises(OverloadError, match="Lower the laser power"):
+        bench.run(plans.z_stack, 10, 12, 3)
+    assert bench.is_safe()
+    assert not bench.events()
+    with pytest.raises(ValueError, match="has tripped"):
+        bench.run(plans.z_stack, 10, 12, 3)
+
+    microscope.pmt.reset()
+    bench.RE(mv(microscope.piezo, 10, microscope.laser.shutter, True))
+    with pytest.raises(FailedStatus):
+        bench.RE(count([microscope.scanner]))
+    assert bench.is_safe()
+
+
+def test_saturated_frames_are_flagged(bench):
+    bench.RE(mv(bench.microscope.pmt.gain, 10))
+    with pytest.warns(UserWarning, match="saturated pixels"):
+        bench.run(plans.z_stack, 60, 360, 31)
+    expected = bench.column("image").max(axis=(1, 2)) == 65535
+    assert 0 < expected.sum() < 31
+    assert np.array_equal(bench.column("saturated"), expected)

@@ -1,6 +1,7 @@
 """A window that follows the running plan."""
 
 import threading
+import time
 from collections import deque
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,9 @@ from event_model import DocumentRouter
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-INTERVAL_MS, MOST_MODES = 400, 4096
+INTERVAL_MS, MOST_MODES = 200, 4096
+# Drawing holds the interpreter's lock, which the plan needs too.
+DRAWING_SHARE = 0.1
 _SIZE = (11.0, 3.8)
 # An SLM has far more pixels than its panel, and drawing them all would hold up the plan.
 _MOST_PIXELS = 512
@@ -27,6 +30,7 @@ def _window() -> "Figure":
         return Figure(_SIZE, layout="none")
     if figure.canvas.required_interactive_framework and figure.canvas.manager:
         figure.canvas.manager.set_window_title("mbws live view")
+        figure.stale_callback = None  # in IPython each change would ask for a drawing of its own
         figure.show()
     else:
         plt.close(figure)
@@ -34,12 +38,12 @@ def _window() -> "Figure":
 
 
 class LiveView(DocumentRouter):
-    """Shows the latest frame, the SLM's pattern and feedback's progress: ``RE.subscribe(LiveView())``.
+    """A window with the latest frame, the SLM's pattern and feedback's progress.
 
-    Make it on the main thread. Documents only replace what is to be shown, and a timer on the
-    window's own thread draws it, so a slow or closed window never holds up a plan. It updates
-    during a plan with matplotlib's Qt backend, whose event loop the RunEngine keeps going; other
-    windows catch up afterwards. Without a screen nothing is drawn unless `refresh` is called.
+    Use it as ``RE.subscribe(LiveView())``. Documents only replace what is to be shown, and a timer
+    on the main thread draws it, for at most a tenth of the time. The window updates during a plan
+    with matplotlib's Qt backend, whose event loop the RunEngine keeps going; other windows catch up
+    afterwards. Without a screen, or once the window is closed, nothing is drawn.
 
     Attributes
     ----------
@@ -55,9 +59,10 @@ class LiveView(DocumentRouter):
         self._news: dict[str, Any] = {}
         self._signals: deque[float] = deque(maxlen=MOST_MODES)
         self._target: Any = None
+        self._due = 0.0
         self._build(_window())
         self._timer = self.figure.canvas.new_timer(INTERVAL_MS)
-        self._timer.add_callback(self.refresh)
+        self._timer.add_callback(self._tick)
         self.figure.canvas.mpl_connect("close_event", lambda _: self._timer.stop())
         if self.figure.canvas.required_interactive_framework:
             self._timer.start()
@@ -113,8 +118,15 @@ class LiveView(DocumentRouter):
                 self._news["feedback"] = True
         return doc
 
+    def _tick(self) -> None:
+        began = time.monotonic()
+        if self._news and began >= self._due:
+            self.refresh()
+            self.figure.canvas.draw()
+            self._due = began + (time.monotonic() - began) / DRAWING_SHARE
+
     def refresh(self) -> None:
-        """Draw what is new. The window does this by itself; call it before saving `figure`."""
+        """Bring `figure` up to date, to save or display it. A window does this by itself."""
         with self._lock:
             news, self._news = self._news, {}
             signals = list(self._signals)
@@ -127,8 +139,6 @@ class LiveView(DocumentRouter):
         self._curve.set_data(np.arange(1, len(signals) + 1), signals)
         self._feedback.relim()
         self._feedback.autoscale_view()
-        if self.figure.canvas.required_interactive_framework:
-            self.figure.canvas.draw_idle()
 
     def _show(self, name: str, values: Any, label: str) -> None:
         image, values = self._images[name], np.asarray(values)

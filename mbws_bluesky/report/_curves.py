@@ -43,7 +43,7 @@ def signal_figure(profile: "pandas.DataFrame") -> Figure:
 
 
 def feedback_figure(run: "Header") -> Figure:
-    """Each optimisation's signal, relative to that of its first modes."""
+    """The bead's signal during each optimisation."""
     events = read_stream(run, "feedback", ["target", "signal"])
     known = read_stream(run, "wavefront", ["target", "depth"])
     depths = dict(zip(known["target"], known["depth"], strict=True))

@@ -62,7 +62,7 @@ def has_volume(run: "Header") -> bool:
 
 
 def substacks(run: "Header") -> dict[int, dict[str, NDArray]]:
-    """Each sub-stack's part of `frame_table`, by its row of ``wavefront``. "row" is in ``primary``."""
+    """By its row of ``wavefront``, each sub-stack's part of `frame_table`, with each "row"."""
     table = frame_table(run)
     table["row"] = np.arange(len(table["substack"]))
     parts = np.split(table["row"], np.flatnonzero(np.diff(table["substack"])) + 1)

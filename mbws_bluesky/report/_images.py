@@ -1,10 +1,11 @@
 """Figures of volumes, raw frames, wavefronts and the calibration's pictures."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
@@ -18,15 +19,29 @@ if TYPE_CHECKING:
 MOST_FRAMES, MOST_WAVEFRONTS = 8, 18
 
 
-def _gallery(count: int, columns: int) -> tuple[Figure, list[Axes]]:
+def _gallery(count: int, columns: int, aspect: float = 1.0) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = new_figure(rows * (min(8.6 / columns, 3.0) + 0.35))
+    figure = new_figure(rows * (min(8.6 / columns * aspect, 3.0) + 0.4))
     cells = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     figure.set_layout_engine("compressed")
     for axes in cells:
         axes.set_axis_off()
     return figure, cells
+
+
+def _outline_tiles(axes: Axes, run: "Header") -> None:
+    centres = np.unique(np.array(run.start["targets"])[:, :2], axis=0)
+    size = read_stream(run, "primary", ["image"], [])["image"].shape[:0:-1]
+    corners = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)]) * size
+    tiles = centres[:, None] + corners @ np.linalg.inv(run.start["frame_matrix"]).T
+    style: dict[str, Any] = {
+        "facecolor": "none",
+        "edgecolor": "white",
+        "alpha": 0.12,
+        "linewidth": 0.5,
+    }
+    axes.add_collection(PolyCollection(list(tiles), **style), autolim=False)
 
 
 def volume_figure(run: "Header") -> Figure:
@@ -46,9 +61,7 @@ def volume_figure(run: "Header") -> Figure:
     image = column[0].imshow(top, COUNTS, norm, extent=place)
     column[0].set_ylabel("y (µm)")
     if "tiles" in run.start:
-        centres = np.unique(np.array(run.start["targets"])[:, :2], axis=0)
-        size = min(5, 60 / math.sqrt(len(centres)))
-        column[0].plot(*centres.T, "+", color="#56b4e9", markersize=size, markeredgewidth=0.7)
+        _outline_tiles(column[0], run)
     scale_bar(column[0], place[1], place[2], width)
     if len(z) > 1:
         place = extent(x, z)
@@ -64,8 +77,8 @@ def frames_figure(run: "Header", stream: str, field: str) -> Figure:
     """A few of a stream's images as they were read, on one colour scale."""
     rows = spread(length(run, stream), MOST_FRAMES)
     frames = np.array(list(each(run, stream, field, rows)), np.float32)
-    norm = PowerNorm(0.5, **limits(frames))
-    figure, cells = _gallery(len(rows), 4)
+    norm, aspect = PowerNorm(0.5, **limits(frames)), frames.shape[1] / frames.shape[2]
+    figure, cells = _gallery(len(rows), 3 if len(rows) in (5, 6) else 4, max(aspect, 0.3))
     for axes, row, frame in zip(cells, rows, frames, strict=True):
         image = axes.imshow(frame, COUNTS, norm)
         axes.set_title(f"Event {row + 1}", fontsize=10)

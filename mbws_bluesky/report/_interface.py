@@ -68,7 +68,7 @@ def _draw_height(figure: Figure, axes: Axes, interface: Interface, x: NDArray, y
 
 
 def interface_figure(interface: Interface, optics: Optics, survey: "Header | None") -> Figure:
-    """The height map and the index model; given the survey, also its counts and one column's fit."""
+    """The height map and index model; given the survey, also its counts and a column's fit."""
     y, x = (centred(size, interface.pitch) for size in interface.z.shape)
     rows, columns = np.nonzero(interface.valid)
     nearest = np.argmin(np.hypot(x[columns], y[rows]))

@@ -35,6 +35,8 @@ def _number(value: float, form: str) -> str:
 
 
 def images(run: "Header") -> Iterator[Part]:
+    # A survey that found its interface is shown with it.
+    surveyed = run.start.get("provides") == "interface" and length(run, "interface")
     if has_substacks(run) and "tiles" not in run.start:
         count = len(set(read_stream(run, "wavefront", ["target"])["target"]))
         # A lone sub-stack, or a very thin one, shows more from above.
@@ -47,15 +49,15 @@ def images(run: "Header") -> Iterator[Part]:
             "3 × 3 pixels, and the sub-stack's median is subtracted. All share one logarithmic "
             "colour scale." + _some(MOST_ROWS, count),
         )
-    elif (has_volume(run) and not length(run, "interface")) or has_substacks(run):
-        caption = "Maximum projections along z and y, on one square-root colour scale."
+    elif has_volume(run) and not surveyed:
+        caption = "Maximum projections along z and y (z not to scale), with square-root colours."
         if tiles := run.start.get("tiles"):
             caption += (
                 f" Stitched from {' × '.join(map(str, tiles['shape']))} tiles (z, y, x), each "
-                f"{tiles['width']:.3g} µm wide and with its own wavefront; crosses mark their centres."
+                f"{tiles['width']:.3g} µm wide and with its own wavefront."
             )
         yield Picture.of(volume_figure(run), caption)
-    elif not length(run, "interface"):
+    elif not surveyed:
         for name in fields(run, "primary", 2)[:3]:
             rows, columns = read_stream(run, "primary", [name], [])[name].shape[1:]
             yield Picture.of(
@@ -121,7 +123,8 @@ def feedback(run: "Header") -> Iterator[Part]:
         yield Picture.of(
             feedback_figure(run),
             "Dots are one mode each, as read: the mean over its phase steps, or for a Zernike "
-            "mode its best trial. Lines are running medians. A flat line means nothing was gained.",
+            "mode its best trial. Lines are running medians. Hadamard feedback corrects half the "
+            "pupil at a time, so a gain shows as a step in the middle of a pass.",
         )
 
 
@@ -153,7 +156,7 @@ def interface(run: "Header") -> Iterator[Part]:
         caption = (
             "a, A cross-section of the survey with the fitted interface; z is stretched. b, The "
             "dashed column, and a sigmoid with its inflection at the stored height. c, The index "
-            "model in the same plane. d, The whole map; any pink parts were filled in, not measured."
+            "model in the same plane. d, The whole map; pink parts were filled in, not measured."
         )
     yield Picture.of(interface_figure(found, optics, survey), caption)
     rows, columns = found.z.shape

@@ -25,9 +25,9 @@ def _window() -> "Figure":
     from matplotlib.figure import Figure
 
     try:
-        figure = plt.figure(figsize=_SIZE, layout="none")
+        figure = plt.figure(figsize=_SIZE)
     except Exception:  # each GUI toolkit has its own error for a missing screen
-        return Figure(_SIZE, layout="none")
+        return Figure(_SIZE)
     if figure.canvas.required_interactive_framework and figure.canvas.manager:
         figure.canvas.manager.set_window_title("mbws live view")
         figure.stale_callback = None  # in IPython each change would ask for a drawing of its own
@@ -41,7 +41,7 @@ class LiveView(DocumentRouter):
     """A window with the latest frame, the SLM's pattern and feedback's progress.
 
     Use it as ``RE.subscribe(LiveView())``. Documents only replace what is to be shown, and a timer
-    on the main thread draws it, for at most a tenth of the time. The window updates during a plan
+    on the main thread draws it, with about a tenth of one core. The window updates during a plan
     with matplotlib's Qt backend, whose event loop the RunEngine keeps going; other windows catch up
     afterwards. Without a screen, or once the window is closed, nothing is drawn.
 
@@ -69,6 +69,7 @@ class LiveView(DocumentRouter):
 
     def _build(self, figure: "Figure") -> None:
         self.figure = figure
+        figure.set_layout_engine("none")
         frame = figure.add_axes((0.01, 0.06, 0.27, 0.75))
         pattern = figure.add_axes((0.37, 0.06, 0.3, 0.75))
         feedback = figure.add_axes((0.745, 0.15, 0.24, 0.66), title="Feedback")
@@ -119,11 +120,11 @@ class LiveView(DocumentRouter):
         return doc
 
     def _tick(self) -> None:
-        began = time.monotonic()
+        began, spent = time.monotonic(), time.thread_time()
         if self._news and began >= self._due:
             self.refresh()
             self.figure.canvas.draw()
-            self._due = began + (time.monotonic() - began) / DRAWING_SHARE
+            self._due = began + (time.thread_time() - spent) / DRAWING_SHARE
 
     def refresh(self) -> None:
         """Bring `figure` up to date, to save or display it. A window does this by itself."""

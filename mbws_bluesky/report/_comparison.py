@@ -105,7 +105,8 @@ def comparison_figure(run: "Header", along: str = "y") -> Figure:
     inch = min((WIDTH - _LEFT - _RIGHT) / span[0], _TALLEST / span[1], 3.2 / width)
     size = WIDTH, span[1] * inch + _TOP + _BOTTOM
     left = _LEFT + (WIDTH - _LEFT - _RIGHT - span[0] * inch) / 2
-    figure = Figure(size, layout="none")
+    figure = Figure(size)
+    figure.set_layout_engine("none")
 
     def box(*inches: float) -> tuple[float, float, float, float]:
         x, y, w, h = np.divide(inches, size * 2)
@@ -117,7 +118,7 @@ def comparison_figure(run: "Header", along: str = "y") -> Figure:
         for name, panel in row.items():
             x, top = corrections.index(name) * across, middle - height / 2
             place = x, x + width, top + panel.size[1], top
-            counts = axes.imshow(np.maximum(panel.image, norm.vmin), COUNTS, norm, extent=place)
+            counts = axes.imshow(panel.image, COUNTS, norm, extent=place)
             x += width + gap
             place = x, x + disc, middle + disc / 2, middle - disc / 2
             phase = show_phase(axes, panel.phase, extent=place)

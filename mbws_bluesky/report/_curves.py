@@ -34,8 +34,8 @@ def signal_figure(profile: "pandas.DataFrame") -> Figure:
     figure = new_figure(4.0)
     axes = figure.add_subplot(xlabel="Depth below the mean interface (µm)")
     for name, signal in profile.items():
-        style = {"marker": _MARKERS.get(name, "o"), "color": COLOURS.get(name)}
-        axes.plot(profile.index, signal, label=NAMES.get(name, name), **style)
+        marker = _MARKERS.get(name, "o")
+        axes.plot(profile.index, signal, marker=marker, color=COLOURS[name], label=NAMES[name])
     axes.set_ylabel("Signal (counts at equal power and gain)")
     _tidy(axes, log=True)
     figure.legend(loc="outside right upper", frameon=False)

@@ -46,12 +46,12 @@ def scale_bar(axes: Axes, right: float, bottom: float, width: float) -> None:
     axes.annotate(
         f"{length:g} µm",
         (right, bottom),
-        (0, 4),
+        (0, 5),
         textcoords="offset points",
         ha="right",
         color="white",
         fontsize=9,
-        path_effects=[withStroke(linewidth=1.5, foreground="black")],
+        bbox={"facecolor": "black", "edgecolor": "none", "alpha": 0.6, "pad": 1},
     )
 
 

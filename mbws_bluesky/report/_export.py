@@ -93,6 +93,8 @@ def _write_stream(run: "Header", stream: str, folder: Path) -> None:
     columns = dict(_scalars(run, stream))
     if stream == "primary" and has_substacks(run):
         columns |= frame_table(run)
+    # A run that is still going may have grown between two reads.
+    columns = {name: column[: len(rows)] for name, column in columns.items()}
     write_csv(_unused(folder, stream, ".csv"), {k: v.tolist() for k, v in columns.items()})
     for name in [] if ours and stream in _VALUES else fields(run, stream, 2):
         images = each(run, stream, name, rows)

@@ -89,6 +89,8 @@ def write_report(run: "Header", path: str | os.PathLike[str]) -> None:
     from ._sections import SECTIONS
 
     check_format(run)
+    # First, so that a run which ends meanwhile is not called complete above half its figures.
+    facts = _facts(run)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -105,5 +107,5 @@ def write_report(run: "Header", path: str | os.PathLike[str]) -> None:
                     parts.extend(section(run))
                 except ValueError as error:
                     parts.append(f"This could not be drawn. {error}")
-        page = environment.get_template("page.html").render(sections=sections, **_facts(run))
+        page = environment.get_template("page.html").render(sections=sections, **facts)
         scratch.write_text(page, encoding="utf-8", errors="replace")

@@ -46,7 +46,7 @@ def images(run: "Header") -> Iterator[Part]:
             comparison_figure(run, along),
             f"Each panel is one sub-stack, with x across and {'z' if along == 'y' else 'y'} down "
             "at the same scale; beside it is the phase on the pupil. Frames are averaged over "
-            "3 × 3 pixels, and the sub-stack's median is subtracted. All share one logarithmic "
+            "3×3 pixels, and the sub-stack's median is subtracted. All share one logarithmic "
             "colour scale." + _some(MOST_ROWS, count),
         )
     elif has_volume(run) and not surveyed:

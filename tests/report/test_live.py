@@ -43,6 +43,8 @@ class Window(FigureCanvasAgg):
     def monotonic(self):
         return self.clock
 
+    thread_time = monotonic
+
     def wait(self, seconds):
         self.clock += seconds
         if self.timer.running:

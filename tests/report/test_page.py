@@ -12,7 +12,8 @@ from mbws_bluesky.offline import import_stack
 from mbws_bluesky.offline._compose import record_wavefronts
 from mbws_bluesky.optics import compute_wavefront
 from mbws_bluesky.report import depth_profile, write_report
-from mbws_bluesky.store import StoreWriter, find_calibration, open_store, read_interface
+from mbws_bluesky.report._sections import SECTIONS
+from mbws_bluesky.store import StoreWriter, find_calibration, open_store, read_interface, run_status
 
 from .made import frame, record, substacks
 
@@ -106,6 +107,19 @@ def test_an_empty_run_says_how_it_stands(page, writer, status, word):
     assert f"<strong>{word}." in html
     assert "holds no events" in html
     assert ("The lamp fell over" in html) == bool(status)
+
+
+def test_a_run_that_ends_during_the_drawing_is_not_called_complete(page, writer, monkeypatch):
+    run = record(writer, {}, {}, None)
+
+    def section(run):
+        stop = {"uid": "end", "time": run.start["time"], "exit_status": "success"}
+        writer("stop", stop | {"run_start": run.start["uid"]})
+        return []
+
+    monkeypatch.setitem(SECTIONS, "Images", section)
+    assert "Still running" in page(run)
+    assert run_status(run) == "success"
 
 
 def test_text_stays_text(page, writer):

@@ -1,11 +1,3 @@
-import os
-
-import tests.ioc.loopback  # noqa: F401 - before ophyd, to keep Channel Access on loopback
-
-os.environ["MPLBACKEND"] = "Agg"
-for name in ("MBWS_RIG", "MBWS_STORE", "MBWS_DEBUG"):
-    os.environ.pop(name, None)
-
 import pytest
 from hypothesis import settings
 

@@ -58,6 +58,7 @@ class HadamardSearch:
         self._basis = hadamard(modes // 2)
         self._shifts = 2 * np.pi * np.arange(steps) / steps
         self._harmonics = np.zeros(modes // 2, complex)
+        self._halves_done = 0
 
     def _half(self, mode: int) -> slice:
         size = len(self._basis)
@@ -74,5 +75,10 @@ class HadamardSearch:
         """Take a mode's signals; after a half's last mode, correct that half."""
         index = mode % len(self._basis)
         self._harmonics[index] = signals @ np.exp(-1j * self._shifts)
+        if index == 0 and self._halves_done >= 2:
+            # A two-photon harmonic is weighted by both halves' intensity. Once the halves are in
+            # focus, that doubles the flat mode's, which would halve every later correction.
+            self._harmonics[0] /= 2
         if index == len(self._basis) - 1:
+            self._halves_done += 1
             self.phases[self._half(mode)] -= np.angle(self._basis.T @ self._harmonics)

@@ -22,9 +22,11 @@ def _usable(fits: Sigmoids, contrast: NDArray, z: NDArray, sign: float) -> NDArr
     rise = sign * fits.rise
     usable = (rise > 3 * fits.residual) & (rise > 0.3 * contrast) & (rise < 2 * contrast)
     usable &= (fits.edge - 2.5 * fits.width > z[0]) & (fits.edge + 2.5 * fits.width < z[-1])
+    # A bead that touches the surface would pass for dye, out to its dim rim.
+    usable &= ~ndimage.binary_dilation(fits.glare > 0.5 * contrast, np.ones((3, 3)))
     if not usable.any():
         return usable
-    # A bead near the surface leaves a large residual, or widens the edge.
+    # A dimmer one leaves a large residual, or widens the edge.
     misfit, step = fits.residual / np.maximum(rise, 1e-6), np.median(np.diff(z))
     usable &= misfit < 2.5 * np.median(misfit[usable]) + 0.02
     usable &= fits.width < 2 * np.median(fits.width[usable]) + 0.1 * step
@@ -32,25 +34,24 @@ def _usable(fits: Sigmoids, contrast: NDArray, z: NDArray, sign: float) -> NDArr
     return usable & (scatter < min(6 * np.median(scatter[usable]) + 0.3, 2 * max(step, 1.0)))
 
 
+def _smoothed(height: NDArray, sigma: float) -> NDArray:
+    """Gaussian smoothing, with the remainder smoothed and put back to keep the curvature."""
+    margin = int(6 * sigma) + 1
+    padded = np.pad(height, margin, "reflect", reflect_type="odd")
+    smooth = ndimage.gaussian_filter(padded, sigma, truncate=3)
+    smooth += ndimage.gaussian_filter(padded - smooth, sigma, truncate=3)
+    return smooth[margin:-margin, margin:-margin]
+
+
 def _filled(height: NDArray, known: NDArray) -> NDArray:
-    """Fill gaps from their rims, then relax them into smooth patches."""
+    """Fill gaps from their rims, then let them take the curvature of their surroundings."""
     if known.all():
         return height
     nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
     filled = height[tuple(nearest)]
-    for _ in range(4):
-        filled = np.where(known, height, ndimage.uniform_filter(filled, 5, mode="nearest"))
+    for sigma in (3.5, 3, 2.5, 2.5, 2, 2):
+        filled = np.where(known, height, _smoothed(filled, sigma))
     return filled
-
-
-def _denoised(height: NDArray, noise: float) -> NDArray:
-    """Smooth as far as the noise calls for; smoothing the remainder too keeps the curvature."""
-    sigma = min(12 * noise, 3.0)
-    margin = int(8 * sigma) + 1
-    padded = np.pad(height, margin, "reflect", reflect_type="odd")
-    smooth = ndimage.gaussian_filter(padded, sigma)
-    smooth += ndimage.gaussian_filter(padded - smooth, sigma)
-    return smooth[margin:-margin, margin:-margin]
 
 
 def frame_indices(stack: Stack, x: NDArray, y: NDArray) -> NDArray:
@@ -121,10 +122,10 @@ def reconstruct_interface(stack: Stack, *, dye: Literal["above", "below"] = "abo
     if usable.mean() < LEAST_USABLE:
         raise _refusal(stack, dye, float(usable.mean()))
 
-    # The standard error of an inflection point, for a typical column.
+    # The standard error of an inflection point, for a typical column, sets the smoothing.
     errors = fits.residual * np.sqrt(6 * fits.width * np.median(np.diff(stack.z)))
     noise = float(np.median(errors[usable] / np.abs(fits.rise[usable])))
-    height = _denoised(_filled(fits.edge, usable), noise)
+    height = _smoothed(_filled(fits.edge, usable), min(14 * noise, 3.0))
     # A gap the size of a bead is as good as measured; a lone column that fitted is not.
-    valid = ndimage.gaussian_filter(usable.astype(np.float32), 3) > 0.3
+    valid = ndimage.gaussian_filter(usable.astype(np.float32), 4) > 0.25
     return _in_sample_axes(height, valid, stack)

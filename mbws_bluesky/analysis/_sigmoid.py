@@ -14,13 +14,17 @@ _BAND = 16
 
 
 class Sigmoids(NamedTuple):
-    """Per column: base + rise / (1 + exp(−(z − edge) / width)), and the rms residual."""
+    """Per column: base + rise / (1 + exp(−(z − edge) / width)), and the rms residual.
+
+    ``glare`` is how far anything near the edge outshines the dye.
+    """
 
     edge: NDArray
     width: NDArray
     base: NDArray
     rise: NDArray
     residual: NDArray
+    glare: NDArray
 
 
 @inline
@@ -39,18 +43,17 @@ def _logistic(x: Any) -> Any:
 
 
 @kernel
-def _suppress_beads(band: Any, row: int, ceiling: Any, columns: Any) -> None:
-    """A 3 × 3 median of medians, capped at the dye's brightness, as ``columns[x, z]``."""
-    line = np.empty(ceiling.size, f32)
+def _low_pass(band: Any, row: int, columns: Any) -> None:
+    """A 3 × 3 median of medians, which removes small beads, as ``columns[x, z]``."""
+    line = np.empty(len(columns), f32)
     for k in range(band.shape[0]):
         a, b, c = band[k, row], band[k, row + 1], band[k, row + 2]
         for j in range(line.size):
-            median = _median3(
+            line[j] = _median3(
                 _median3(a[j], a[j + 1], a[j + 2]),
                 _median3(b[j], b[j + 1], b[j + 2]),
                 _median3(c[j], c[j + 1], c[j + 2]),
             )
-            line[j] = min(median, ceiling[j])
         for j in range(line.size):
             columns[j, k] = line[j]
 
@@ -105,17 +108,23 @@ def _refine(z: Any, y: Any, edge: float, base: float, rise: float, step: float) 
 
 @kernel
 def _fit_band(band: Any, z: Any, ceiling: Any, sign: float, reach: int, out: Any) -> None:
-    columns = np.empty((ceiling.shape[1], z.size), f32)
+    columns, capped = np.empty((ceiling.shape[1], z.size), f32), np.empty(z.size, f32)
     for i in range(ceiling.shape[0]):
-        _suppress_beads(band, i, ceiling[i], columns)
+        _low_pass(band, i, columns)
         for j in range(len(columns)):
-            k, near, far = _best_step(columns[j], sign)
+            for k in range(z.size):  # larger beads are cut down to the dye's brightness
+                capped[k] = min(columns[j, k], ceiling[i, j])
+            k, near, far = _best_step(capped, sign)
+            glare = f32(0)
+            for n in range(max(0, k - reach * 3 // 4), min(z.size, k + reach // 2)):
+                glare = max(glare, columns[j, n] - capped[n])
             start = max(0, min(k - reach, z.size - 2 * reach))
             window = slice(start, start + 2 * reach)
             edge, step = (z[k - 1] + z[k]) / 2, z[k] - z[k - 1]
-            fit = _refine(z[window], columns[j][window], edge, near, far - near, step)
+            fit = _refine(z[window], capped[window], edge, near, far - near, step)
             for field in range(5):
                 out[i, j, field] = fit[field]
+            out[i, j, 5] = glare
 
 
 def _extended_levels(data: NDArray) -> tuple[NDArray, NDArray]:
@@ -146,7 +155,7 @@ def fit_sigmoids(data: NDArray, z: NDArray, sign: float) -> tuple[Sigmoids, NDAr
     ceiling = (high + 0.2 * (high - low) - floor) / f32(scale)
     reach = max(REACH_FRAMES, round(REACH / np.median(np.diff(z))))
     relative_z = (z - z[0]).astype(f32)
-    out = np.empty((*data.shape[1:], 5), f32)
+    out = np.empty((*data.shape[1:], 6), f32)
 
     def fit_rows(first: int, last: int) -> None:
         for top in range(first, last, _BAND):

@@ -119,14 +119,11 @@ def correct(
     md = {"source": stack.name, "dye": dye.value, "method": method.value}
     write_correction(out, survey, interface, wavefronts, panel, md)
 
-    print(
-        f"Interface: mean z {interface.mean_z:.2f} µm, {interface.z[interface.valid].std():.2f} µm rms."
-    )
+    roughness = interface.z[interface.valid].std()
+    print(f"Interface: mean z {interface.mean_z:.2f} µm, {roughness:.2f} µm rms.")
     for number, wavefront in enumerate(wavefronts[:10], start=1):
-        x, y, z = wavefront.target
-        print(
-            f"Target {number} at ({x:g}, {y:g}, {z:g}): focus the objective at z = {wavefront.nominal_z:.2f} µm."
-        )
+        place = "({:g}, {:g}, {:g})".format(*wavefront.target)
+        print(f"Target {number} at {place}: put the objective at z = {wavefront.nominal_z:.2f} µm.")
     print(f"Results are in {out}: see targets.csv and report.html.")
     if panel is None:
         print("SLM images need --calibration.")

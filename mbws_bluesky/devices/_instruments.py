@@ -193,7 +193,7 @@ class Camera(_Imager):
 class Pmt(Instrument):
     """The photomultiplier: a linear, relative ``gain``, and whether it has tripped."""
 
-    gain = Cpt(Live, get="gain", put="set_gain", limits="gain_limits")
+    gain = Cpt(Live, get="gain", put="set_gain", limits="gain_limits", kind=Kind.hinted)
     overloaded = Cpt(Live, get="overloaded")
 
     def reset(self) -> None:
@@ -204,7 +204,9 @@ class Pmt(Instrument):
 class Laser(Instrument):
     """Laser ``power`` in percent, and the ``shutter`` (True is open)."""
 
-    power = Cpt(Live, get="power", put="set_power", units="%", limits="power_limits")
+    power = Cpt(
+        Live, get="power", put="set_power", units="%", limits="power_limits", kind=Kind.hinted
+    )
     shutter = Cpt(Live, get="shutter_open", put="set_shutter")
 
 

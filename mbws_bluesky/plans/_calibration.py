@@ -179,15 +179,19 @@ def measure_lag(
     run = yield from Run.begin(microscope, "measure_lag", locals())
     check.light(run)
     scan = check.scannable(run, zoom=zoom, pixels=check.count("pixels", pixels), bidirectional=True)
-    run.md["num_points"] = rounds = 3
+    # A slow first frame keeps an unknown lag within a few pixels.
+    dwells = [max(run.found["dwell"], least) for least in (64.0, 16.0, 0.0)]
+    check.scannable(run, **scan, dwell=dwells[0])
+    run.md["num_points"] = len(dwells)
 
     def body() -> Plan[float]:
         lag = run.found["lag"]
         yield from set_scan(microscope, **scan)
-        for _ in range(rounds):
-            image = yield from run.frame(microscope.scanner.lag, lag, lag=lag)
+        for dwell in dwells:
+            yield from set_scan(microscope, lag=lag, dwell=dwell)
+            image = yield from run.frame(lag=lag)
             # Odd rows run backwards, so the two sets of rows part by twice the lag.
-            lag = max(0.0, lag - measure_row_shift(image[None]) * run.found["dwell"] / 2)
+            lag = max(0.0, lag - measure_row_shift(image[None]) * dwell / 2)
         yield from run.emit("result", lag=lag)
         return lag
 

@@ -16,7 +16,7 @@ from ._substacks import Site, Substacks
 
 # The bead is sought in a quick stack, and then watched through a small frame (µm, pixels).
 SEARCH_PLANES, SEARCH_PITCH = 11, 0.4
-PROBE_WIDTH, PROBE_PIXELS = 1.0, 3
+PROBE_WIDTH, PROBE_PIXELS = 0.6, 3
 
 
 def check_search(shape: Substacks, sites: list[Site], width: float, pixels: int) -> None:
@@ -47,7 +47,7 @@ class Feedback:
     """Finds a bead in a sub-stack and optimises its signal. Making one checks that it can."""
 
     def __init__(
-        self, shape: Substacks, sites: list[Site], modes: int, steps: int, passes: int
+        self, shape: Substacks, sites: list[Site], modes: int, steps: int, passes: int, dwell: float
     ) -> None:
         self._shape, self._modes = shape, check.count("modes", modes)
         self._steps, self._passes = (
@@ -55,6 +55,8 @@ class Feedback:
             check.count("passes", passes),
         )
         self._segments = Segments(self._modes, shape.calibration, shape.run.microscope.optics)
+        self._dwell = check.positive("probe_dwell", dwell)
+        check.scannable(shape.run, **shape.view((0, 0), PROBE_WIDTH, PROBE_PIXELS), dwell=dwell)
         check_search(shape, sites, PROBE_WIDTH, PROBE_PIXELS)
         shape.run.md["num_feedback"] = len(sites) * self._modes * self._passes
 
@@ -65,7 +67,7 @@ class Feedback:
         yield from move(microscope.slm.pattern, run.flat)
         center, piezo = yield from locate_bead(shape, site, SEARCH_PITCH)
         yield from set_scan(microscope, **shape.view(center, PROBE_WIDTH, PROBE_PIXELS))
-        yield from move(microscope.piezo, piezo)
+        yield from move(microscope.piezo, piezo, microscope.scanner.dwell, self._dwell)
 
         search = HadamardSearch(self._modes, self._steps)
         for mode in list(range(self._modes)) * self._passes:
@@ -75,6 +77,7 @@ class Feedback:
             yield from run.emit(
                 "feedback", target=site.index, mode=mode, signal=signal, signals=signals
             )
+        yield from move(microscope.scanner.dwell, run.found["dwell"])
         return self._segments.pattern(search.phases)
 
 
@@ -87,6 +90,7 @@ def hadamard_feedback(
     modes: int = 256,
     steps: int = 8,
     passes: int = 1,
+    probe_dwell: float = 1.0,
     frames: int = 41,
     z_step: float = 0.5,
     width: float = 25.6,
@@ -107,6 +111,8 @@ def hadamard_feedback(
         The sub-stack's centre: the piezo's position and the galvos', µm.
     modes, steps, passes
         SLM segments (a power of two), phase steps for each mode, and passes over all modes.
+    probe_dwell
+        µs per pixel of the 3 × 3 frame whose mean is the signal. Longer reaches deeper.
     frames, z_step, width, pixels, average
         The sub-stack's frames, their piezo step (µm), their size (µm, pixels), and how many are
         averaged at each z.
@@ -128,7 +134,7 @@ def hadamard_feedback(
         pixels=pixels,
         average=average,
     )
-    feedback = Feedback(shape, [site], modes, steps, passes)
+    feedback = Feedback(shape, [site], modes, steps, passes, probe_dwell)
     run.md["num_points"] *= 2
 
     def body() -> Plan[NDArray]:

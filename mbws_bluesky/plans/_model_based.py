@@ -106,6 +106,7 @@ def compare(
     modes: int = 256,
     steps: int = 8,
     passes: int = 1,
+    probe_dwell: float = 1.0,
     frames: int = 41,
     z_step: float = 0.5,
     width: float = 25.6,
@@ -128,7 +129,7 @@ def compare(
         The microscope.
     depths, x, y, frames, z_step, width, pixels, average, power, gain, method, model, calibration
         As for ``model_stack``.
-    modes, steps, passes
+    modes, steps, passes, probe_dwell
         As for ``hadamard_feedback``.
     md
         Metadata for the run.
@@ -147,13 +148,13 @@ def compare(
         pixels=pixels,
         average=average,
     )
-    feedback = Feedback(shape, sites, modes, steps, passes)
+    feedback = Feedback(shape, sites, modes, steps, passes, probe_dwell)
     run.md["num_points"] *= 3
     yield from _image(shape, model, sites, feedback)
 
 
 def _split(units: int, largest: float) -> tuple[int, int]:
-    """The fewest equal parts, of at most ``largest`` units, that cover ``units``; and their size."""
+    """The number and size of the fewest equal parts, at most ``largest``, that cover ``units``."""
     parts = math.ceil(units / max(int(largest), 1))
     return parts, math.ceil(units / parts)
 

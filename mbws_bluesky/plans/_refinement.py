@@ -127,7 +127,7 @@ def refine(
         yield from shape.take(site, "model", pattern, wavefront)
         center, piezo = yield from locate_bead(shape, site, _SEARCH_PITCH)
 
-        # With the bead's own wavefront, the surface's part in the error is not taken for the system's.
+        # With the bead's own wavefront, no error due to the surface is taken for the system's.
         z = site.target[2] + (piezo - site.nominal_z) / focal_shift_ratio(optics, optics.n_sample)
         solving = in_background(compute_wavefront, model, (*center, z), optics, method)
         at_bead = yield from result_of(microscope, solving)

@@ -153,7 +153,7 @@ _REQUESTS = {
 
 
 def select(microscope: MicroscopeLike, selector: Any, state: str) -> Plan[None]:
-    """Bring the mirror or the holder to ``state`` in the dark, by the operator's hand if need be."""
+    """Bring the mirror or the holder to ``state`` in the dark, by hand if need be."""
     if (yield from value_of(selector.state)) == state:
         return
     yield Msg("checkpoint")

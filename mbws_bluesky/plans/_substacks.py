@@ -84,7 +84,7 @@ class Substacks:
         return {"zoom": zoom, "pixels": pixels, "offset_x": offset_x, "offset_y": offset_y}
 
     def illuminate(self, site: Site) -> Plan[None]:
-        """Set power and gain in the dark, once the focus is at the depth that they are meant for."""
+        """Set power and gain in the dark, once the focus is at the depth that they are for."""
         microscope = self.run.microscope
         yield from move(microscope.laser.shutter, False)
         yield from move(microscope.piezo, site.nominal_z + float(self.offsets[0]))

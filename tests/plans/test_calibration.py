@@ -101,7 +101,6 @@ def test_the_lag_of_a_mirror_on_the_ni_card_is_measured(make_bench, tmp_path):
             bench.run(measure_lag)
         microscope.laser.power.put(10)
         microscope.pmt.gain.put(microscope.pmt.gain.limits[1] / 2)
-        microscope.scanner.lag.put(100)
         assert bench.run(measure_lag, zoom=4, pixels=64) == pytest.approx(137, abs=0.5)
         assert bench.is_safe()
         bench.close()

@@ -109,8 +109,8 @@ def test_tiles_are_stitched_with_each_bead_bright_and_in_its_place(make_bench):
     assert len(bench.events("wavefront")) >= 9
     assert np.isfinite(volume).sum() * 0.2**2 / len(volume.z) == pytest.approx(40**2, rel=0.06)
 
-    center = np.array([20, -10, model.mean_z + 250])
-    beads = bench.world._fluorescence.sample.beads(center - (13, 13, 2.5), center + (13, 13, 2.5))
+    center, half = np.array([(20, -10, model.mean_z + 250), (13, 13, 2.5)])
+    beads = bench.world._fluorescence.sample.beads(center - half, center + half)
     assert len(beads) >= 3
     for x, y, z in beads:
         around = volume.sel(x=slice(x - 3, x + 3), y=slice(y - 3, y + 3)).fillna(0)

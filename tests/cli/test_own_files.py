@@ -1,0 +1,119 @@
+"""A lab that acquires with its own software: the simulator plays that software here."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.io
+import tifffile
+from PIL import Image
+
+from mbws_bluesky import plans
+from mbws_bluesky.files import read_calibration, write_calibration
+from mbws_bluesky.store import open_store, read_interface, read_volume
+from tests.bench import TWISTED, Bench
+
+
+@pytest.fixture(scope="module")
+def lab(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("lab")
+    with Bench(folder / "theirs", **TWISTED) as bench:
+        calibration = bench.microscope.calibration
+        write_calibration(folder / "cal.toml", calibration)
+        bench.run(plans.survey, width=256, pixels=256)
+        data = np.stack([np.zeros_like(bench.column("image")), bench.column("image")], axis=1)
+        metadata = {"axes": "ZCYX", "spacing": 1.0, "unit": "um"}
+        tifffile.imwrite(folder / "s.tif", data, imagej=True, resolution=(1, 1), metadata=metadata)
+        np.save(folder / "s.npy", data[:, 1])
+        yield folder, bench, calibration.zoom_for(256)
+
+
+@pytest.mark.parametrize("scale_from", ["file", "zoom"])
+def test_correct_gives_images_that_focus_in_the_sample(lab, command, tmp_path, scale_from):
+    folder, bench, zoom = lab
+    (tmp_path / "t.csv").write_text("x;y;z\n-20;8,5;110\n")
+    source = {
+        "file": [folder / "s.tif", "--channel", 1, "--image-format", "bmp"],
+        "zoom": [folder / "s.npy", "--zoom", zoom, "--z-step", 1],
+    }[scale_from]
+    out, targets = tmp_path / "out", ["--target", 10, -15, 150, "--targets", tmp_path / "t.csv"]
+    command("correct", *source, *targets, "--calibration", folder / "cal.toml", "--out", out)
+
+    first_frame = 5.5  # the files count z from there
+    for row in pd.read_csv(out / "targets.csv").itertuples():
+        pattern = np.load(out / f"slm_{row.number:03}.npy")
+        target = row.x_um, row.y_um, row.z_um + first_frame
+        assert bench.share(pattern, target, row.objective_um + first_frame) > 0.9
+    assert row.y_um == 8.5
+    with Image.open(out / ("slm_002.bmp" if scale_from == "file" else "slm_002.png")) as image:
+        assert np.array_equal(image, pattern)
+    assert np.array_equal(scipy.io.loadmat(out / "slm_002.mat")["pattern"], pattern)
+    assert (out / "report.html").exists()
+    assert command("verify", "--store", out / "store").count("matches") == 3
+
+
+def test_correct_without_a_calibration_and_with_a_table(lab, command, tmp_path):
+    stack = lab[0] / "s.npy", "--pitch", 1, "--z-step", 1, "--target", 0, 0, 90, "--depth"
+    command("correct", *stack, "--out", tmp_path / "bare", "--n-sample", 1.45)
+    assert not list((tmp_path / "bare").glob("slm*"))
+    assert pd.read_csv(tmp_path / "bare/targets.csv")["depth_um"][0] == pytest.approx(90)
+    assert np.load(tmp_path / "bare/interface.npy").shape == (256, 256)
+    assert "reproduced" in command("verify", "--store", tmp_path / "bare/store")
+
+    (tmp_path / "half.lut").write_text("".join(f"{n} {10 + n // 2}\n" for n in range(256)))
+    panel = "--calibration", lab[0] / "cal.toml", "--lut", tmp_path / "half.lut"
+    command("correct", *stack, *panel, "--out", tmp_path / "lut")
+    levels = np.load(tmp_path / "lut/slm_001.npy")
+    assert (levels.min(), levels.max()) == (10, 137)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("s.tif --channel 1", "Say where to focus"),
+        ("missing.tif --target 0 0 99", "missing.tif"),
+        ("s.npy --target 0 0 99", "pitch"),
+        ("s.tif --target 0 0 99", "No interface"),
+        ("s.tif --channel 1 --target 0 0 3", "above the interface"),
+        ("s.tif --channel 1 --target 0 0 99 --wavelength 804", "in µm"),
+        ("s.tif --channel 1 --target 0 0 99 --out theirs", "already holds files"),
+    ],
+)
+def test_mistakes_get_one_message_and_leave_nothing(lab, command, monkeypatch, arguments, message):
+    monkeypatch.chdir(lab[0])
+    with pytest.raises(SystemExit, match=f"(?s)^Error: .*{message}"):
+        command("correct", *arguments.split())
+    assert not (lab[0] / "mbws-correction").exists()
+
+
+def test_an_imported_stack_is_a_survey_like_any_other(lab, command, bench, tmp_path):
+    stack = lab[0] / "s.tif", "--channel", 1, "--store", tmp_path / "store"
+    uid = command("import", *stack).strip()
+    run = open_store(tmp_path / "store")[uid]
+    assert read_interface(run).mean_z == pytest.approx(29.5, abs=1)
+    assert np.array_equal(read_volume(run), np.load(lab[0] / "s.npy"))
+    bench.run(plans.model_stack, [60], model=uid, frames=1, pixels=16)
+    assert bench.db[-1].start["survey_uid"] == uid
+
+
+def test_a_calibration_is_fitted_to_a_labs_own_frames(lab, command, tmp_path):
+    bench = lab[1]
+    measured = bench.run(plans.calibrate, pixels=192, zoom=16, displacement=6, gradient=0.06)
+
+    def listed(name, header, images, numbers):
+        for index, image in enumerate(images):
+            tifffile.imwrite(tmp_path / f"{name}{index}.tif", image)
+        rows = [f"{name}{index}.tif,{a},{b}" for index, (a, b) in enumerate(numbers)]
+        (tmp_path / f"{name}.csv").write_text("\n".join([header, *rows]))
+        return f"--{name}", tmp_path / f"{name}.csv"
+
+    options = ["--zoom", 16, "--out", tmp_path / "c.toml", "--beam", tmp_path / "beam.tif"]
+    for name, header in (("stage", "file,dx,dy"), ("gradient", "file,gu,gv")):
+        rows = bench.column("series") == name
+        options += listed(name, header, bench.column("image")[rows], bench.column("move")[rows])
+    plain, *marked = bench.column("image", "camera")
+    tifffile.imwrite(tmp_path / "beam.tif", plain)
+    options += listed("markers", "file,column,row", marked, bench.column("marker", "camera")[1:])
+    command("fit-calibration", *options)
+    fitted = read_calibration(tmp_path / "c.toml")
+    np.testing.assert_allclose(fitted.C, measured.C, atol=0.01)
+    np.testing.assert_allclose(fitted.center, bench.truth.beam_center, atol=1)

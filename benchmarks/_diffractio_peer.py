@@ -1,4 +1,4 @@
-"""Runs diffractio's BPM or WPM for solvers.py. It needs NumPy 1, hence an environment of its own."""
+"""Runs diffractio's BPM or WPM for solvers.py. It needs NumPy 1, hence its own environment."""
 
 import sys
 import time

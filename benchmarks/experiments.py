@@ -104,9 +104,7 @@ def wide_field(store):
         bench.run(plans.wide_field, 250)
         tiled = mean_bead_signal(read_volume(bench.db[-1]), beads)
         print(bench.db[-1].start["tiles"], f"{len(beads)} beads")
-        print(
-            f"Mean bead signal: one wavefront {single:.0f}, tiles {tiled:.0f} ({tiled / single:.1f}×)"
-        )
+        print(f"Mean bead signal: one wavefront {single:.0f}, tiles {tiled:.0f}")
 
 
 def refine(store):
@@ -119,8 +117,8 @@ def refine(store):
             )
             bench.run(plans.model_stack, [325], **DEEP)
             print(
-                f"seed {seed}: none {none:.0f}, Hadamard {hadamard:.0f}, model {model:.0f}, refined "
-                f"{bench.signals()[0]:.0f}; {np.linalg.norm(left):.2f} of "
+                f"seed {seed}: none {none:.0f}, Hadamard {hadamard:.0f}, model {model:.0f}, "
+                f"refined {bench.signals()[0]:.0f}; {np.linalg.norm(left):.2f} of "
                 f"{np.linalg.norm(ABERRATION):.2f} rad rms left",
                 flush=True,
             )
@@ -138,9 +136,7 @@ def prediction(store):
             bench.run(plans.compare, [z - interface.mean_z], x=x, y=y, modes=4, **frames)
             peaks = (bench.column("image") - 64.0 - 2 * gain).reshape(3, -1).max(axis=1)
             expected = predict_focus(interface, (x, y, z)).gain
-            print(
-                f"{z - interface.mean_z:.0f} µm: predicted {expected:.0f}×, seen {peaks[2] / peaks[0]:.0f}×"
-            )
+            print(f"z {z:.0f} µm: predicted {expected:.0f}×, seen {peaks[2] / peaks[0]:.0f}×")
 
 
 EXPERIMENTS = {f.__name__: f for f in (seeds, noise, calibration, wide_field, refine, prediction)}

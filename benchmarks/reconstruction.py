@@ -56,5 +56,6 @@ for size in (512, 1619):
     tracemalloc.stop()
     slow = curve_fit_seconds(stack)
     print(
-        f"{f'60 × {size}²':>12}{seconds:9.2f}{memory:10.0f}{error:10.3f}{slow:13.0f}{slow / seconds:7.0f}×"
+        f"{f'60 × {size}²':>12}{seconds:9.2f}{memory:10.0f}{error:10.3f}"
+        f"{slow:13.0f}{slow / seconds:7.0f}×"
     )

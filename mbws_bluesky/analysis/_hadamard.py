@@ -58,6 +58,7 @@ class HadamardSearch:
         self._basis = hadamard(modes // 2)
         self._shifts = 2 * np.pi * np.arange(steps) / steps
         self._harmonics = np.zeros(modes // 2, complex)
+        self._noise = np.zeros(modes // 2)
         self._halves_done = 0
 
     def _half(self, mode: int) -> slice:
@@ -74,11 +75,17 @@ class HadamardSearch:
     def record(self, mode: int, signals: NDArray) -> None:
         """Take a mode's signals; after a half's last mode, correct that half."""
         index = mode % len(self._basis)
-        self._harmonics[index] = signals @ np.exp(-1j * self._shifts)
+        harmonics = np.fft.fft(signals)
+        self._harmonics[index] = harmonics[1]
+        # A two-photon signal has no third or higher harmonic, so those measure the noise.
+        self._noise[index] = np.mean(np.abs(harmonics[3:-2]) ** 2) if len(signals) > 5 else 0
         if index == 0 and self._halves_done >= 2:
             # A two-photon harmonic is weighted by both halves' intensity. Once the halves are in
             # focus, that doubles the flat mode's, which would halve every later correction.
             self._harmonics[0] /= 2
         if index == len(self._basis) - 1:
             self._halves_done += 1
-            self.phases[self._half(mode)] -= np.angle(self._basis.T @ self._harmonics)
+            # Each mode counts as far as it stands out of the noise.
+            power = np.maximum(np.abs(self._harmonics) ** 2, 1e-30)
+            trusted = self._harmonics * np.maximum(1 - self._noise.mean() / power, 0)
+            self.phases[self._half(mode)] -= np.angle(self._basis.T @ trusted)

@@ -90,7 +90,7 @@ def hadamard_feedback(
     modes: int = 256,
     steps: int = 8,
     passes: int = 1,
-    probe_dwell: float = 1.0,
+    probe_dwell: float = 0.5,
     frames: int = 41,
     z_step: float = 0.5,
     width: float = 25.6,

@@ -43,7 +43,7 @@ def start(
         need a hand, and print no progress.
     """
     from ..callbacks import LiveView  # these import matplotlib, which a script may not need
-    from ..report import depth_profile, write_report
+    from ..report import depth_profile, export_run, write_report
 
     store = store or os.environ.get("MBWS_STORE") or "mbws-store"
     session = Session(store, rig or os.environ.get("MBWS_RIG") or None, progress=operator)
@@ -67,7 +67,7 @@ def start(
         "holder",
     )
     stock = count, scan, grid_scan, mv
-    readers = depth_profile, read_interface, read_stream, read_volume, write_report
+    readers = read_interface, read_stream, read_volume, depth_profile, export_run, write_report
     return {
         "RE": RE,
         "db": session.db,

@@ -57,6 +57,8 @@ class Session:
         if not logging.getLogger("bluesky").hasHandlers():
             logging.getLogger("bluesky").addHandler(logging.NullHandler())
         self.RE = RunEngine() if RE is None else RE
+        # So that stock plans, too, say which rig made them and whether it is simulated.
+        self.RE.md.update(self.microscope.provenance())
         callbacks = [self._writer, Progress()] if progress else [self._writer]
         self._tokens = [self.RE.subscribe(callback) for callback in callbacks]
 

@@ -83,9 +83,9 @@ def read_volume(run: "Header", correction: str | None = None) -> "xarray.DataArr
     Returns
     -------
     xarray.DataArray
-        ``[z, y, x]`` with coordinates in µm, in counts at the power and gain from before the run. z is the
-        true z inside the sample where a model is known, and else the piezo's. Voxels that no frame
-        covers are NaN; where frames overlap, the later one stands.
+        ``[z, y, x]`` with coordinates in µm, in counts at the power and gain from before the run.
+        z is the true z inside the sample where a model is known, and else the piezo's. Voxels
+        that no frame covers are NaN; where frames overlap, the later one stands.
     """
     import xarray
 

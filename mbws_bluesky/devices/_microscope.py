@@ -107,7 +107,8 @@ class Microscope(Device):
         self._opened.callback(self._worker.close)
         self._paused = self._lit = False
         self.laser.shutter.subscribe(self._note_shutter, run=False)
-        if isinstance(self.scanner, Scanner):
+        pmt_driver = getattr(self.pmt, "driver", None)
+        if isinstance(self.scanner, Scanner) and not self.scanner.driver.guards(pmt_driver):
             self.scanner.interlock = self._check_pmt
 
     def provenance(self) -> dict[str, Any]:

@@ -163,6 +163,10 @@ class ScannerDriver(Driver):
         self.check(scan)
         return self._acquire(scan)
 
+    def guards(self, pmt: object) -> bool:
+        """Whether ``acquire`` itself runs the overload interlock for this PMT driver."""
+        return False
+
     def frame_timeout(self, scan: Scan) -> float:
         """Seconds after which a frame has surely failed; generous for flyback."""
         return self.timeout + scan.pixels * (3e-6 * scan.pixels * scan.dwell + 5e-3)

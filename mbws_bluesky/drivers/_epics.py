@@ -147,6 +147,9 @@ class EpicsScanner(_Remote, base.ScannerDriver):
         super().check(scan)
         self._link.put(pvs.CHECK_SCAN, pvs.pack_scan(scan))
 
+    def guards(self, pmt: object) -> bool:
+        return isinstance(pmt, EpicsPmt) and pmt._options == self._options
+
     def acquire(self, scan: Scan) -> NDArray[np.uint16]:
         # The IOC checks each frame itself; asking first would double the round trips.
         super().check(scan)

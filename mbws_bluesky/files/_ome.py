@@ -105,6 +105,8 @@ def write_ome_tiff(
             volume,
             ome=True,
             bigtiff=volume.nbytes + 512 * len(volume) * volume.shape[1] > _BIGTIFF_BYTES,
+            compression="zlib",  # a stitched volume can be mostly gaps
+            compressionargs={"level": 1},
             photometric="minisblack",
             resolution=(1e4 / pitch, 1e4 / pitch),  # for readers that know no OME
             resolutionunit="CENTIMETER",

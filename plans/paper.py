@@ -21,7 +21,7 @@ options = parser.parse_args()
 
 def experiment(microscope):
     yield from calibrate(microscope)
-    yield from survey(microscope, width=500, thickness=60, num=60)
+    yield from survey(microscope, width=500, thickness=60, frames=60)
     yield from compare(
         microscope,
         np.linspace(42, 325, options.substacks),

@@ -1,6 +1,7 @@
 """The calibration maths of the paper's supplement E."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -47,6 +48,7 @@ def fit_calibration(
     gradients: ArrayLike,
     *,
     zoom: float,
+    wavelength: float,
     center: tuple[float, float],
     slm_shape: tuple[int, int] = (1152, 1920),
 ) -> Calibration:
@@ -58,8 +60,8 @@ def fit_calibration(
         Frames, and the sample's (x, y) for each, µm.
     gradient_frames, gradients
         Frames, and the SLM's phase gradient for each, rad per (column, row).
-    zoom
-        The scanner's zoom for all of them.
+    zoom, wavelength
+        The scanner's zoom and the laser's wavelength (µm) for all of them.
     center, slm_shape
         The beam's (column, row) on the SLM, and the SLM's (rows, columns).
 
@@ -79,7 +81,8 @@ def fit_calibration(
         for left in (stage_left, gradient_left)
     )
     scale = REFERENCE_PIXELS / (zoom * len(stage_frames[0]))
-    return Calibration(M * scale, G * scale, center, slm_shape, residual_m, residual_g)
+    residuals: dict[str, Any] = {"residual_m": residual_m, "residual_g": residual_g}
+    return Calibration(M * scale, G * scale, center, slm_shape, wavelength=wavelength, **residuals)
 
 
 def _marker_position(plain: NDArray, marked: NDArray) -> NDArray:

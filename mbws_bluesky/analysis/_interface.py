@@ -1,5 +1,6 @@
 """From a survey stack to the sample's surface."""
 
+import warnings
 from typing import Literal
 
 import numpy as np
@@ -14,6 +15,7 @@ from ._stack import Stack
 FEWEST_FRAMES = 5
 # With fewer usable columns than this, what was fitted is noise.
 LEAST_USABLE = 0.25
+COARSEST_STEP, COARSEST_PITCH = 3.5, 5.0
 _SIGN_OF_RISE = {"above": -1.0, "below": 1.0}
 
 
@@ -122,8 +124,15 @@ def reconstruct_interface(stack: Stack, *, dye: Literal["above", "below"] = "abo
     if usable.mean() < LEAST_USABLE:
         raise _refusal(stack, dye, float(usable.mean()))
 
+    z_step = float(np.median(np.diff(stack.z)))
+    if z_step > COARSEST_STEP or stack.pitch > COARSEST_PITCH:
+        warnings.warn(
+            f"Voxels of {stack.pitch:.1f} µm across and {z_step:.1f} µm deep are too coarse for an "
+            "accurate interface, and 0.3 µm of error costs about 8% of the signal. Use about 1 µm.",
+            stacklevel=2,
+        )
     # The standard error of an inflection point, for a typical column, sets the smoothing.
-    errors = fits.residual * np.sqrt(6 * fits.width * np.median(np.diff(stack.z)))
+    errors = fits.residual * np.sqrt(6 * fits.width * z_step)
     noise = float(np.median(errors[usable] / np.abs(fits.rise[usable])))
     height = _smoothed(_filled(fits.edge, usable), min(14 * noise, 3.0))
     # A gap the size of a bead is as good as measured; a lone column that fitted is not.

@@ -17,7 +17,7 @@ class Progress(DocumentRouter):
         self._streams: set[str] = set()
 
     def start(self, doc: Any) -> None:
-        total = doc.get("num_points", 0) + doc.get("num_feedback", 0)
+        total = (doc.get("num_points") or 0) + doc.get("num_feedback", 0)
         self._streams = set()
         self._bar = tqdm(
             total=total or None,

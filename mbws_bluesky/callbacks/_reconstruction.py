@@ -18,25 +18,23 @@ class InterfaceReconstructor(DocumentRouter):
     Attributes
     ----------
     future : concurrent.futures.Future
-        The `Interface` of the run that it is following, or the error that the fit raised.
+        The `Interface` of the latest survey or imported stack, or the error that the fit raised.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.future: Future[Interface] = Future()
+        self.future.set_exception(ValueError("This callback has not been given a survey yet."))
         self._start: Any = None
         self._primary: set[str] = set()
+        self._frames: dict[int, tuple[float, Any]] | None = None
 
     def start(self, doc: Any) -> None:
-        if self._start is not None:
-            self.future = Future()
-        self._start, self._primary = doc, set()
-        self._frames: dict[int, tuple[float, Any]] | None = {}
-        if doc.get("frame_matrix") is None or "num_points" not in doc:
-            self._fail("has no calibrated z-stack, so it cannot serve as a survey.")
+        if doc.get("provides") == "interface" or doc.get("plan_name") == "import_stack":
+            self.future, self._start, self._primary, self._frames = Future(), doc, set(), {}
 
     def descriptor(self, doc: Any) -> None:
-        if doc["name"] == "primary":
+        if self._frames is not None and doc["name"] == "primary":
             self._primary.add(doc["uid"])
 
     def event(self, doc: Any) -> Any:
@@ -50,12 +48,10 @@ class InterfaceReconstructor(DocumentRouter):
         return doc
 
     def stop(self, doc: Any) -> None:
-        if self._frames is not None:
-            self._fail(f"ended after {len(self._frames)} of {self._start['num_points']} frames.")
-
-    def _fail(self, reason: str) -> None:
-        self._frames = None
-        self.future.set_exception(ValueError(f"Run {self._start['uid'][:8]} {reason}"))
+        if self._frames is not None and doc["run_start"] == self._start["uid"]:
+            progress = f"{len(self._frames)} of {self._start['num_points']} frames"
+            self.future.set_exception(ValueError(f"The survey ended after {progress}."))
+            self._frames = None
 
 
 def _fit(start: Any, frames: list[tuple[float, Any]], future: "Future[Interface]") -> None:

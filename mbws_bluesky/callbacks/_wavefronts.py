@@ -6,7 +6,7 @@ from typing import Any
 from event_model import DocumentRouter
 from numpy.typing import NDArray
 
-from ..optics import Calibration, Optics, Wavefront, slm_pattern
+from ..optics import Calibration, Interface, Optics, Wavefront, slm_pattern
 from ..optics._solve import as_point, solve
 from ..optics._values import Model
 from ._reconstruction import InterfaceReconstructor
@@ -25,7 +25,8 @@ class WavefrontComputer(DocumentRouter):
 
     def __init__(self, model: Model | InterfaceReconstructor) -> None:
         super().__init__()
-        self._model = model.future if isinstance(model, InterfaceReconstructor) else model
+        self._source = model
+        self._model: Model | Future[Interface] | None = None
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="mbws-wavefronts")
         self._futures: dict[int, Future] = {}
         self._start: Any = {}
@@ -36,11 +37,13 @@ class WavefrontComputer(DocumentRouter):
         if not 0 <= index < len(self._start.get("targets", ())):
             raise IndexError(f"The run that this callback follows has no target number {index}.")
         if index not in self._futures:
-            self._futures[index] = self._worker.submit(self._compute, self._start, index)
+            self._futures[index] = self._worker.submit(
+                self._compute, self._model, self._start, index
+            )
         return self._futures[index]
 
-    def _compute(self, start: Any, index: int) -> tuple[Wavefront, NDArray]:
-        model = self._model.result() if isinstance(self._model, Future) else self._model
+    def _compute(self, model: Any, start: Any, index: int) -> tuple[Wavefront, NDArray]:
+        model = model.result() if isinstance(model, Future) else model
         optics, target = Optics(**start["optics"]), as_point(start["targets"][index])
         # The plan has checked the target, and has warned of it once.
         wavefront = solve(model, target, optics, start["method"])
@@ -48,6 +51,8 @@ class WavefrontComputer(DocumentRouter):
 
     def start(self, doc: Any) -> None:
         self._start, self._futures, self._streams = doc, {}, set()
+        source = self._source
+        self._model = source.future if isinstance(source, InterfaceReconstructor) else source
         if doc.get("targets"):
             self.future(0)
 

@@ -69,7 +69,11 @@ def correct(
     stack: StackFile,
     target: Annotated[
         tuple[float, float, float] | None,
-        _option("µm from the frame's centre, and z on the stack's own scale.", "X Y Z"),
+        _option(
+            "µm from the frame's centre: along columns and rows, or with --calibration along the "
+            "stage's axes. z is on the stack's own scale.",
+            "X Y Z",
+        ),
     ] = None,
     targets: Annotated[Path | None, _option("A CSV with columns x, y, z.", "FILE")] = None,
     depth: Annotated[
@@ -100,15 +104,17 @@ def correct(
         raise ValueError("--lut and --flatness apply to SLM images, which need --calibration.")
     if out.exists() and any(out.iterdir()):
         raise ValueError(f"{out} already holds files. Give another folder with --out.")
+    import numpy as np
+
     from .. import files
-    from ..analysis import reconstruct_interface
+    from ..analysis._interface import frame_indices, reconstruct_interface
     from ..offline._correction import Panel, write_correction
     from ..optics import Optics, compute_wavefronts
 
     optics = Optics(wavelength, na, n_immersion, n_sample)
     points = ([target] if target else []) + (files.read_targets(targets) if targets else [])
     geometry = files.read_calibration(calibration) if calibration else None
-    panel = Panel(geometry, lut, flatness, image_format.value) if geometry else None
+    panel = Panel(geometry, optics, lut, flatness, image_format.value) if geometry else None
     survey = _read(stack, channel, pitch, z_step, geometry, zoom)
 
     say("Fitting the interface and computing...")
@@ -123,7 +129,11 @@ def correct(
     print(f"Interface: mean z {interface.mean_z:.2f} µm, {roughness:.2f} µm rms.")
     for number, wavefront in enumerate(wavefronts[:10], start=1):
         place = "({:g}, {:g}, {:g})".format(*wavefront.target)
-        print(f"Target {number} at {place}: put the objective at z = {wavefront.nominal_z:.2f} µm.")
+        row, column = frame_indices(survey, *map(np.array, wavefront.target[:2]))
+        print(
+            f"Target {number} at {place}: centre the scan on the survey's column {column:.1f}, row "
+            f"{row:.1f}, and put the objective at z = {wavefront.nominal_z:.2f} µm."
+        )
     print(f"Results are in {out}: see targets.csv and report.html.")
     if panel is None:
         print("SLM images need --calibration.")
@@ -178,6 +188,7 @@ def fit_calibration(
         Path, _option("A CSV of file, gu, gv (rad per SLM pixel); likewise.", "FILE")
     ],
     zoom: Annotated[float, _option("The zoom of those frames.")],
+    wavelength: Annotated[float, _option("The laser's wavelength for them, µm.")],
     center: Annotated[
         tuple[float, float] | None, _option("The beam's centre on the SLM.", "COLUMN ROW")
     ] = None,
@@ -201,6 +212,7 @@ def fit_calibration(
         *_series(stage, ["dx", "dy"], channel),
         *_series(gradient, ["gu", "gv"], channel),
         zoom=zoom,
+        wavelength=wavelength,
         center=center,
         slm_shape=slm_size[::-1],
     )

@@ -106,6 +106,12 @@ class Instrument(Device):
         self.driver.close()
 
 
+def check_flag(name: str, value: Any) -> None:
+    """Any text is true to Python, so "closed" would open a shutter."""
+    if isinstance(value, str) or value not in (False, True):
+        raise ValueError(f"{name} takes True or False, not {value!r}.")
+
+
 class Value(Signal):
     """A number or array that the device holds. ``limits`` names the driver's attribute for it."""
 
@@ -136,6 +142,8 @@ class Setting(Value):
     def set(self, value: Any, **_: Any) -> DeviceStatus:
         self.check_value(value)
         kind = type(self.get())
+        if kind is bool:
+            check_flag(self.name, value)
         if kind is int and value != int(value):
             raise ValueError(f"{self.name} must be a whole number, not {value!r}.")
         super().put(kind(value))

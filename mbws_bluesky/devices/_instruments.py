@@ -10,7 +10,7 @@ from ophyd import Component as Cpt
 from ophyd import DeviceStatus, Kind, PositionerBase, Signal
 
 from ..drivers._base import InstrumentError, Scan
-from ._front import Instrument, Live, Setting, Value
+from ._front import Instrument, Live, Setting, Value, check_flag
 
 
 class Axis(Instrument, PositionerBase):
@@ -201,13 +201,18 @@ class Pmt(Instrument):
         self._submit(self.driver.reset).wait()
 
 
+class _Shutter(Live):
+    def check_value(self, value: Any) -> None:
+        check_flag(self.name, value)
+
+
 class Laser(Instrument):
     """Laser ``power`` in percent, and the ``shutter`` (True is open)."""
 
     power = Cpt(
         Live, get="power", put="set_power", units="%", limits="power_limits", kind=Kind.hinted
     )
-    shutter = Cpt(Live, get="shutter_open", put="set_shutter")
+    shutter = Cpt(_Shutter, get="shutter_open", put="set_shutter")
 
 
 class Slm(Instrument):

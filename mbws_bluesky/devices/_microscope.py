@@ -2,6 +2,7 @@
 
 import contextlib
 import operator
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,7 +12,7 @@ from ophyd import Component, Device, DeviceStatus, Kind, Signal
 from ophyd.device import Staged
 
 from ..drivers import INSTRUMENTS, Rig
-from ..drivers._base import OVERLOAD_MESSAGE, Driver, OverloadError
+from ..drivers._base import OVERLOAD_MESSAGE, Driver, InstrumentError, OverloadError
 from ..optics import Calibration
 from ._front import Worker, naming
 from ._instruments import Axis, Camera, Laser, Pmt, Scanner, Selector, Slm, Stage
@@ -67,8 +68,8 @@ class _Probe(Signal):
 class Microscope(Device):
     """All the instruments of a rig. It is the first argument of every plan.
 
-    It is also a detector for stock plans: ``trigger`` opens the shutter, takes a frame and checks
-    the PMT. Pausing and unstaging close the shutter and park the galvos.
+    It is also a detector for stock plans: ``trigger`` opens the shutter, takes a frame, checks
+    the PMT and closes the shutter. Pausing and unstaging also park the galvos.
 
     Attributes
     ----------
@@ -84,6 +85,8 @@ class Microscope(Device):
     """
 
     probe = Component(_Probe, kind=Kind.omitted)
+    #: True leaves the shutter open between frames, until the microscope is unstaged.
+    keep_open = Component(Signal, value=False, kind=Kind.omitted)
 
     def __init__(self, rig: Rig, *, name: str = "microscope") -> None:
         super().__init__(name=name)
@@ -105,7 +108,8 @@ class Microscope(Device):
 
         self._worker = Worker(self)
         self._opened.callback(self._worker.close)
-        self._paused = self._lit = False
+        self._interruptions = 0
+        self._lit = self._opened_shutter = self._closed = False
         self.laser.shutter.subscribe(self._note_shutter, run=False)
         pmt_driver = getattr(self.pmt, "driver", None)
         if isinstance(self.scanner, Scanner) and not self.scanner.driver.guards(pmt_driver):
@@ -123,6 +127,7 @@ class Microscope(Device):
         }
 
     def _note_shutter(self, value: Any, **_: Any) -> None:
+        self._opened_shutter = bool(value)
         if not value:
             self._lit = False
 
@@ -140,8 +145,12 @@ class Microscope(Device):
         return _FRAME_TIMEOUT + 3e-6 * self.scanner.pixels.get() ** 2 * self.scanner.dwell.get()
 
     def _in_the_light(self, job: Callable[[], None], frames: int) -> DeviceStatus:
+        asked_at = self._interruptions
+
         def lit_job() -> None:
-            if self._paused:  # the plan asks again when it resumes
+            if self._closed:
+                raise InstrumentError("This microscope has been closed.")
+            if self._interruptions != asked_at:  # the plan asks again when it resumes
                 return
             try:
                 if not self._lit:
@@ -151,6 +160,8 @@ class Microscope(Device):
             finally:
                 if self._staged is not Staged.yes:
                     self._go_dark()
+                elif not self.keep_open.get():
+                    self._set_shutter(False)
 
         return self._worker.submit(lit_job, frames * self._frame_timeout() + _SHUTTER_TIMEOUT)
 
@@ -160,11 +171,11 @@ class Microscope(Device):
             self._check_pmt()
 
     def _frame_means(self, patterns: Iterable[NDArray]) -> NDArray:
-        means = []
+        means, begun_at = [], self._interruptions
         ours = isinstance(self.scanner, Scanner) and isinstance(self.slm, Slm)
         scan = self.scanner._scan() if ours else None
         for pattern in patterns:
-            if self._paused:
+            if self._interruptions != begun_at:
                 break
             if ours:  # straight to the drivers: two statuses would cost more than the reading
                 self.slm._act(self.slm.driver.show, pattern)
@@ -183,7 +194,7 @@ class Microscope(Device):
 
     def _make_safe(self) -> None:
         """Close the shutter at once, and again behind any frame that was about to open it."""
-        self._paused = True
+        self._interruptions += 1
         with contextlib.suppress(Exception):  # the second try reports it
             self._set_shutter(False)
         self._worker.submit(self._go_dark, 2 * self._frame_timeout()).wait()
@@ -192,26 +203,29 @@ class Microscope(Device):
         return self._in_the_light(self._take_frame, 1)
 
     def stage(self) -> list[object]:
-        self._paused = self._lit = False
+        self._set_shutter(False)
         return super().stage()
 
     def unstage(self) -> list[object]:
         staged = super().unstage()
-        try:
-            self._make_safe()
-        finally:
-            self._paused = False
+        self.keep_open.put(False)
+        self._make_safe()
         return staged
 
     def pause(self) -> None:
         self._make_safe()
 
-    def resume(self) -> None:
-        self._paused = False
-
     def close(self) -> None:
-        """Release all instruments."""
-        self._opened.close()
+        """Close the shutter if this session opened it, and release all instruments."""
+        was_closed, self._closed = self._closed, True
+        try:
+            # A session that only looked on must not darken another's experiment.
+            if not was_closed and (self._opened_shutter or self._staged is Staged.yes):
+                self._make_safe()
+        except InstrumentError as error:
+            warnings.warn(f"The shutter may be open: {error}", stacklevel=2)
+        finally:
+            self._opened.close()
 
     # Only the frame is read, since a stock scan reads its own motors and keys must not collide.
     def read(self) -> dict[str, Any]:

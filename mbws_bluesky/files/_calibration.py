@@ -19,6 +19,7 @@ _KEYS: dict[str, tuple[tuple[int | None, ...] | str, str]] = {
     "G": ((2, 2), "SLM gradient to frame: pixels of that frame per (rad per SLM pixel)."),
     "center": ((2,), "The beam's centre on the SLM: [column, row]."),
     "slm_shape": ((2,), "The SLM's size: [rows, columns]."),
+    "wavelength": ((), "At which it was measured, µm."),
     "residual_m": ((), "What the fit of M left unexplained, µm rms."),
     "residual_g": ((), "What the fit of G left unexplained, µm rms."),
     "system_correction": ((None,), "Zernike terms added to every wavefront: rad rms, from Noll 1."),
@@ -96,6 +97,8 @@ def write_calibration(path: PathLike, calibration: "Calibration") -> None:
     blocks = [f"# A microscope's calibration for mbws-bluesky.\nformat = {FORMAT}\n"]
     for key, (shape, comment) in _KEYS.items():
         value = getattr(calibration, key)
+        if value is None:
+            continue
         if shape == "text":
             line = tomli_w.dumps({key: value})
         else:

@@ -8,11 +8,12 @@ import numpy as np
 from scipy.io import savemat
 
 from ..analysis import Stack
+from ..analysis._interface import frame_indices
 from ..files import read_flatness, read_lut, write_slm_image
 from ..files._table import write_csv
-from ..optics import Calibration, Interface, Wavefront, slm_pattern
+from ..optics import Calibration, Interface, Optics, Wavefront, slm_pattern
 from ..optics._pupil import Pupil
-from ..optics._slm import panel_levels
+from ..optics._slm import check_panel, panel_levels
 from ..report import write_report
 from ..store import StoreWriter
 from ._compose import record_stack, record_wavefronts
@@ -24,8 +25,14 @@ class Panel:
     """An SLM that another program drives. Making one checks that its images can be written."""
 
     def __init__(
-        self, calibration: Calibration, lut: Path | None, flatness: Path | None, suffix: str
+        self,
+        calibration: Calibration,
+        optics: Optics,
+        lut: Path | None,
+        flatness: Path | None,
+        suffix: str,
     ) -> None:
+        check_panel(calibration, optics)
         self.calibration, self._suffix = calibration, suffix
         self._lut = read_lut(lut) if lut else None
         self._flatness = read_flatness(flatness) if flatness else None
@@ -66,7 +73,7 @@ def write_correction(
             panel.write(folder / f"slm_{number:03}", wavefront)
 
     x, y, z = np.array([wavefront.target for wavefront in wavefronts]).T
-    column, row = stack.frame_matrix @ [x, y] + (np.array([stack.data.shape[:0:-1]]).T - 1) / 2
+    row, column = frame_indices(stack, x, y)
     table: dict[str, Any] = {
         "number": range(1, len(x) + 1),
         "x_um": x,

@@ -1,10 +1,12 @@
 """How sample, frame and SLM coordinates relate (the paper's supplement E)."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ._values import Optics
 
 REFERENCE_PIXELS = 512
 
@@ -30,6 +32,8 @@ class Calibration:
         The beam's centre on the SLM, (column, row).
     slm_shape
         The SLM's (rows, columns).
+    wavelength
+        At which G was measured, µm. Wavefronts for another are refused. None if unknown.
     residual_m, residual_g
         What the fits of M and G left unexplained, µm rms.
     system_correction
@@ -42,6 +46,8 @@ class Calibration:
     G: NDArray
     center: tuple[float, float]
     slm_shape: tuple[int, int] = (1152, 1920)
+    _: KW_ONLY
+    wavelength: float | None = None
     residual_m: float = 0.0
     residual_g: float = 0.0
     system_correction: tuple[float, ...] = ()
@@ -57,6 +63,8 @@ class Calibration:
                 f"center (column {column:g}, row {row:g}) lies outside an SLM of "
                 f"{columns} columns and {rows} rows."
             )
+        if self.wavelength is not None:
+            Optics(self.wavelength)  # refuses nanometres
         correction = tuple(float(value) for value in self.system_correction)
         if not np.isfinite(correction).all():
             raise ValueError("system_correction must hold finite numbers (rad rms).")

@@ -1,5 +1,6 @@
 """From a wavefront to the SLM's grey levels."""
 
+import warnings
 from functools import lru_cache
 from typing import Any
 
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from ._calibration import Calibration
 from ._compute import f32, kernel, over_rows
+from ._pupil import Pupil
 from ._values import Optics
 from ._wavefront import Wavefront, turns_between_samples
 from ._zernike import zernike
@@ -45,12 +47,36 @@ def _mode_turns(index: int, size: int, step: float) -> NDArray:
     return (zernike(index, axis, axis[:, None]) / (2 * np.pi)).astype(f32)
 
 
+def require_same_wavelength(calibration: Calibration, optics: Optics) -> None:
+    """The place of each k on the SLM scales with the wavelength, as does the panel's response."""
+    if calibration.wavelength and abs(calibration.wavelength / optics.wavelength - 1) > 0.002:
+        raise ValueError(
+            f"The calibration was measured at {calibration.wavelength:g} µm, but the wavelength is "
+            f"now {optics.wavelength:g} µm. Calibrate at this wavelength."
+        )
+
+
+def check_panel(calibration: Calibration, optics: Optics) -> None:
+    """Refuse a calibration for other light, and warn of a pupil that the SLM cannot hold."""
+    require_same_wavelength(calibration, optics)
+    pupil = Pupil(optics, 64)
+    k = pupil.kx[pupil.inside], pupil.ky[pupil.inside]
+    lost = 1 - pupil_pixels(*k, calibration.C, calibration.center, calibration.slm_shape)[1].mean()
+    if lost > 0.02:
+        warnings.warn(
+            f"{lost:.0%} of the pupil lies off the SLM and cannot be corrected. Check the NA and "
+            "the beam's centre.",
+            stacklevel=2,
+        )
+
+
 def slm_pattern(wavefront: Wavefront, calibration: Calibration) -> NDArray[np.uint8]:
     """Grey levels, ``[row, column]``, that show a wavefront plus the system correction.
 
     Spatial frequency k lies at pixel ``center + C k``. Level g stands for a phase of 2π g / 256;
     outside the pupil the level is 0.
     """
+    require_same_wavelength(calibration, wavefront.optics)
     turns, k_step, k_max = wavefront._turns, wavefront._k_step, wavefront.optics.k_max
     for index, coefficient in enumerate(calibration.system_correction, start=1):
         if coefficient:

@@ -145,6 +145,7 @@ def calibrate(
             reached.append(at)
 
         geometry = {"zoom": zoom, "center": center, "slm_shape": run.flat.shape}
+        geometry["wavelength"] = microscope.optics.wavelength
         fit = in_background(fit_calibration, shifted, reached, tilted, gradients, **geometry)
         calibration = yield from result_of(microscope, fit)
         yield from run.emit("calibration", **calibration_event(calibration))

@@ -41,7 +41,8 @@ def known_calibration(microscope: MicroscopeLike, given: Any = None) -> Calibrat
     if given is not None:
         raise TypeError(f"calibration must be a Calibration or a run's uid, not {given!r}.")
     if microscope.calibration is None and microscope.open_db is not None:
-        microscope.calibration = find_calibration(_db(microscope), microscope.provenance()["rig"])
+        rig, simulated = (microscope.provenance()[key] for key in ("rig", "simulated"))
+        microscope.calibration = find_calibration(_db(microscope), rig, simulated=simulated)
     return microscope.calibration
 
 
@@ -64,8 +65,9 @@ def _survey(microscope: MicroscopeLike, uid: str | None) -> Survey:
     # A stored survey is never taken unasked: it may be of another sample.
     if microscope.survey is None:
         raise ValueError(
-            "This session has no survey yet. Run survey(microscope), or pass model= the uid of a "
-            "stored survey, an Interface or an IndexVolume."
+            "This session has no survey yet of the sample as it now lies. Run "
+            "survey(microscope), or pass model= the uid of a stored survey, an Interface or an "
+            "IndexVolume."
         )
     return microscope.survey
 

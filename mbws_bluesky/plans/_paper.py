@@ -46,6 +46,7 @@ def paper_experiment(
         Metadata for each run.
     """
     depths = np.array(check.series("depths", PAPER_DEPTHS if depths is None else depths))
+    check.positive("The shallowest depth", float(depths.min()))
     progress = (depths - PAPER_DEPTHS[0]) / np.ptp(PAPER_DEPTHS)
     gain = (yield from value_of(microscope.pmt.gain)) * check.positive(
         "gain_ratio", gain_ratio

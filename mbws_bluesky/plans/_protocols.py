@@ -26,6 +26,8 @@ class MicroscopeLike(Protocol):
     holder: Any
     #: Set to a series of SLM patterns, it holds the mean of a frame taken with each.
     probe: Any
+    #: Set to True, it leaves the shutter open between frames until the microscope is unstaged.
+    keep_open: Any
     optics: Optics
     calibration: Calibration | None
     survey: Any

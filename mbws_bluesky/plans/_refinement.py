@@ -20,6 +20,8 @@ from ._stubs import in_background, move, probe, result_of, set_scan
 from ._substacks import Substacks, sites_in
 
 DEFOCUS, HIGHEST_MODE = 4, 45
+# Below this signal-to-noise ratio in one frame, the search adds more error than it removes.
+LEAST_CONTRAST = 15
 _TRIALS = np.linspace(-1, 1, 7)
 # The probe is wide enough to keep a bead that coma has displaced (µm, pixels).
 _SEARCH_PITCH, _PROBE_WIDTH, _PROBE_PIXELS = 0.2, 2.4, 24
@@ -34,7 +36,8 @@ def _climb(
 ) -> Plan[NDArray]:
     """Tune one mode after another to the brightest bead, with shorter trials in each pass."""
     microscope, known = run.microscope, calibration.system_correction
-    best = np.pad(known, (0, max(0, max(modes) - len(known))))
+    start = np.pad(np.array(known, float), (0, max(0, max(modes) - len(known))))
+    best = start.copy()
 
     def pattern(coefficients: NDArray) -> NDArray:
         return slm_pattern(wavefront, _with(calibration, coefficients))
@@ -46,6 +49,19 @@ def _climb(
             best[mode - 1] = peak_position(trials[:, mode - 1], signals)
             signal = float(signals.max())
             yield from run.emit("feedback", target=0, mode=mode, signal=signal, signals=signals)
+
+    # Defocus helps the start too, and a great deal more of it leaves the background.
+    start[DEFOCUS - 1], blurred = best[DEFOCUS - 1], best + 5 * np.eye(len(best))[DEFOCUS - 1]
+    repeats = (yield from probe(microscope, pattern, [start, best, blurred] * 6)).reshape(-1, 3)
+    before, after, background = repeats.mean(axis=0)
+    noise = np.sqrt(repeats.var(axis=0, ddof=1).mean())
+    if after - background <= LEAST_CONTRAST * noise:
+        raise ValueError(
+            f"The bead is too faint to refine on: {after - background:.1f} counts against a noise "
+            f"of {noise:.1f}. Raise the power or the dwell, or choose another place. The "
+            "calibration is unchanged."
+        )
+    best = best if after > before else start
     # Defocus only brought this bead into focus; it is no property of the microscope.
     best[DEFOCUS - 1] = 0
     return best
@@ -57,7 +73,7 @@ def refine(
     *,
     x: float = 0.0,
     y: float = 0.0,
-    modes: Any = (5, 6, 7, 8, 9, 10, 11),
+    zernikes: Any = (5, 6, 7, 8, 9, 10, 11),
     reach: float = 1.2,
     passes: int = 3,
     keep: bool = False,
@@ -84,7 +100,7 @@ def refine(
         The microscope.
     depth, x, y
         Where to look for the bead, µm.
-    modes
+    zernikes
         Noll indices of the Zernike modes; by default astigmatism, coma, trefoil and spherical.
     reach, passes
         The largest trial either way, rad rms, and the passes over all modes.
@@ -110,8 +126,11 @@ def refine(
         average=average,
     )
     check_search(shape, [site], _PROBE_WIDTH, _PROBE_PIXELS)
-    listed = check.series("modes", modes)
-    modes = [DEFOCUS, *(check.count("A mode", mode, DEFOCUS + 1, HIGHEST_MODE) for mode in listed)]
+    listed = check.series("zernikes", zernikes)
+    modes = [
+        DEFOCUS,
+        *(check.count("A Noll index", mode, DEFOCUS + 1, HIGHEST_MODE) for mode in listed),
+    ]
     reaches = [
         check.positive("reach", reach) * max(0.7**n, 0.4)
         for n in range(check.count("passes", passes))

@@ -145,6 +145,7 @@ class Run:
 
         def experiment() -> Plan[None]:
             yield from bps.stage(self.microscope)
+            yield from move(self.microscope.keep_open, True)
             if holder:
                 yield from select(self.microscope, self.microscope.holder, holder)
             yield from select(self.microscope, self.microscope.mirror, "out")
@@ -174,7 +175,8 @@ class Run:
         except Exception as error:
             cause = _unwrapped(error)
             for problem in (yield from self._tidy_up())[:1]:
-                cause.add_note(f"Not everything could be put back: {problem}")
+                notes = "\n".join([str(problem), *getattr(problem, "__notes__", ())])
+                cause.add_note(f"Not everything could be put back: {notes}")
             raise cause from cause.__cause__
         for problem in (yield from self._tidy_up()):
             raise problem
@@ -182,21 +184,31 @@ class Run:
     def _tidy_up(self) -> Plan[list[BaseException]]:
         """Go dark, then restore each setting, even where another cannot be."""
         microscope = self.microscope
-        by_hand = [
-            s.state for s in (microscope.mirror, microscope.holder) if getattr(s, "manual", 0)
-        ]
-        steps = [bps.unstage(microscope)] + [
-            move(setting, _within_limits(setting, self.found[name]))
-            for name, setting in _settings(microscope).items()
-            if id(setting) in self._changed and setting not in by_hand
-        ]
-        problems = []
-        for step in steps:
-            try:
-                yield from step
-            except Exception as error:
-                problems.append(_unwrapped(error))
+        problems = yield from _attempt(bps.unstage(microscope))
+        if problems and (yield from _attempt(move(microscope.laser.shutter, False))):
+            # The old power, gain and focus could be far too bright with the light still on.
+            for setting in (microscope.laser.power, microscope.pmt.gain):
+                yield from _attempt(move(setting, _within_limits(setting, 0)))
+            problems[0].add_note(
+                "THE SHUTTER MAY BE OPEN: block the beam. Power and gain were turned down where "
+                "possible, and no other setting was put back."
+            )
+            return problems
+        selectors = microscope.mirror, microscope.holder
+        by_hand = [selector.state for selector in selectors if getattr(selector, "manual", False)]
+        for name, setting in _settings(microscope).items():
+            if id(setting) in self._changed and setting not in by_hand:
+                found = _within_limits(setting, self.found[name])
+                problems += yield from _attempt(move(setting, found))
         return problems
+
+
+def _attempt(step: Plan[Any]) -> Plan[list[BaseException]]:
+    try:
+        yield from step
+    except Exception as error:
+        return [_unwrapped(error)]
+    return []
 
 
 def _within_limits(setting: Any, value: Any) -> Any:

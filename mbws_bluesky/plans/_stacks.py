@@ -68,7 +68,7 @@ def survey(
     *,
     center: float | None = None,
     thickness: float = 60.0,
-    num: int = 60,
+    frames: int = 60,
     width: float = 500.0,
     pixels: int = 512,
     average: int = 1,
@@ -84,7 +84,7 @@ def survey(
         The microscope.
     center
         The piezo position at the middle of the stack, µm. Default: where the piezo is.
-    thickness, num
+    thickness, frames
         The stack's extent in z, µm, and its number of frames.
     width, pixels
         The frames' size, in µm and in pixels. A target d µm deep needs a width of about 1.4 d.
@@ -101,7 +101,7 @@ def survey(
     if dye not in ("above", "below"):
         raise ValueError(f"dye must be 'above' or 'below', not {dye!r}.")
     calibration = needed_calibration(microscope, calibration)
-    num, pixels = check.count("num", num, FEWEST_FRAMES), check.count("pixels", pixels)
+    num, pixels = check.count("frames", frames, FEWEST_FRAMES), check.count("pixels", pixels)
     center = run.found["piezo"] if center is None else check.number("center", center)
     step = check.positive("thickness", thickness) / num
     sweep = _sweep(run, center + (np.arange(num) - (num - 1) / 2) * step, average)

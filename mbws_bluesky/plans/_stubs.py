@@ -147,8 +147,8 @@ def in_background(function: Callable[..., T], *args: Any, **kwargs: Any) -> "Fut
 _REQUESTS = {
     "in": "Flip the camera's mirror into the beam",
     "out": "Flip the camera's mirror out of the beam",
-    "slide": "Put the bead slide under the objective and bring it into focus",
-    "sample": "Put the sample under the objective and focus on its surface",
+    "slide": "Put in the bead slide and focus on it without moving the piezo",
+    "sample": "Put in the sample and focus on its surface without moving the piezo",
 }
 
 
@@ -159,6 +159,8 @@ def select(microscope: MicroscopeLike, selector: Any, state: str) -> Plan[None]:
     yield Msg("checkpoint")
     yield from move(microscope.laser.shutter, False)
     if getattr(selector, "manual", False):
+        if selector is microscope.holder:
+            microscope.survey = None  # no hand puts a sample back to the micrometre
         if microscope.ask is None:
             print(f"{_REQUESTS[state]}, then resume the plan.")
             yield from bps.pause()

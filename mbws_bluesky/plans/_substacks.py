@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..optics import Calibration, Interface, Wavefront
-from ..optics._slm import LEVELS, pupil_pixels
+from ..optics._slm import LEVELS, check_panel, pupil_pixels
 from ..optics._solve import check_target, choose_method
 from ..optics._values import Model, Point, centred
 from ..store._results import pupil_phase, wavefront_event
@@ -70,6 +70,7 @@ class Substacks:
         self.offsets = centred(check.count("frames", frames), check.positive("z_step", z_step))
         self._pixels, self._average = check.count("pixels", pixels), check.count("average", average)
         self._taken = 0
+        check_panel(calibration, run.microscope.optics)
         run.md["num_points"] = check.count("The number of frames", len(sites) * len(self.offsets))
         run.md["z_step"] = float(z_step)
         run.uses(calibration, calibration.zoom_for(width), self._pixels)

@@ -67,7 +67,9 @@ class VirtualMicroscope:
     def _illumination(self) -> tuple[NDArray, NDArray]:
         """The SLM pixel behind each plane wave, and the wave's field before the SLM."""
         light, settings, k_max = self._fluorescence, self.settings, self.optics.k_max
-        index, lit = pupil_pixels(light.kx, light.ky, settings.C, settings.beam_center, SLM_SHAPE)
+        # A place in the pupil is an angle, so its k falls as the wavelength grows.
+        C = settings.C * self.optics.wavelength / Optics().wavelength
+        index, lit = pupil_pixels(light.kx, light.ky, C, settings.beam_center, SLM_SHAPE)
         beam = self._beam(*np.unravel_index(index, SLM_SHAPE)[::-1]) * light.inside
         aberration = zernike_sum(settings.aberration, light.kx / k_max, light.ky / k_max)
         return index, (beam * lit / beam.sum()).astype(np.float32) * phasor(aberration)

@@ -1,8 +1,11 @@
 """A microscope, a RunEngine and a store that belong together."""
 
+import asyncio
 import logging
 import os
-from typing import TYPE_CHECKING, Self
+import signal
+import threading
+from typing import TYPE_CHECKING, Any, Self
 
 from bluesky import RunEngine
 
@@ -15,6 +18,17 @@ if TYPE_CHECKING:
     from databroker.v1 import Broker
 
 Location = str | os.PathLike[str]
+
+
+# Windows has no SIGHUP.
+_ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+
+def _ignore_late_statuses(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+    """A pause cancels the RunEngine's wait for a status, which then trips over its own future."""
+    late = isinstance(context.get("exception"), asyncio.InvalidStateError)
+    if not (late and "_status_object_completed" in context["message"]):
+        loop.default_exception_handler(context)
 
 
 class Session:
@@ -61,6 +75,23 @@ class Session:
         self.RE.md.update(self.microscope.provenance())
         callbacks = [self._writer, Progress()] if progress else [self._writer]
         self._tokens = [self.RE.subscribe(callback) for callback in callbacks]
+        if self.RE.loop.get_exception_handler() is None:
+            self.RE.loop.set_exception_handler(_ignore_late_statuses)
+        self._swap_handlers(signal.SIG_DFL, self._end)
+
+    def _swap_handlers(self, old: Any, new: Any) -> None:
+        if threading.current_thread() is threading.main_thread():
+            for ending in _ENDINGS:
+                if signal.getsignal(ending) == old:
+                    signal.signal(ending, new)
+
+    def _end(self, number: int, frame: Any) -> None:
+        """A card holds its outputs when a process ends, so the shutter must close first."""
+        try:
+            self.microscope.close()
+        finally:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
 
     @property
     def db(self) -> "Broker":
@@ -75,6 +106,7 @@ class Session:
         finally:
             while self._tokens:
                 self.RE.unsubscribe(self._tokens.pop())
+            self._swap_handlers(self._end, signal.SIG_DFL)
             self.microscope.close()
             self._writer.close()
 

@@ -55,6 +55,7 @@ def _single_event(run: "Header", stream: str) -> dict[str, Any]:
 def calibration_event(calibration: Calibration) -> dict[str, Any]:
     values = {key: np.asarray(value) for key, value in calibration.to_dict().items()}
     del values["uid"]
+    values["wavelength"] = np.array(calibration.wavelength or np.nan)
     values["system_correction"] = np.array(calibration.system_correction or [0.0])
     return {key: value if value.ndim else value.item() for key, value in values.items()}
 
@@ -63,12 +64,16 @@ def calibration_of(run: "Header") -> Calibration:
     event = _single_event(run, "calibration")
     del event["time"], event["seq_num"]
     event["system_correction"] = np.trim_zeros(event["system_correction"], "b")
+    event["wavelength"] = None if np.isnan(event["wavelength"]) else float(event["wavelength"])
     return Calibration(**event, uid=run.start["uid"])
 
 
-def find_calibration(db: "Broker", rig: str | None = None) -> Calibration | None:
-    """The newest stored calibration, of the rig with this name if one is given; or None."""
-    for run in db(provides="calibration", **({} if rig is None else {"rig": rig})):
+def find_calibration(
+    db: "Broker", rig: str | None = None, *, simulated: bool | None = None
+) -> Calibration | None:
+    """The newest stored calibration, or None; if given, of a rig with this name and nature."""
+    wanted = {k: v for k, v in {"rig": rig, "simulated": simulated}.items() if v is not None}
+    for run in db(provides="calibration", **wanted):
         if run_status(run) == "success":
             return calibration_of(run)
     return None

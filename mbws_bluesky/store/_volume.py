@@ -41,22 +41,27 @@ def frame_table(run: "Header") -> dict[str, NDArray]:
         return table | place | {"correction": np.full(size, "none"), "depth": np.full(size, np.nan)}
     names = ["target_x", "target_y", "target_z", "nominal_z", "depth", "correction"]
     of = {k: v[table["substack"]] for k, v in read_stream(run, "wavefront", names).items()}
-    optics = Optics(**start["optics"])
     # The step that was asked for, not the piezo's noisy reading, keeps tiles in the same planes.
     step = start["z_step"]
     travel = np.round(2 * (table["piezo"] - of["nominal_z"]) / step) * step / 2
-    inside = focal_shift_ratio(optics, optics.n_sample) if start.get("model") else 1.0
-    place = {"x": of["target_x"], "y": of["target_y"], "z": of["target_z"] + travel / inside}
+    z = of["target_z"] + travel * _depth_per_travel(start)
+    place = {"x": of["target_x"], "y": of["target_y"], "z": z}
     return table | place | {"correction": of["correction"], "depth": of["depth"]}
 
 
-def _planes(z: NDArray, substack: NDArray) -> tuple[NDArray, NDArray]:
+def _depth_per_travel(start: dict[str, Any]) -> float:
+    optics = Optics(**start["optics"])
+    return 1 / float(focal_shift_ratio(optics, optics.n_sample)) if start.get("model") else 1.0
+
+
+def _planes(z: NDArray, start: dict[str, Any]) -> tuple[NDArray, NDArray]:
     """An even grid of z, and each frame's plane on it."""
-    steps = np.abs(np.diff(z))[np.diff(substack) == 0]
-    step = float(np.median(steps)) if len(steps) else float(np.diff(np.unique(z)).min(initial=1e9))
-    if not 0 < step < 1e9:
-        return z[:1], np.zeros(len(z), int)
-    if (substack == substack[0]).all():
+    if "z_step" in start:
+        step = start["z_step"] * _depth_per_travel(start)
+    else:
+        step = float(np.median(np.abs(np.diff(z)))) if len(z) > 1 else 0.0
+        if step == 0:
+            return z[:1], np.zeros(len(z), int)
         step = np.ptp(z) / round(np.ptp(z) / step)
     index = np.floor((z - z.min()) / step + 0.4999).astype(int)
     return z.min() + step * np.arange(index.max() + 1), index
@@ -97,7 +102,7 @@ def read_volume(run: "Header", correction: str | None = None) -> "xarray.DataArr
         )
     correction, rows = _chosen_rows(table, correction)
     table = {key: column[rows] for key, column in table.items()}
-    z, plane_of = _planes(table["z"], table.get("substack", np.zeros(len(rows))))
+    z, plane_of = _planes(table["z"], run.start)
 
     matrix = np.array(run.start["frame_matrix"])
     pitch = float(abs(np.linalg.det(matrix)) ** -0.5)

@@ -25,7 +25,9 @@ def test_shifts_are_found_to_a_fiftieth_of_a_pixel(dx, dy, size):
 
 def fit(stage_shifts, moves=MOVES):
     stage, tilted = [list(map(beads_moved_by, s)) for s in (stage_shifts, MOVES)]
-    return fit_calibration(stage, moves, tilted, MOVES / 100, zoom=4, center=(900, 500))
+    return fit_calibration(
+        stage, moves, tilted, MOVES / 100, zoom=4, wavelength=0.8, center=(900, 500)
+    )
 
 
 def test_the_residual_shows_a_move_that_missed():

@@ -105,3 +105,8 @@ def test_the_index_volume_holds_both_media(truth):
     volume = reconstruct_interface(Stack(survey_of(truth), Z, 1.0)).index_volume()
     sample = ((volume.n - 1.33) / 0.08).sum(axis=0) * volume.z_step
     assert rms(volume.top + len(volume.n) * volume.z_step - sample - truth) < 0.15
+
+
+def test_coarse_frames_get_a_warning(truth):
+    with pytest.warns(UserWarning, match="5.0 µm deep are too coarse"):
+        reconstruct_interface(Stack(survey_of(truth)[::5], Z[::5], 1.0))

@@ -113,7 +113,7 @@ def test_a_calibration_is_fitted_to_a_labs_own_frames(lab, command, tmp_path):
     plain, *marked = bench.column("image", "camera")
     tifffile.imwrite(tmp_path / "beam.tif", plain)
     options += listed("markers", "file,column,row", marked, bench.column("marker", "camera")[1:])
-    command("fit-calibration", *options)
+    command("fit-calibration", "--wavelength", 0.804, *options)
     fitted = read_calibration(tmp_path / "c.toml")
     np.testing.assert_allclose(fitted.C, measured.C, atol=0.01)
     np.testing.assert_allclose(fitted.center, bench.truth.beam_center, atol=1)

@@ -31,6 +31,7 @@ def test_a_twisted_rig_is_recovered_stored_and_good_for_imaging(make_bench, tmp_
     assert read_calibration(tmp_path / "c.toml").to_dict() == found.to_dict()
     assert find_calibration(bench.db, "sim").to_dict() == found.to_dict()
     assert find_calibration(bench.db, "another rig") is None
+    assert find_calibration(bench.db, "sim", simulated=False) is None
 
     bench.run(survey, width=400, pixels=400)
     bench.run(model_stack, [200], x=30, y=-20, frames=21)
@@ -45,6 +46,15 @@ def test_a_twisted_rig_is_recovered_stored_and_good_for_imaging(make_bench, tmp_
     )
     printed = subprocess.check_output([sys.executable, "-c", later, tmp_path / "store"], text=True)
     assert printed.strip() == found.uid
+
+
+def test_a_calibration_holds_for_its_own_wavelength_only(bench, make_bench, tmp_path):
+    text = (ROOT / "devices/sim.toml").read_text(encoding="utf-8")
+    (tmp_path / "red.toml").write_text(text.replace("0.804", "0.82"), encoding="utf-8")
+    red = make_bench(tmp_path / "red.toml").run(calibrate, pixels=256)
+    assert error(red.C, bench.truth.C * 0.82 / 0.804) < 0.005
+    with pytest.raises(ValueError, match=r"measured at 0\.82 µm"):
+        bench.run(model_stack, [50], calibration=red.uid, model=bench.world.true_surface)
 
 
 def test_a_featureless_slide_is_refused(make_bench):
@@ -69,10 +79,14 @@ def test_the_operator_is_asked_with_the_shutter_closed(by_hand):
     asked = []
     by_hand.microscope.ask = lambda text: asked.append((text, by_hand.world.shutter_open))
     by_hand.run(calibrate, pixels=128, zoom=20, displacement=5, gradient=0.05)
-    by_hand.run(survey, pixels=64)
+    by_hand.run(survey, width=200, pixels=64)
     expected = ["mirror into", "mirror out of", "bead slide", "the sample"]
     assert [word in text for word, (text, _) in zip(expected, asked, strict=True)] == [True] * 4
     assert not any(is_open for _, is_open in asked)
+
+    by_hand.run(measure_lag)
+    with pytest.raises(ValueError, match="no survey yet of the sample as it now lies"):
+        by_hand.run(model_stack, [50])
 
 
 def test_without_a_keyboard_the_plan_pauses_for_the_operator(by_hand, capsys):

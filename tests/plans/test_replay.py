@@ -5,7 +5,7 @@ from mbws_bluesky import plans
 from mbws_bluesky.callbacks import InterfaceReconstructor, WavefrontComputer
 from mbws_bluesky.offline import verify
 from mbws_bluesky.simulation import rough_surface
-from mbws_bluesky.store import StoreWriter, read_interface, read_stream
+from mbws_bluesky.store import StoreWriter, read_interface, read_stream, read_volume
 from tests.bench import SMALL
 
 
@@ -59,7 +59,7 @@ def test_verify_tells_a_true_run_from_a_tampered_one(imaged, tmp_path):
 
 def test_runs_with_other_models_can_be_verified(bench):
     surface = rough_surface(1, 30, width=128)
-    bench.run(plans.refine, 40, modes=[5], passes=1, model=surface, **SMALL)
+    bench.run(plans.refine, 40, zernikes=[5], passes=1, model=surface, **SMALL)
     assert [check.matches for check in verify(bench.db[-1])] == [True, True]
 
     volume = surface.index_volume()
@@ -67,3 +67,27 @@ def test_runs_with_other_models_can_be_verified(bench):
     assert [check.matches for check in verify(bench.db[-1], volume=volume.n)] == [True]
     with pytest.raises(ValueError, match="checksum differs"):
         verify(bench.db[-1], volume=volume.n[:, ::-1])
+
+
+def test_live_callbacks_follow_the_latest_survey(bench):
+    reconstructor = InterfaceReconstructor()
+    computer = WavefrontComputer(reconstructor)
+    bench.RE.subscribe(reconstructor)
+    bench.RE.subscribe(computer)
+    for pixels in (64, 100):
+        bench.run(plans.survey, width=200, pixels=pixels)
+        bench.run(plans.z_stack, 10, 11, 2)
+    bench.run(plans.model_stack, [50], **SMALL)
+    assert np.array_equal(
+        computer.future(0).result()[1], bench.column("slm_pattern", "wavefront")[0]
+    )
+
+
+@pytest.mark.parametrize("frames", [1, 20])
+def test_a_volumes_planes_lie_at_their_true_z(bench, frames):
+    surface = rough_surface(1, 30, width=300)
+    bench.run(plans.model_stack, [50, 90, 150], model=surface, frames=frames, pixels=8, width=2)
+    volume = read_volume(bench.db[-1]).dropna("z", how="all")
+    # Inside the sample the focus moves 1.073 µm for each µm of the piezo.
+    expected = 35 + np.add.outer([50, 90, 150], (np.arange(frames) - (frames - 1) / 2) * 0.5365)
+    np.testing.assert_allclose(volume.z, expected.ravel(), atol=0.28)

@@ -1,3 +1,6 @@
+import signal
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -35,7 +38,7 @@ BUSY = {"model": SURFACE, "x": 5, "power": 25, "gain": 2, "modes": 4, "steps": 3
         (plans.model_stack, {"depths": [9], "x": 330, "width": 125, "model": SURFACE}, "galvos'"),
         (plans.compare, {"depths": [50], "modes": 100, "model": SURFACE}, "power of two"),
         (plans.hadamard_feedback, {"piezo": 395}, "outside its limits"),
-        (plans.refine, {"depth": 50, "modes": [2], "model": SURFACE}, "from 5 to 45"),
+        (plans.refine, {"depth": 50, "zernikes": [2], "model": SURFACE}, "from 5 to 45"),
         (plans.wide_field, {"depth": 50, "pitch": 0, "model": SURFACE}, "pitch must be a positive"),
         (plans.paper_experiment, {"depths": [50, 500]}, "outside its limits"),
     ],
@@ -148,10 +151,10 @@ def test_a_pause_in_mid_move_repeats_the_move(make_bench):
 def test_computing_overlaps_acquiring_and_survives_a_pause(bench, monkeypatch):
     compute, release, begun = WavefrontComputer._compute, threading.Event(), []
 
-    def slow(self, start, index):
+    def slow(self, model, start, index):
         begun.append((index, threading.current_thread().name))
         assert index == 0 or release.wait(60)
-        return compute(self, start, index)
+        return compute(self, model, start, index)
 
     def pause_while_waiting(msg):
         if msg.command == "wait_for" and len(bench.events()) == 3:
@@ -180,7 +183,7 @@ def test_computing_overlaps_acquiring_and_survives_a_pause(bench, monkeypatch):
 
 def test_an_error_in_a_worker_arrives_as_itself(bench):
     with pytest.raises(ValueError, match="No interface was found"):
-        bench.run(plans.survey, center=150, pixels=64)
+        bench.run(plans.survey, center=150, pixels=128)
     assert bench.is_safe()
     assert len(read_stream(bench.db[-1], "primary", ["piezo"])["piezo"]) == 60
     assert run_status(bench.db[-1]) == "fail"
@@ -230,3 +233,61 @@ def test_saturated_frames_are_flagged(bench):
     expected = bench.column("image").max(axis=(1, 2)) == 65535
     assert 0 < expected.sum() < 31
     assert np.array_equal(bench.column("saturated"), expected)
+
+
+@pytest.mark.parametrize("value", ["closed", "False", np.nan, 2])
+def test_only_true_opens_the_shutter(bench, value):
+    with pytest.raises(ValueError, match="True or False"):
+        bench.RE(mv(bench.microscope.laser.shutter, value))
+    assert not bench.world.shutter_open
+
+
+def test_a_stock_plan_is_dark_between_frames(bench):
+    bench.microscope.laser.shutter.put(True)
+    bench.RE(mv(bench.microscope.piezo, 10, bench.microscope.scanner.pixels, 8))
+    lit = []
+    bench.RE.subscribe(lambda name, doc: lit.append(bench.world.shutter_open))
+    bench.RE(count([bench.microscope], 2))
+    assert not any(lit)
+    assert bench.column("scanner_mean").min() > 500
+
+
+def test_with_a_stuck_shutter_the_light_is_turned_down_and_not_restored(bench, monkeypatch):
+    def stuck(is_open):
+        raise InstrumentError("the blade is stuck.")
+
+    driver = bench.microscope.laser.driver
+    bench.RE(mv(bench.microscope.laser.power, 80))
+    bench.RE.subscribe(lambda *_: monkeypatch.setattr(driver, "set_shutter", stuck), "event")
+    with pytest.raises(InstrumentError, match="SHUTTER MAY BE OPEN"):
+        bench.run(plans.model_stack, [200], power=10, model=SURFACE, **SMALL)
+    monkeypatch.undo()
+    assert (bench.world.power, bench.world.gain) == (0, 0)
+    assert bench.microscope.piezo.position > 200
+
+
+TERMINATED = """
+import os, signal, sys
+from mbws_bluesky import plans
+from mbws_bluesky.startup import Session
+session = Session(sys.argv[1], progress=False)
+session.microscope.laser.shutter.subscribe(lambda value, **_: print(value, flush=True), run=False)
+end = lambda name, doc: doc["seq_num"] == 3 and os.kill(os.getpid(), signal.SIGTERM)
+session.RE.subscribe(end, "event")
+session.RE(plans.z_stack(session.microscope, 10, 20, 10000))
+"""
+
+
+def test_a_terminated_process_closes_the_shutter_first(tmp_path):
+    command = [sys.executable, "-c", TERMINATED, tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert done.returncode == -signal.SIGTERM
+    assert "True" in done.stdout
+    assert done.stdout.split()[-1] == "False"
+
+
+def test_refining_on_noise_is_refused_and_stores_no_calibration(bench):
+    with pytest.raises(ValueError, match="too faint"):
+        bench.run(plans.refine, 200, power=0.5, keep=True, model=bench.world.true_surface, **SMALL)
+    assert not bench.events("calibration")
+    assert bench.microscope.calibration.system_correction == ()

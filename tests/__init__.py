@@ -1,7 +1,5 @@
 import os
 
-import tests.ioc.loopback  # noqa: F401 - before ophyd, to keep Channel Access on loopback
-
 os.environ["MPLBACKEND"] = "Agg"
 # Tests run side by side, where spinning BLAS threads only get in each other's way.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"

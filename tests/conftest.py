@@ -1,6 +1,7 @@
 import pytest
 from hypothesis import settings
 
+import tests.ioc.loopback  # noqa: F401 - before ophyd, to keep Channel Access on loopback
 from tests.bench import Bench
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)

@@ -23,7 +23,7 @@ ARGUMENTS = {
     "measure_lag": ([], {}),
     "model_stack": ([[50, 100.5]], {"model": "0a1b2c3d", "method": "wpm", "md": {"a": 1}}),
     "paper_experiment": ([], {}),
-    "refine": ([300], {"modes": [5, 6], "keep": True}),
+    "refine": ([300], {"zernikes": [5, 6], "keep": True}),
     "survey": ([], {"center": 30}),
     "wide_field": ([250], {"power": 30}),
     "z_stack": ([10, 20, 3], {"average": 2}),

@@ -18,7 +18,8 @@ def path(tmp_path):
 @pytest.fixture
 def calibration():
     m, g = np.eye(2) + np.random.default_rng(0).normal(0, 0.1, (2, 2, 2))
-    return Calibration(m, g, (1 / 3, 500), (600, 800), 1e-17, 0.2, (0, np.pi), 'a "µ"\\')
+    rest = {"residual_m": 1e-17, "residual_g": 0.2, "system_correction": (0, np.pi)}
+    return Calibration(m, g, (1 / 3, 500), (600, 800), wavelength=0.92, uid='a "µ"\\', **rest)
 
 
 def test_round_trip_is_exact(path, calibration):

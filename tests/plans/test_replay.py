@@ -4,6 +4,7 @@ import pytest
 from mbws_bluesky import plans
 from mbws_bluesky.callbacks import InterfaceReconstructor, WavefrontComputer
 from mbws_bluesky.offline import verify
+from mbws_bluesky.optics import Interface
 from mbws_bluesky.simulation import rough_surface
 from mbws_bluesky.store import StoreWriter, read_interface, read_stream, read_volume
 from tests.bench import SMALL
@@ -58,8 +59,8 @@ def test_verify_tells_a_true_run_from_a_tampered_one(imaged, tmp_path):
 
 
 def test_runs_with_other_models_can_be_verified(bench):
-    surface = rough_surface(1, 30, width=128)
-    bench.run(plans.refine, 40, zernikes=[5], passes=1, model=surface, **SMALL)
+    surface = Interface(bench.world.true_surface.z[448:-448, 448:-448], 1.0)
+    bench.run(plans.refine, 60, zernikes=[5], passes=1, model=surface, frames=9, pixels=32)
     assert [check.matches for check in verify(bench.db[-1])] == [True, True]
 
     volume = surface.index_volume()

@@ -258,7 +258,9 @@ def test_with_a_stuck_shutter_the_light_is_turned_down_and_not_restored(bench, m
 
     driver = bench.microscope.laser.driver
     bench.RE(mv(bench.microscope.laser.power, 80))
-    bench.RE.subscribe(lambda *_: monkeypatch.setattr(driver, "set_shutter", stuck), "event")
+    bench.RE.subscribe(
+        lambda *_: bench.events() and monkeypatch.setattr(driver, "set_shutter", stuck)
+    )
     with pytest.raises(InstrumentError, match="SHUTTER MAY BE OPEN"):
         bench.run(plans.model_stack, [200], power=10, model=SURFACE, **SMALL)
     monkeypatch.undo()

@@ -10,6 +10,7 @@ from scipy.ndimage import gaussian_filter
 from scipy.special import ndtr
 
 from ..optics import Optics
+from ..optics._compute import over_rows
 from ..optics._cone import light_cone
 from ..optics._pupil import Pupil, axial, focal_shift_ratio, phasor
 from ..optics._solve import solve
@@ -81,7 +82,7 @@ class Fluorescence:
         # A bead's light is computed as far as an uncorrected focus spreads, in whole µm.
         spread = 0 if on_slide else round(self._spread_per_depth * max(frame.z - SURFACE_Z, 0))
         reach = min(3 + tilt + spread, 0.45 * self._grid.period / self._stretch)
-        beads, views = self._beads(frame, on_slide, 4.5 + spread / 2, reach), []
+        beads, views = self._beads(frame, on_slide, 6.0 + 1.2 * spread, reach), []
         for bead, pixel in zip(beads.tolist(), frame.pixel_of(beads).tolist(), strict=True):
             columns, rows = (frame.near(index, reach) for index in pixel)
             if rows.start < rows.stop and columns.start < columns.stop:
@@ -95,9 +96,15 @@ class Fluorescence:
         image = np.zeros((frame.pixels, frame.pixels), np.float32)
         defocus, views = self._view(frame, on_slide, self._tilt(pupil))
         pupil = pupil * defocus
-        for window, t, left, right in views:
-            field = left @ (pupil * t) @ right
-            image[window] += np.square(np.square(np.abs(field)))
+
+        def draw(first: int, last: int) -> None:
+            for (rows, columns), t, left, right in views:
+                top, bottom = max(first, rows.start), min(last, rows.stop)
+                if top < bottom:
+                    field = left[top - rows.start : bottom - rows.start] @ (pupil * t) @ right
+                    image[top:bottom, columns] += np.square(np.square(np.abs(field)))
+
+        over_rows(draw, frame.pixels)
         blur = BEAD_SIGMA / frame.pitch
         return gaussian_filter(image, blur, mode="nearest", truncate=3) if blur > 0.4 else image
 

@@ -16,7 +16,7 @@ def writer(tmp_path):
 @pytest.fixture(scope="package")
 def runs(tmp_path_factory):
     """One small run of each plan, on a simulated microscope whose scanner is rotated."""
-    rig = read_rig(scanner_rotation=30.0)
+    rig = read_rig(scanner_rotation=30.0, aberration=[0, 0, 0, 0, 0.5])
     with Session(tmp_path_factory.mktemp("store"), rig, progress=False) as session:
         microscope, small = session.microscope, {"frames": 5, "pixels": 48, "z_step": 1.0}
         wanted = {

@@ -18,3 +18,6 @@ else:
 # In a queue server nobody can answer a prompt, so plans pause when they need a hand.
 globals().update(start(operator=not _in_queue_server))
 del start
+
+if "get_ipython" in globals():  # a mistake needs no tour of the RunEngine; %xmode brings it back
+    globals()["get_ipython"]().InteractiveTB.set_mode("Minimal")

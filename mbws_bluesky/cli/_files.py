@@ -1,6 +1,7 @@
 """``mbws correct``, ``fit-calibration`` and ``import``: a lab's own files, without our devices."""
 
 import enum
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -100,6 +101,8 @@ def correct(
     """Compute wavefronts from your own survey stack."""
     if target is None and targets is None:
         raise ValueError("Say where to focus, with --target X Y Z or --targets FILE.csv.")
+    if sys.argv.count("--target") > 1:  # the parser would silently keep the last
+        raise ValueError("--target takes one target. For several, use --targets FILE.csv.")
     if calibration is None and (lut or flatness):
         raise ValueError("--lut and --flatness apply to SLM images, which need --calibration.")
     if out.exists() and any(out.iterdir()):
@@ -110,6 +113,7 @@ def correct(
     from ..analysis._interface import frame_indices, reconstruct_interface
     from ..offline._correction import Panel, write_correction
     from ..optics import Optics, compute_wavefronts
+    from ..optics._solve import as_point, require_coverage
 
     optics = Optics(wavelength, na, n_immersion, n_sample)
     points = ([target] if target else []) + (files.read_targets(targets) if targets else [])
@@ -120,6 +124,8 @@ def correct(
     say("Fitting the interface and computing...")
     interface = reconstruct_interface(survey, dye=dye.value)
     points = [(x, y, z + depth * interface.mean_z) for x, y, z in points]
+    for point in points:
+        require_coverage(interface, as_point(point), optics)
     wavefronts = compute_wavefronts(interface, points, optics, method.value)
     say("Writing...")
     md = {"source": stack.name, "dye": dye.value, "method": method.value}

@@ -30,7 +30,7 @@ def shell(rig: RigFile = None, store: Store = DEFAULT_STORE) -> None:
     names = start(store, rig)
     about = names["microscope"].provenance()
     config = Config()
-    config.InteractiveShell.xmode = "Minimal"
+    config.InteractiveShell.xmode = "Minimal"  # a mistake needs no tour of the RunEngine
     config.TerminalInteractiveShell.banner1 = _BANNER.format(
         rig=about["rig"], simulated=" (simulated)" * about["simulated"], store=store
     )
@@ -57,6 +57,7 @@ def _state(device: Any) -> str:
 
 def check(rig: RigFile = None) -> None:
     """Connect to each instrument and report, moving nothing."""
+    say("Connecting...")
     from ..devices._microscope import connect, release
     from ..drivers import INSTRUMENTS, read_rig
 

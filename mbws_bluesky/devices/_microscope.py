@@ -142,6 +142,8 @@ class Microscope(Device):
             raise OverloadError(OVERLOAD_MESSAGE)
 
     def _frame_timeout(self) -> float:
+        if isinstance(self.scanner, Scanner):  # its own time-out, which names it, comes first
+            return self.scanner.driver.frame_timeout(self.scanner._scan()) + _SHUTTER_TIMEOUT
         return _FRAME_TIMEOUT + 3e-6 * self.scanner.pixels.get() ** 2 * self.scanner.dwell.get()
 
     def _in_the_light(self, job: Callable[[], None], frames: int) -> DeviceStatus:

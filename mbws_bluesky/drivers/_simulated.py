@@ -38,6 +38,9 @@ class Simulated(Driver):
 
 
 class SimulatedScanner(Simulated, ScannerDriver):
+    # The first frame at a new place solves every bead in view.
+    timeout = 1800.0
+
     def __init__(
         self, world: VirtualMicroscope, *, bidirectional: bool = False, lag: float = 0.0
     ) -> None:

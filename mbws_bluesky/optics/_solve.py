@@ -85,6 +85,19 @@ def check_target(model: Model, target: Point, optics: Optics, method: str) -> Co
     return cone
 
 
+def require_coverage(model: Model, target: Point, optics: Optics) -> None:
+    """Refuse to spend light on a target whose cone mostly misses the model."""
+    cone = light_cone(model, target, optics)
+    if cone.missing > 0.5:
+        raise ValueError(
+            "{:.0%} of the light cone of target ({:g}, {:g}, {:g}) misses the survey: ".format(
+                cone.missing, *target
+            )
+            + f"the cone is {2 * cone.radius:.0f} µm wide at the surface. Check that all lengths "
+            "are in µm, or survey a wider area."
+        )
+
+
 def solve(
     model: Model, target: Point, optics: Optics, method: str, cone: Cone | None = None
 ) -> Wavefront:

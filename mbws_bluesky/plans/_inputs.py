@@ -51,7 +51,7 @@ def needed_calibration(microscope: MicroscopeLike, given: Any) -> Calibration:
     if calibration is None:
         raise ValueError(
             f"Rig {microscope.provenance()['rig']!r} has no calibration yet. Run "
-            "calibrate(microscope), or set microscope.calibration = read_calibration(path)."
+            "RE(calibrate(microscope)), or set microscope.calibration = read_calibration(path)."
         )
     return calibration
 
@@ -66,8 +66,8 @@ def _survey(microscope: MicroscopeLike, uid: str | None) -> Survey:
     if microscope.survey is None:
         raise ValueError(
             "This session has no survey yet of the sample as it now lies. Run "
-            "survey(microscope), or pass model= the uid of a stored survey, an Interface or an "
-            "IndexVolume."
+            "RE(survey(microscope)), or pass model= the uid of a stored survey, an Interface or "
+            "an IndexVolume."
         )
     return microscope.survey
 

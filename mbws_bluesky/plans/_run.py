@@ -113,9 +113,7 @@ class Run:
     def emit(self, stream: str, /, **values: Any) -> Plan[None]:
         yield from self._streams.setdefault(stream, Stream(stream)).emit(**values)
 
-    def frame(
-        self, *moves: Any, average: int = 1, stream: str = "primary", **labels: Any
-    ) -> Plan[np.ndarray]:
+    def frame(self, *moves: Any, average: int = 1, **labels: Any) -> Plan[np.ndarray]:
         """Make the moves, then take, store and return a frame: the mean of ``average``."""
         microscope, total, saturated = self.microscope, 0.0, False
         for _ in range(average):
@@ -126,7 +124,7 @@ class Run:
             image = np.asarray(total / average, np.float32)
         self._saturated += saturated
         yield from self.emit(
-            stream,
+            "primary",
             image=image,
             mean=float(np.mean(image)),
             saturated=saturated,

@@ -1,5 +1,7 @@
 """Sub-stacks: a few frames about a target, all with one pattern on the SLM."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..optics import Calibration, Interface, Wavefront
 from ..optics._slm import LEVELS, check_panel, pupil_pixels
-from ..optics._solve import check_target, choose_method
+from ..optics._solve import check_target, choose_method, require_coverage
 from ..optics._values import Model, Point, centred
 from ..store._results import pupil_phase, wavefront_event
 from . import _checks as check
@@ -36,6 +38,15 @@ def surface_z(model: Model) -> float:
     return model.mean_z if isinstance(model, Interface) else model.top
 
 
+@contextmanager
+def _noting_depth(depth: float, model: Model) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        origin = f"Depth counts from z = {surface_z(model):.1f} µm"
+        raise ValueError(f"At depth {depth:g} µm: {error} {origin}.") from None
+
+
 def sites_in(
     run: Run, model: Model, method: str | None, depths: Any, x: Any, y: Any, power: Any, gain: Any
 ) -> list[Site]:
@@ -45,7 +56,10 @@ def sites_in(
     sites = []
     for index, light in enumerate(check.light(run, power, gain, len(depths))):
         target = xs[index], ys[index], surface_z(model) + depths[index]
-        cone = check_target(model, target, run.microscope.optics, method)
+        with _noting_depth(depths[index], model):
+            require_coverage(model, target, run.microscope.optics)
+            cone = check_target(model, target, run.microscope.optics, method)
+            check.reachable(run.microscope.piezo, [cone.nominal_z])
         sites.append(Site(index, target, depths[index], cone.nominal_z, *light))
     run.md |= {"method": method, "targets": [list(site.target) for site in sites]}
     return sites

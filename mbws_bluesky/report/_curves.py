@@ -60,6 +60,8 @@ def feedback_figure(run: "Header") -> Figure:
         axes.plot(modes, trend, color=colour, label=f"{depths[target]:.0f} µm")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     _tidy(axes, log=True)
+    if axes.get_yscale() == "linear":  # from zero, or noise would look like progress
+        axes.set_ylim(0, 1.1 * axes.dataLim.y1)
     if np.isfinite(depths[targets[0]]):
         columns = 1 + len(targets) // 9
         figure.legend(loc="outside right upper", frameon=False, title="Depth", ncols=columns)

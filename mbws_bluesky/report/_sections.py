@@ -91,7 +91,8 @@ def signal(run: "Header") -> Iterator[Part]:
         rows,
         head,
         "Signal: the maximum after a 10 × 10 moving average, in counts at the power and gain from "
-        "before the run, background included. Sub-stacks at one depth are averaged.",
+        "before the run, background included. Sub-stacks at one depth, such as tiles with and "
+        "without a bead, are averaged. Compare only runs with the same pixel size.",
     )
 
 
@@ -112,20 +113,27 @@ def wavefronts(run: "Header") -> Iterator[Part]:
     columns = read_stream(run, "wavefront", names, slice(50)).values()
     yield Table(
         [[_number(value, ".2f") for value in row] for row in zip(*columns, strict=True)],
-        ["x (µm)", "y (µm)", "z (µm)", "Depth (µm)", "Piezo (µm)"],
-        "Each wavefront holds with the galvos at x, y and the piezo as given."
+        ["x (µm)", "y (µm)", "z (µm)", "Depth (µm)", "Objective (µm)"],
+        "Each wavefront holds with the galvos at x, y and the objective as given."
         + (f" These are the first 50 of {count}." if count > 50 else ""),
     )
 
 
 def feedback(run: "Header") -> Iterator[Part]:
-    if has_substacks(run) and length(run, "feedback"):
-        yield Picture.of(
-            feedback_figure(run),
-            "Dots are one mode each, as read: the mean over its phase steps, or for a Zernike "
-            "mode its best trial. Lines are running medians. Hadamard feedback corrects half the "
-            "pupil at a time, so a gain shows as a step in the middle of a pass.",
+    if not (has_substacks(run) and length(run, "feedback")):
+        return
+    if run.start.get("plan_name") == "refine":
+        caption = (
+            "The best trial of each Zernike mode in turn. A level line means that there was "
+            "nothing to correct; the system correction then stays about as it was."
         )
+    else:
+        caption = (
+            "Dots are one mode each, as read: the mean over its phase steps. Lines are running "
+            "medians. Half the pupil is corrected at a time, so a gain shows as a step in the "
+            "middle of a pass."
+        )
+    yield Picture.of(feedback_figure(run), caption)
 
 
 def readings(run: "Header") -> Iterator[Part]:
@@ -156,7 +164,7 @@ def interface(run: "Header") -> Iterator[Part]:
         caption = (
             "a, A cross-section of the survey with the fitted interface; z is stretched. b, The "
             "dashed column, and a sigmoid with its inflection at the stored height. c, The index "
-            "model in the same plane. d, The whole map; pink parts were filled in, not measured."
+            "model in the same plane. d, The whole map; any pink parts were filled in."
         )
     yield Picture.of(interface_figure(found, optics, survey), caption)
     rows, columns = found.z.shape
@@ -189,6 +197,7 @@ def calibration(run: "Header") -> Iterator[Part]:
             ["G, gradient to frame", _matrix(found.G, "pixels per (rad per SLM pixel)")],
             ["C, k to SLM", _matrix(found.C, "SLM pixels per (rad/µm)")],
             ["Beam centre", "column {:.1f}, row {:.1f}".format(*found.center)],
+            ["Wavelength", f"{found.wavelength:g} µm" if found.wavelength else "not recorded"],
             ["Residuals", f"M {found.residual_m:.3f}, G {found.residual_g:.3f} µm rms"],
             ["System correction", ", ".join(terms) + " rad rms (Noll)" if terms else "none"],
         ],
@@ -202,7 +211,7 @@ SECTIONS = {
     "Signal": signal,
     "Wavefronts": wavefronts,
     "Readings": readings,
-    "Interface": interface,
     "Feedback": feedback,
+    "Interface": interface,
     "Calibration": calibration,
 }

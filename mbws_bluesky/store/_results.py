@@ -22,6 +22,8 @@ UNITS |= dict.fromkeys(_LENGTHS.split(), "µm")
 
 
 def check_format(run: "Header") -> None:
+    if not hasattr(run, "start"):
+        raise TypeError(f"Give a run, such as db[-1] or db[uid], not {run!r}.")
     if run.start.get("mbws_format", RUN_FORMAT) > RUN_FORMAT:
         raise ValueError(
             f"Run {run.start['uid'][:8]} has format {run.start['mbws_format']}, and this release "

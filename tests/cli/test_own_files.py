@@ -73,6 +73,8 @@ def test_correct_without_a_calibration_and_with_a_table(lab, command, tmp_path):
         ("missing.tif --target 0 0 99", "missing.tif"),
         ("s.npy --target 0 0 99", "pitch"),
         ("s.tif --target 0 0 99", "No interface"),
+        ("s.tif --channel 1 --target 0 0 99 --target 1 1 99", "takes one target"),
+        ("s.tif --channel 1 --target 0 0 99000", "misses the survey"),
         ("s.tif --channel 1 --target 0 0 3", "above the interface"),
         ("s.tif --channel 1 --target 0 0 99 --wavelength 804", "in µm"),
         ("s.tif --channel 1 --target 0 0 99 --out theirs", "already holds files"),

@@ -36,6 +36,7 @@ BUSY = {"model": SURFACE, "x": 5, "power": 25, "gain": 2, "modes": 4, "steps": 3
         (plans.model_stack, {"depths": [50, 60], "power": [9, 120], "model": SURFACE}, "power 120"),
         (plans.model_stack, {"depths": [50, 60], "gain": [1] * 3, "model": SURFACE}, "for each"),
         (plans.model_stack, {"depths": [9], "x": 330, "width": 125, "model": SURFACE}, "galvos'"),
+        (plans.model_stack, {"depths": [5000], "model": SURFACE}, "At depth 5000 µm.*misses the"),
         (plans.compare, {"depths": [50], "modes": 100, "model": SURFACE}, "power of two"),
         (plans.hadamard_feedback, {"piezo": 395}, "outside its limits"),
         (plans.refine, {"depth": 50, "zernikes": [2], "model": SURFACE}, "from 5 to 45"),

@@ -16,8 +16,7 @@ from pathlib import Path
 
 import _paper_bpm as paper
 import numpy as np
-import psutil
-from _timing import median_seconds
+from _timing import median_seconds, peak_megabytes
 
 from mbws_bluesky.optics import Calibration, _layers, compute_wavefront, signal_share, slm_pattern
 from mbws_bluesky.simulation import rough_surface
@@ -45,20 +44,6 @@ def contend(method, depth, folder):
         wavefront = compute_wavefront(interface, target, method=method)
         seconds = median_seconds(lambda: compute_wavefront(interface, target, method=method))
     Path(folder, "result").write_bytes(pickle.dumps((seconds, wavefront)))
-
-
-def peak_megabytes(*command, **options):
-    with psutil.Popen([str(word) for word in command], **options) as process:
-        peak = 0
-        while process.poll() is None:
-            try:
-                peak = max(peak, process.memory_info().rss)
-            except psutil.NoSuchProcess:
-                break
-            time.sleep(0.01)
-    if process.returncode:
-        sys.exit(f"{command} failed.")
-    return peak / 1e6
 
 
 def ours(method, depth, folder):

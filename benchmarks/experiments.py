@@ -1,13 +1,17 @@
 """What the method achieves in the simulator, always with a measured calibration and survey.
 
     python benchmarks/experiments.py seeds [SEED ...]
-    python benchmarks/experiments.py noise | calibration | wide_field | refine | prediction
+    python benchmarks/experiments.py noise | calibration | wide_field | refine
+    python benchmarks/experiments.py prediction | volume | batch
 
 It scores against the simulator's truth, with the tests' bench.
 """
 
 import sys
 import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +20,7 @@ from scipy import ndimage
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from mbws_bluesky import plans
-from mbws_bluesky.optics import Interface, predict_focus
+from mbws_bluesky.optics import Interface, compute_wavefronts, predict_focus
 from mbws_bluesky.report import depth_profile
 from mbws_bluesky.simulation import rough_surface
 from mbws_bluesky.store import read_stream, read_volume
@@ -139,7 +143,29 @@ def prediction(store):
             print(f"z {z:.0f} µm: predicted {expected:.0f}×, seen {peaks[2] / peaks[0]:.0f}×")
 
 
-EXPERIMENTS = {f.__name__: f for f in (seeds, noise, calibration, wide_field, refine, prediction)}
+def volume(store):
+    with surveyed(store, seed=0) as bench:
+        interface = bench.microscope.survey.interface
+        layers = interface.index_volume()
+        np.save(Path(store, "n.npy"), layers.n)
+        mapped = replace(layers, n=np.load(Path(store, "n.npy"), mmap_mode="r"))
+        for model, origin in ((interface, interface.mean_z), (mapped, mapped.top)):
+            bench.run(plans.model_stack, [285 - origin], frames=21, model=model, method="bpm")
+            print(f"{type(model).__name__}: signal {bench.signals()[0]:.0f}")
+
+
+def batch(store):
+    interface, targets = rough_surface(2.5, 30), [(x / 10, 0, 285) for x in range(-200, 200)]
+    compute_wavefronts(interface, targets[:1])
+    for executor in (None, ThreadPoolExecutor(2)):
+        began = time.perf_counter()
+        compute_wavefronts(interface, targets, executor=executor)
+        rate = len(targets) / (time.perf_counter() - began)
+        print(f"{'two threads' if executor else 'one thread'}: {rate:.0f} wavefronts a second")
+
+
+ALL = seeds, noise, calibration, wide_field, refine, prediction, volume, batch
+EXPERIMENTS = {experiment.__name__: experiment for experiment in ALL}
 if len(sys.argv) < 2 or sys.argv[1] not in EXPERIMENTS:
     sys.exit(__doc__)
 with tempfile.TemporaryDirectory() as folder:

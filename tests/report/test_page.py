@@ -48,7 +48,7 @@ def sections(html):
         ("calibrate", "Images Calibration"),
         ("survey", "Interface Calibration"),
         ("hadamard_feedback", "Images Signal Feedback Calibration"),
-        ("refine", "Images Signal Interface Feedback Calibration"),
+        ("refine", "Images Signal Feedback Interface Calibration"),
         ("wide_field", "Images Signal Wavefronts Interface Calibration"),
         ("z_stack", "Images Readings Calibration"),
         ("one_frame", "Images Readings Calibration"),
@@ -63,7 +63,7 @@ def test_each_plan_gets_its_sections(runs, page, name, expected):
 
 def test_a_comparison_gives_its_numbers_and_sources(runs, page):
     html = page(runs["compare"])
-    assert sections(html) == "Images Signal Interface Feedback Calibration"
+    assert sections(html) == "Images Signal Feedback Interface Calibration"
     assert html.count("<img") == 4
     none, _, model = depth_profile(runs["compare"]).loc[90]
     assert f"<td>{model / none:.1f}</td>" in html

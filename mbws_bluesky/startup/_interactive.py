@@ -10,6 +10,7 @@ from bluesky.plans import count, grid_scan, scan
 from event_model import RunRouter
 
 from .. import plans
+from ..files import read_calibration, write_calibration
 from ..store import read_interface, read_stream, read_volume
 from ._session import Location, Session
 
@@ -31,7 +32,7 @@ def start(
     """Open a `Session` for as long as the process lives, and return the names to work with.
 
     They are ``RE``, ``db``, ``microscope`` and its instruments, the plans, the commonest stock
-    plans, and the functions that read runs.
+    plans, and the functions that read runs and calibration files.
 
     Parameters
     ----------
@@ -66,6 +67,7 @@ def start(
         "mirror",
         "holder",
     )
+    files = read_calibration, write_calibration
     stock = count, scan, grid_scan, mv
     readers = read_interface, read_stream, read_volume, depth_profile, export_run, write_report
     return {
@@ -75,5 +77,5 @@ def start(
         "LiveView": LiveView,
         **{name: getattr(microscope, name) for name in instruments},
         **{name: getattr(plans, name) for name in plans.__all__},
-        **{function.__name__: function for function in (*stock, *readers)},
+        **{function.__name__: function for function in (*stock, *readers, *files)},
     }

@@ -131,7 +131,7 @@ def test_pausing_anywhere_gives_the_same_complete_result(make_bench, first):
 
 def test_a_pause_in_mid_move_repeats_the_move(make_bench):
     bench = make_bench(realtime=True)
-    bench.microscope.piezo.driver._speed = 300
+    bench.microscope.piezo.driver._speed = 80
     bench.microscope.scanner.pixels.put(8)
 
     def pause_while_moving(msg):

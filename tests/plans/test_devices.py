@@ -1,3 +1,4 @@
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from bluesky.callbacks.best_effort import BestEffortCallback
@@ -12,7 +13,8 @@ SIM = (ROOT / "devices/sim.toml").read_text(encoding="utf-8")
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
-def test_stock_plans_work_with_best_effort_callback(bench, capsys):
+def test_stock_plans_work_with_best_effort_callback(bench, capsys, request):
+    request.addfinalizer(lambda: plt.close("all"))
     m = bench.microscope
     bench.RE.subscribe(BestEffortCallback())
     bench.RE(mv(m.scanner.pixels, 16))

@@ -69,6 +69,7 @@ def shown(view):
 
 
 def test_it_follows_our_plans_and_stock_ones(runs, tmp_path):
+    windows = plt.get_fignums()
     view, calibration = LiveView(), find_calibration(runs["scan"].db)
     with Session(tmp_path, progress=False) as session:
         session.RE.subscribe(view)
@@ -89,7 +90,7 @@ def test_it_follows_our_plans_and_stock_ones(runs, tmp_path):
             images = read_stream(session.db[-1], "primary")["scanner_image"]
             np.testing.assert_array_equal(frame, images[-1])
             assert (slm.size, len(signals)) == (1, 0)
-    assert plt.get_fignums() == []
+    assert plt.get_fignums() == windows
 
 
 def test_a_window_is_drawn_seldom_by_its_timer_and_never_once_closed(monkeypatch):

@@ -52,8 +52,6 @@ class HadamardSearch:
     """
 
     def __init__(self, modes: int, steps: int) -> None:
-        if steps != int(steps) or not 3 <= steps <= 64:
-            raise ValueError(f"steps must be a whole number from 3 to 64, not {steps!r}.")
         self.phases = np.zeros(modes)
         self._basis = hadamard(modes // 2)
         self._shifts = 2 * np.pi * np.arange(steps) / steps

@@ -8,6 +8,11 @@ from numpy.typing import NDArray
 from ..optics._values import require_positive
 
 
+def pitch_of(frame_matrix: NDArray) -> float:
+    """µm per pixel: the side of a square with a pixel's area."""
+    return float(abs(np.linalg.det(frame_matrix)) ** -0.5)
+
+
 @dataclass(frozen=True, eq=False)
 class Stack:
     """Frames at known depths. They are put in order of ascending z.

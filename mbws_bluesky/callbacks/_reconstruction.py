@@ -7,6 +7,7 @@ import numpy as np
 from event_model import DocumentRouter
 
 from ..analysis import Stack, reconstruct_interface
+from ..analysis._stack import pitch_of
 from ..optics import Interface
 
 
@@ -58,7 +59,7 @@ def _fit(start: Any, frames: list[tuple[float, Any]], future: "Future[Interface]
     try:
         z, images = zip(*frames, strict=True)
         matrix = np.array(start["frame_matrix"])
-        stack = Stack(np.array(images), np.array(z), abs(np.linalg.det(matrix)) ** -0.5, matrix)
+        stack = Stack(np.array(images), np.array(z), pitch_of(matrix), matrix)
         future.set_result(reconstruct_interface(stack, dye=start.get("dye", "above")))
     except Exception as error:
         future.set_exception(error)

@@ -48,7 +48,7 @@ def _read(
     """The stack, on the axes in which the calibration was measured."""
     import numpy as np
 
-    from ..analysis import Stack
+    from ..analysis._stack import Stack, pitch_of
     from ..files import read_stack
     from ..optics._values import require_positive
 
@@ -63,7 +63,7 @@ def _read(
     else:
         require_positive("--zoom", zoom)
         matrix = np.diag(stack.data.shape[:0:-1]) @ calibration.frame_matrix(zoom, 1)
-    return Stack(stack.data, stack.z, abs(np.linalg.det(matrix)) ** -0.5, matrix)
+    return Stack(stack.data, stack.z, pitch_of(matrix), matrix)
 
 
 def correct(

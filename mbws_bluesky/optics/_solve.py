@@ -50,7 +50,9 @@ def steepest_slope(optics: Optics) -> float:
     return min(0.5, 0.034 / step) * 0.75 / max(tangent, 0.5)
 
 
-def check_target(model: Model, target: Point, optics: Optics, method: str) -> Cone:
+def check_target(
+    model: Model, target: Point, optics: Optics, method: str, cone: Cone | None = None
+) -> Cone:
     """Refuse a target that the model cannot serve, and warn of one that it serves poorly."""
     where = "({:g}, {:g}, {:g})".format(*target)
     rows, columns = model.z.shape if isinstance(model, Interface) else model.n.shape[1:]
@@ -61,7 +63,7 @@ def check_target(model: Model, target: Point, optics: Optics, method: str) -> Co
             f"Target {where} lies {outside:.1f} µm outside the surveyed area, which spans "
             f"±{half_x:.0f} × ±{half_y:.0f} µm about the optical axis. Move it, or survey there."
         )
-    cone = light_cone(model, target, optics)
+    cone = cone or light_cone(model, target, optics)
     if target[2] <= cone.z_above:
         raise ValueError(
             f"Target {where} is {cone.z_above - target[2]:.1f} µm above the interface, which lies "
@@ -85,8 +87,8 @@ def check_target(model: Model, target: Point, optics: Optics, method: str) -> Co
     return cone
 
 
-def require_coverage(model: Model, target: Point, optics: Optics) -> None:
-    """Refuse to spend light on a target whose cone mostly misses the model."""
+def require_coverage(model: Model, target: Point, optics: Optics) -> Cone:
+    """The target's cone, unless most of it misses the model: no light is spent on that."""
     cone = light_cone(model, target, optics)
     if cone.missing > 0.5:
         raise ValueError(
@@ -96,6 +98,7 @@ def require_coverage(model: Model, target: Point, optics: Optics) -> None:
             + f"the cone is {2 * cone.radius:.0f} µm wide at the surface. Check that all lengths "
             "are in µm, or survey a wider area."
         )
+    return cone
 
 
 def solve(

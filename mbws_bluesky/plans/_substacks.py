@@ -57,8 +57,8 @@ def sites_in(
     for index, light in enumerate(check.light(run, power, gain, len(depths))):
         target = xs[index], ys[index], surface_z(model) + depths[index]
         with _noting_depth(depths[index], model):
-            require_coverage(model, target, run.microscope.optics)
-            cone = check_target(model, target, run.microscope.optics, method)
+            cone = require_coverage(model, target, run.microscope.optics)
+            check_target(model, target, run.microscope.optics, method, cone)
             check.reachable(run.microscope.piezo, [cone.nominal_z])
         sites.append(Site(index, target, depths[index], cone.nominal_z, *light))
     run.md |= {"method": method, "targets": [list(site.target) for site in sites]}

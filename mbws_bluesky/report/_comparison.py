@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from ..analysis._stack import pitch_of
 from ..optics._values import centred
 from ..store import read_stream
 from ._drawing import COUNTS, NAMES, WIDTH, phase_bar, plain_log_ticks, scale_bar, show_phase
@@ -36,7 +37,7 @@ def _project(
 ) -> tuple[NDArray, tuple[float, float]]:
     """A maximum projection on the sample's axes, above the background, and its size in µm."""
     matrix = np.array(run.start["frame_matrix"])
-    pitch = abs(np.linalg.det(matrix)) ** -0.5
+    pitch = pitch_of(matrix)
     rows, columns = read_stream(run, "primary", ["image"], [])["image"].shape[1:]
     # Without the average, a maximum over hundreds of pixels would show only the noise's peaks.
     frames = np.array(

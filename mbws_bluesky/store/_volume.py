@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from ..analysis._stack import pitch_of
 from ..optics import Optics
 from ..optics._pupil import focal_shift_ratio
 from ..optics._values import centred
@@ -105,7 +106,7 @@ def read_volume(run: "Header", correction: str | None = None) -> "xarray.DataArr
     z, plane_of = _planes(table["z"], run.start)
 
     matrix = np.array(run.start["frame_matrix"])
-    pitch = float(abs(np.linalg.det(matrix)) ** -0.5)
+    pitch = pitch_of(matrix)
     size = np.array(read_stream(run, "primary", ["image"], [0])["image"].shape[:0:-1])
     centres = np.column_stack([table["x"], table["y"]]) @ matrix.T
     corners = np.rint(centres - centres.min(axis=0)).astype(int)

@@ -125,7 +125,12 @@ class ZaberStage(StageDriver):
                 self._lost = False
             try:
                 yield
-            except (library.ConnectionClosedException, library.ConnectionFailedException):
+            except (
+                library.ConnectionClosedException,
+                library.ConnectionFailedException,
+                # How a connection that drops during a request sometimes shows.
+                library.RequestTimeoutException,
+            ):
                 self._lost = True
                 raise
 

@@ -1,10 +1,11 @@
 """From frames to numbers. Arrays in, arrays out."""
 
 from ._geometry import find_beam_center, fit_calibration
-from ._interface import reconstruct_interface
-from ._lag import measure_row_shift
-from ._signal import frame_signal
-from ._stack import Stack
+from ._hadamard import HadamardSearch, Segments
+from ._interface import FEWEST_FRAMES, frame_indices, reconstruct_interface
+from ._lag import fit_row_shift, measure_row_shift, remove_row_shift
+from ._signal import find_bead, frame_signal, peak_position
+from ._stack import Stack, pitch_of
 
 __all__ = [
     "Stack",

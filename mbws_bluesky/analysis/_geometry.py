@@ -7,9 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
-from ..optics import Calibration
-from ..optics._calibration import REFERENCE_PIXELS
-from ..optics._values import require_positive
+from ..optics import REFERENCE_PIXELS, Calibration, require_positive
 from ._registration import measure_shift
 
 # A fit that leaves more than this share of the shifts unexplained is not of a linear system.

@@ -6,8 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import hadamard
 
-from ..optics import Calibration, Optics
-from ..optics._slm import grey_levels, pupil_half_widths
+from ..optics import Calibration, Optics, grey_levels, pupil_half_widths
 
 MOST_MODES = 4096
 

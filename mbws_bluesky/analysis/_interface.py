@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..optics import Interface
-from ..optics._values import centred
+from ..optics import Interface, centred
 from ._sigmoid import Sigmoids, fit_sigmoids
 from ._stack import Stack
 

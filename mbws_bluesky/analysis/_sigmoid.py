@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..optics._compute import f32, inline, kernel, over_rows
+from ..optics import f32, inline, kernel, over_rows
 
 # The fit sees this many frames, and at least this many µm, on either side of the edge.
 REACH_FRAMES, REACH = 8, 8.0

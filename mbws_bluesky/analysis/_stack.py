@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from ..optics._values import require_positive
+from ..optics import require_positive
 
 
 def pitch_of(frame_matrix: NDArray) -> float:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ._progress import Progress
 from ._reconstruction import InterfaceReconstructor
 from ._wavefronts import WavefrontComputer
 

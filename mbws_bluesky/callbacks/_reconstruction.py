@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 from event_model import DocumentRouter
 
-from ..analysis import Stack, reconstruct_interface
-from ..analysis._stack import pitch_of
+from ..analysis import Stack, pitch_of, reconstruct_interface
 from ..optics import Interface
 
 

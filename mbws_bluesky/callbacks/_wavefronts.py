@@ -6,9 +6,7 @@ from typing import Any
 from event_model import DocumentRouter
 from numpy.typing import NDArray
 
-from ..optics import Calibration, Interface, Optics, Wavefront, slm_pattern
-from ..optics._solve import as_point, solve
-from ..optics._values import Model
+from ..optics import Calibration, Interface, Model, Optics, Wavefront, as_point, slm_pattern, solve
 from ._reconstruction import InterfaceReconstructor
 
 

@@ -48,9 +48,9 @@ def _read(
     """The stack, on the axes in which the calibration was measured."""
     import numpy as np
 
-    from ..analysis._stack import Stack, pitch_of
+    from ..analysis import Stack, pitch_of
     from ..files import read_stack
-    from ..optics._values import require_positive
+    from ..optics import require_positive
 
     if zoom is not None and (calibration is None or pitch is not None):
         raise ValueError("--zoom takes the scale from --calibration: give that, and no --pitch.")
@@ -110,10 +110,9 @@ def correct(
     import numpy as np
 
     from .. import files
-    from ..analysis._interface import frame_indices, reconstruct_interface
-    from ..offline._correction import Panel, write_correction
-    from ..optics import Optics, compute_wavefronts
-    from ..optics._solve import as_point, require_coverage
+    from ..analysis import frame_indices, reconstruct_interface
+    from ..offline import Panel, write_correction
+    from ..optics import Optics, as_point, compute_wavefronts, require_coverage
 
     optics = Optics(wavelength, na, n_immersion, n_sample)
     points = ([target] if target else []) + (files.read_targets(targets) if targets else [])
@@ -178,8 +177,7 @@ def _series(table: Path, columns: list[str], channel: int) -> tuple[list, Any]:
     """The mean frame of each file that a CSV lists, and the two numbers beside it."""
     import numpy as np
 
-    from ..files import read_frames
-    from ..files._table import read_table
+    from ..files import read_frames, read_table
 
     rows = read_table(table, required=["file", *columns], text=["file"])
     frames = [read_frames(table.parent / name, channel).mean(axis=0) for name in rows["file"]]

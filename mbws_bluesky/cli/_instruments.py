@@ -58,7 +58,7 @@ def _state(device: Any) -> str:
 def check(rig: RigFile = None) -> None:
     """Connect to each instrument and report, moving nothing."""
     say("Connecting...")
-    from ..devices._microscope import connect, release
+    from ..devices import connect, release
     from ..drivers import INSTRUMENTS, read_rig
 
     described, failed = read_rig(rig), []

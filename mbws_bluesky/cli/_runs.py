@@ -23,7 +23,7 @@ def _open(store: str) -> Any:
 
 
 def _find(store: str, key: str) -> Any:
-    from ..store._results import find_run
+    from ..runs import find_run
 
     return find_run(_open(store), key)
 

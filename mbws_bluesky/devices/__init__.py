@@ -1,5 +1,5 @@
 """Ophyd devices. A `Microscope` builds one for each instrument of a rig."""
 
-from ._microscope import Microscope
+from ._microscope import Microscope, connect, release
 
 __all__ = ["Microscope"]

@@ -10,8 +10,8 @@ from typing import Any
 from ophyd import Device, DeviceStatus, Signal
 from ophyd.utils import InvalidState, ReadOnlyError, StatusTimeoutError
 
-from ..drivers._base import InstrumentError, OverloadError, check_limits
-from ..store._data_key import data_key
+from ..drivers import InstrumentError, OverloadError, check_limits
+from ..store import data_key
 
 # A driver gets this many seconds beyond its own time-out to report that time-out itself.
 _GRACE = 2.0

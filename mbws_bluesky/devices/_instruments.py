@@ -9,7 +9,7 @@ import numpy as np
 from ophyd import Component as Cpt
 from ophyd import DeviceStatus, Kind, PositionerBase, Signal
 
-from ..drivers._base import InstrumentError, Scan
+from ..drivers import InstrumentError, Scan
 from ._front import Instrument, Live, Setting, Value, check_flag
 
 

@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from ophyd import Component, Device, DeviceStatus, Kind, Signal
 from ophyd.device import Staged
 
-from ..drivers import INSTRUMENTS, Rig
-from ..drivers._base import OVERLOAD_MESSAGE, Driver, InstrumentError, OverloadError
+from ..drivers import INSTRUMENTS, OVERLOAD_MESSAGE, Driver, InstrumentError, OverloadError, Rig
 from ..optics import Calibration
 from ._front import Worker, naming
 from ._instruments import Axis, Camera, Laser, Pmt, Scanner, Selector, Slm, Stage

@@ -1,10 +1,14 @@
 """Rig files, and the base classes from which a lab derives its own drivers."""
 
+from . import _epics_pvs as epics_pvs
 from ._base import (
+    OVERLOAD_MESSAGE,
     AxisDriver,
     CameraDriver,
+    Driver,
     InstrumentError,
     LaserDriver,
+    Limits,
     OverloadError,
     PmtDriver,
     Scan,
@@ -12,7 +16,11 @@ from ._base import (
     SelectorDriver,
     SlmDriver,
     StageDriver,
+    check_limits,
+    raise_if_overloaded,
 )
+from ._epics_network import LOOPBACK, keep_alive, server_port
+from ._epics_pvs import DEFAULT_PREFIX, LAST_ERROR, Pv, describe_error
 from ._rig import INSTRUMENTS, Rig, read_rig
 
 __all__ = [

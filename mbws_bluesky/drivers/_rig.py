@@ -14,10 +14,9 @@ from typing import Any
 
 import pydantic
 
-from ..files._text import read_toml
+from ..files import read_toml
 from ..optics import Optics
-from ..simulation._microscope import VirtualMicroscope
-from ..simulation._settings import Simulation
+from ..simulation import Simulation, VirtualMicroscope
 from ._base import Driver
 from ._simulated import Simulated
 
@@ -37,7 +36,7 @@ _BUILT_IN = {
     "slmsuite": ("drivers._slmsuite", {"slm": "SlmsuiteSlm"}),
     "manual": ("drivers._manual", {"mirror": "ManualMirror", "holder": "ManualHolder"}),
     "motor_record": (
-        "devices._motor_record",
+        "drivers._motor_record",
         {"piezo": "MotorRecord", "stage": "MotorRecordStage"},
     ),
 }

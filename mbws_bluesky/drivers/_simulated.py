@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..files import read_flatness, read_lut
-from ..optics._slm import panel_levels
-from ..simulation._microscope import CAMERA_FULL_SCALE, CAMERA_SHAPE, SLM_SHAPE, VirtualMicroscope
+from ..optics import panel_levels
+from ..simulation import CAMERA_FULL_SCALE, CAMERA_SHAPE, SLM_SHAPE, VirtualMicroscope
 from ._base import (
     HOLDER_CHOICES,
     MIRROR_CHOICES,

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..files import read_flatness, read_lut
-from ..optics._slm import panel_levels
+from ..optics import panel_levels
 from ._base import InstrumentError, SlmDriver
 from ._extras import between, import_extra, translated
 

@@ -4,7 +4,8 @@ from ._calibration import read_calibration, write_calibration
 from ._ome import write_ome_tiff
 from ._slm import read_flatness, read_lut, write_slm_image
 from ._stack import read_frames, read_stack
-from ._table import read_targets
+from ._table import read_table, read_targets, write_csv
+from ._text import read_toml, replacing
 
 __all__ = [
     "read_calibration",

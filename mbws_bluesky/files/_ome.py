@@ -81,7 +81,7 @@ def write_ome_tiff(
     """
     import tifffile
 
-    from ..optics._values import require_positive
+    from ..optics import require_positive
 
     volume = np.asarray(data)
     if volume.ndim not in (3, 4) or volume.size == 0 or volume.dtype.kind not in "biuf":

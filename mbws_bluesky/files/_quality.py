@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from ..analysis._lag import fit_row_shift
+from ..analysis import fit_row_shift
 
 _BITS = range(8, 17)
 # A converter's top value: as it is, left-justified in 16 bits, and signed with 32768 added.

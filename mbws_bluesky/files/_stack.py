@@ -160,9 +160,8 @@ def read_stack(
         found and removed.
     """
     # These bring SciPy along, which reading a rig file should not wait for.
-    from ..analysis import Stack
-    from ..analysis._lag import remove_row_shift
-    from ..optics._values import require_positive
+    from ..analysis import Stack, remove_row_shift
+    from ..optics import require_positive
     from ._quality import clear_row_shift, saturated_share
 
     if pitch is not None:

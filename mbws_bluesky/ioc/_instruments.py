@@ -10,9 +10,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..drivers import _base as base
-from ..drivers import _epics_pvs as pvs
-from ..drivers._base import Driver, InstrumentError, Limits, Scan, check_limits, raise_if_overloaded
+from ..drivers import (
+    AxisDriver,
+    CameraDriver,
+    Driver,
+    InstrumentError,
+    LaserDriver,
+    Limits,
+    PmtDriver,
+    Scan,
+    ScannerDriver,
+    SelectorDriver,
+    SlmDriver,
+    StageDriver,
+    check_limits,
+    raise_if_overloaded,
+)
+from ..drivers import epics_pvs as pvs
 from ._record import Record
 from ._server import Client, current_client, logger
 
@@ -25,7 +39,7 @@ class Instruments:
 
     def __init__(self, drivers: dict[str, Any]) -> None:
         self._drivers = dict(drivers)
-        if isinstance(stage := drivers.get("stage"), base.StageDriver):
+        if isinstance(stage := drivers.get("stage"), StageDriver):
             self._drivers |= {"stage.x": stage.x, "stage.y": stage.y}
         self._workers = {name: ThreadPoolExecutor(1, f"ioc-{name}") for name in self._drivers}
         # Who holds the shutter open. Changed only on the laser's thread, in step with the blade.
@@ -36,13 +50,13 @@ class Instruments:
         """Every PV, by its name without the prefix."""
         builders: dict[type, Callable[[Any, Any], Iterator[Record]]] = {
             Driver: _common,
-            base.AxisDriver: _axis,
-            base.ScannerDriver: self._scanner,
-            base.PmtDriver: _pmt,
-            base.LaserDriver: self._laser,
-            base.SlmDriver: _slm,
-            base.CameraDriver: _camera,
-            base.SelectorDriver: _selector,
+            AxisDriver: _axis,
+            ScannerDriver: self._scanner,
+            PmtDriver: _pmt,
+            LaserDriver: self._laser,
+            SlmDriver: _slm,
+            CameraDriver: _camera,
+            SelectorDriver: _selector,
         }
         records = {
             pvs.section(name) + record.pv.name: record
@@ -73,7 +87,7 @@ class Instruments:
     async def shut_down(self) -> None:
         """Drop the puts that have not begun, make safe, and halt what moves."""
         self._closing = True
-        axes = [driver for driver in self._drivers.values() if isinstance(driver, base.AxisDriver)]
+        axes = [driver for driver in self._drivers.values() if isinstance(driver, AxisDriver)]
         halts = (asyncio.to_thread(axis.stop) for axis in axes)
         await asyncio.gather(self.make_safe(), *halts, return_exceptions=True)
         for worker in self._workers.values():
@@ -94,7 +108,7 @@ class Instruments:
         if not is_open:
             self._holders.clear()
 
-    def _laser(self, laser: base.LaserDriver, run: Run) -> Iterator[Record]:
+    def _laser(self, laser: LaserDriver, run: Run) -> Iterator[Record]:
         async def hold(is_open: int) -> None:
             client = current_client.get()
             if is_open:
@@ -113,7 +127,7 @@ class Instruments:
         yield from _setting(pvs.SHUTTER, laser.shutter_open, partial(run, self._set_shutter))
         yield Record(pvs.SHUTTER_HOLD, get=lambda: bool(self._holders), put=hold)
 
-    def _scanner(self, scanner: base.ScannerDriver, run: Run) -> Iterator[Record]:
+    def _scanner(self, scanner: ScannerDriver, run: Run) -> Iterator[Record]:
         scan = scanner.initial_scan
         frame = _frame(int(scanner.pixel_limits[1]) ** 2)
         pmt, laser = self._drivers.get("pmt"), self._drivers.get("laser")
@@ -204,7 +218,7 @@ def _common(driver: Driver, run: Run) -> Iterator[Record]:
     yield Record(pvs.TIMEOUT, driver.timeout)
 
 
-def _axis(axis: base.AxisDriver, run: Run) -> Iterator[Record]:
+def _axis(axis: AxisDriver, run: Run) -> Iterator[Record]:
     moves = stops = 0
 
     def move_unless_stopped(target: float, stops_before: int) -> None:
@@ -231,7 +245,7 @@ def _axis(axis: base.AxisDriver, run: Run) -> Iterator[Record]:
     yield _command(pvs.STOP, stop)
 
 
-def _pmt(pmt: base.PmtDriver, run: Run) -> Iterator[Record]:
+def _pmt(pmt: PmtDriver, run: Run) -> Iterator[Record]:
     yield from _setting(pvs.GAIN, pmt.gain, partial(run, pmt.set_gain), pmt.gain_limits)
     yield Record(pvs.OVERLOADED, get=pmt.overloaded)
     yield _command(pvs.RESET, partial(run, pmt.reset))
@@ -242,7 +256,7 @@ def _shape(shape: tuple[int, int]) -> Iterator[Record]:
     yield Record(pvs.COLUMNS, shape[1])
 
 
-def _slm(slm: base.SlmDriver, run: Run) -> Iterator[Record]:
+def _slm(slm: SlmDriver, run: Run) -> Iterator[Record]:
     size = slm.shape[0] * slm.shape[1]
 
     def show(levels: NDArray[np.uint8]) -> None:
@@ -265,7 +279,7 @@ def _slm(slm: base.SlmDriver, run: Run) -> Iterator[Record]:
     yield from _shape(slm.shape)
 
 
-def _camera(camera: base.CameraDriver, run: Run) -> Iterator[Record]:
+def _camera(camera: CameraDriver, run: Run) -> Iterator[Record]:
     frame = _frame(camera.shape[0] * camera.shape[1])
 
     async def acquire() -> None:
@@ -279,7 +293,7 @@ def _camera(camera: base.CameraDriver, run: Run) -> Iterator[Record]:
     yield from _shape(camera.shape)
 
 
-def _selector(selector: base.SelectorDriver, run: Run) -> Iterator[Record]:
+def _selector(selector: SelectorDriver, run: Run) -> Iterator[Record]:
     yield from _setting(
         pvs.STATE._replace(states=selector.choices),
         lambda: selector.choices.index(selector.state()),

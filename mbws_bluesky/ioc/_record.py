@@ -7,8 +7,7 @@ from typing import Any
 import caproto as ca
 import numpy as np
 
-from ..drivers._base import Limits
-from ..drivers._epics_pvs import Pv
+from ..drivers import Limits, Pv
 
 _TEXT_BYTES = 1024
 _CHANGED = ca.SubscriptionType.DBE_VALUE | ca.SubscriptionType.DBE_LOG

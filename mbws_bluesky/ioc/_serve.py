@@ -11,10 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from ..drivers import INSTRUMENTS, Rig
-from ..drivers._base import Driver
-from ..drivers._epics_network import LOOPBACK, server_port
-from ..drivers._epics_pvs import DEFAULT_PREFIX
+from ..drivers import DEFAULT_PREFIX, INSTRUMENTS, LOOPBACK, Driver, Rig, server_port
 from ._instruments import Instruments
 from ._server import Server, listen, logger
 

@@ -12,8 +12,7 @@ import caproto as ca
 from caproto.asyncio.server import Context, VirtualCircuit
 from caproto.server.common import DisconnectedCircuit
 
-from ..drivers._epics_network import keep_alive
-from ..drivers._epics_pvs import LAST_ERROR, describe_error
+from ..drivers import LAST_ERROR, describe_error, keep_alive
 from ._record import Record
 
 logger = logging.getLogger("mbws_bluesky.ioc")

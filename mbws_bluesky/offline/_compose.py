@@ -11,8 +11,8 @@ import numpy as np
 from .. import __version__
 from ..analysis import Stack, reconstruct_interface
 from ..optics import Calibration, Interface, Optics, Wavefront, slm_pattern
-from ..store._data_key import data_key
-from ..store._results import RUN_FORMAT, UNITS, interface_event, pupil_phase, wavefront_event
+from ..runs import RUN_FORMAT, UNITS, interface_event, pupil_phase, wavefront_event
+from ..store import data_key
 
 Callback = Callable[[str, Any], Any]
 

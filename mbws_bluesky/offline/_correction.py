@@ -7,13 +7,18 @@ from typing import Any
 import numpy as np
 from scipy.io import savemat
 
-from ..analysis import Stack
-from ..analysis._interface import frame_indices
-from ..files import read_flatness, read_lut, write_slm_image
-from ..files._table import write_csv
-from ..optics import Calibration, Interface, Optics, Wavefront, slm_pattern
-from ..optics._pupil import Pupil
-from ..optics._slm import check_panel, panel_levels
+from ..analysis import Stack, frame_indices
+from ..files import read_flatness, read_lut, write_csv, write_slm_image
+from ..optics import (
+    Calibration,
+    Interface,
+    Optics,
+    Pupil,
+    Wavefront,
+    check_panel,
+    panel_levels,
+    slm_pattern,
+)
 from ..report import write_report
 from ..store import StoreWriter
 from ._compose import record_stack, record_wavefronts

@@ -8,11 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..callbacks import InterfaceReconstructor
-from ..optics import Calibration, IndexVolume, Interface, Optics, slm_pattern
-from ..optics._solve import as_point, solve
-from ..optics._values import Model
-from ..store import read_interface, read_stream
-from ..store._results import calibration_of, check_format, find_run, fingerprint, pupil_phase
+from ..optics import (
+    Calibration,
+    IndexVolume,
+    Interface,
+    Model,
+    Optics,
+    as_point,
+    slm_pattern,
+    solve,
+)
+from ..runs import calibration_of, check_format, find_run, fingerprint, pupil_phase, read_interface
+from ..store import read_stream
 
 if TYPE_CHECKING:
     from databroker.v1 import Header

@@ -1,12 +1,32 @@
 """Value types, solvers and SLM mapping. Arrays in, arrays out; µm, radians and rad/µm."""
 
 from ._batch import compute_wavefronts
-from ._calibration import Calibration
+from ._calibration import REFERENCE_PIXELS, Calibration
+from ._compute import f32, inline, kernel, over_rows, serial_blas
+from ._cone import light_cone
 from ._prediction import Prediction, correction_radius, predict_focus
-from ._slm import slm_pattern
-from ._solve import compute_wavefront
-from ._values import IndexVolume, Interface, Optics
+from ._pupil import Pupil, axial, focal_shift_ratio, phasor
+from ._slm import (
+    LEVELS,
+    check_panel,
+    grey_levels,
+    panel_levels,
+    pupil_half_widths,
+    pupil_pixels,
+    slm_pattern,
+)
+from ._solve import (
+    METHODS,
+    as_point,
+    check_target,
+    choose_method,
+    compute_wavefront,
+    require_coverage,
+    solve,
+)
+from ._values import IndexVolume, Interface, Model, Optics, Point, centred, require_positive
 from ._wavefront import Wavefront, signal_share
+from ._zernike import zernike_sum
 
 __all__ = [
     "Calibration",

@@ -7,11 +7,9 @@ import bluesky.plan_stubs as bps
 import numpy as np
 from numpy.typing import NDArray
 
-from ..analysis import find_beam_center, fit_calibration, measure_row_shift
-from ..analysis._signal import peak_position
-from ..optics import Calibration
-from ..optics._slm import LEVELS, grey_levels
-from ..store._results import calibration_event
+from ..analysis import find_beam_center, fit_calibration, measure_row_shift, peak_position
+from ..optics import LEVELS, Calibration, grey_levels
+from ..runs import calibration_event
 from . import _checks as check
 from ._protocols import MicroscopeLike, Plan
 from ._run import Run

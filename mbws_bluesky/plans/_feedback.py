@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..analysis._hadamard import HadamardSearch, Segments
-from ..analysis._signal import find_bead
+from ..analysis import HadamardSearch, Segments, find_bead
 from . import _checks as check
 from ._inputs import needed_calibration
 from ._protocols import MicroscopeLike, Plan

@@ -5,10 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..optics import Calibration, IndexVolume, Interface
-from ..optics._values import Model
-from ..store import find_calibration, read_interface
-from ..store._results import calibration_of, find_run, fingerprint, interface_event
+from ..optics import Calibration, IndexVolume, Interface, Model
+from ..runs import (
+    calibration_of,
+    find_calibration,
+    find_run,
+    fingerprint,
+    interface_event,
+    read_interface,
+)
 from ._protocols import MicroscopeLike, Plan
 from ._run import Run
 from ._stubs import in_background, result_of

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..callbacks import WavefrontComputer
-from ..optics import correction_radius
-from ..optics._pupil import focal_shift_ratio
-from ..optics._values import Model, centred
+from ..optics import Model, centred, correction_radius, focal_shift_ratio
 from . import _checks as check
 from ._feedback import Feedback
 from ._inputs import needed_calibration, needed_model, store_model

@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..optics._pupil import focal_shift_ratio
-from ..optics._solve import METHODS
+from ..optics import METHODS, focal_shift_ratio
 from . import _checks as check
 from ._calibration import calibrate
 from ._model_based import compare

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..analysis._signal import peak_position
+from ..analysis import peak_position
 from ..callbacks import WavefrontComputer
-from ..optics import Calibration, Wavefront, compute_wavefront, slm_pattern
-from ..optics._pupil import focal_shift_ratio
-from ..store._results import calibration_event
+from ..optics import Calibration, Wavefront, compute_wavefront, focal_shift_ratio, slm_pattern
+from ..runs import calibration_event
 from . import _checks as check
 from ._feedback import check_search, locate_bead
 from ._inputs import needed_calibration, needed_model, store_model

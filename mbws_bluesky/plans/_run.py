@@ -12,7 +12,7 @@ from bluesky.utils import FailedStatus, Msg
 
 from .. import __version__
 from ..optics import Calibration
-from ..store._results import RUN_FORMAT
+from ..runs import RUN_FORMAT
 from ._protocols import MicroscopeLike, Plan, T
 from ._stubs import Stream, move, select, snap, value_of
 

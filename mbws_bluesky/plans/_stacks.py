@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis._interface import FEWEST_FRAMES
+from ..analysis import FEWEST_FRAMES
 from ..callbacks import InterfaceReconstructor
 from ..optics import Interface
-from ..store._results import interface_event
+from ..runs import interface_event
 from . import _checks as check
 from ._inputs import Survey, known_calibration, needed_calibration
 from ._protocols import MicroscopeLike, Plan

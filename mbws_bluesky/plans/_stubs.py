@@ -17,8 +17,8 @@ import numpy as np
 from bluesky.utils import Msg
 from numpy.typing import NDArray
 
-from ..store._data_key import data_key
-from ..store._results import UNITS
+from ..runs import UNITS
+from ..store import data_key
 from ._protocols import MicroscopeLike, Plan, T
 
 #: Seconds. Our devices fail much sooner by themselves; these also bind a lab's own.

@@ -10,11 +10,21 @@ import bluesky.plan_stubs as bps
 import numpy as np
 from numpy.typing import NDArray
 
-from ..optics import Calibration, Interface, Wavefront
-from ..optics._slm import LEVELS, check_panel, pupil_pixels
-from ..optics._solve import check_target, choose_method, require_coverage
-from ..optics._values import Model, Point, centred
-from ..store._results import pupil_phase, wavefront_event
+from ..optics import (
+    LEVELS,
+    Calibration,
+    Interface,
+    Model,
+    Point,
+    Wavefront,
+    centred,
+    check_panel,
+    check_target,
+    choose_method,
+    pupil_pixels,
+    require_coverage,
+)
+from ..runs import pupil_phase, wavefront_event
 from . import _checks as check
 from ._protocols import Plan
 from ._run import Run

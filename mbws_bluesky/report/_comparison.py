@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..analysis._stack import pitch_of
-from ..optics._values import centred
+from ..analysis import pitch_of
+from ..optics import centred
 from ..store import read_stream
 from ._drawing import COUNTS, NAMES, WIDTH, phase_bar, plain_log_ticks, scale_bar, show_phase
 from ._frames import each, spread, substacks

@@ -12,11 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..files import write_calibration, write_ome_tiff, write_slm_image
-from ..files._table import write_csv
-from ..store import read_interface, read_stream, read_volume
-from ..store._results import check_format
-from ..store._volume import frame_table
+from ..files import write_calibration, write_csv, write_ome_tiff, write_slm_image
+from ..runs import check_format, frame_table, read_interface, read_volume
+from ..store import read_stream
 from ._frames import (
     calibration_in,
     each,

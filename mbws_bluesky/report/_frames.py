@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..optics import Calibration
+from ..runs import calibration_of, find_run, frame_table
 from ..store import read_stream
-from ..store._results import calibration_of, find_run
-from ..store._volume import frame_table
 
 if TYPE_CHECKING:
     from databroker.v1 import Header

@@ -9,7 +9,8 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from ..store import read_stream, read_volume
+from ..runs import read_volume
+from ..store import read_stream
 from ._drawing import COUNTS, extent, limits, new_figure, phase_bar, scale_bar, show_phase
 from ._frames import each, length, spread
 

@@ -9,10 +9,8 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
-from ..analysis import Stack
-from ..analysis._interface import frame_indices
-from ..optics import Interface, Optics
-from ..optics._values import centred
+from ..analysis import Stack, frame_indices
+from ..optics import Interface, Optics, centred
 from ..store import read_stream
 from ._drawing import COLOURS, extent, limits, new_figure, scale_bar
 from ._frames import each

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .. import __version__
-from ..files._text import replacing
+from ..files import replacing
+from ..runs import check_format
 from ..store import read_stream, run_status
-from ..store._results import check_format
 from ._frames import fields, length
 
 if TYPE_CHECKING:

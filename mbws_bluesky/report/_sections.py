@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..optics import Optics
-from ..store import read_interface, read_stream
+from ..runs import read_interface
+from ..store import read_stream
 from ._comparison import MOST_ROWS, comparison_figure
 from ._curves import feedback_figure, readings_figure, signal_figure
 from ._drawing import NAMES

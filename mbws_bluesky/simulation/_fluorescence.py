@@ -9,12 +9,17 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 from scipy.special import ndtr
 
-from ..optics import Optics
-from ..optics._compute import over_rows
-from ..optics._cone import light_cone
-from ..optics._pupil import Pupil, axial, focal_shift_ratio, phasor
-from ..optics._solve import solve
-from ..optics._values import Point
+from ..optics import (
+    Optics,
+    Point,
+    Pupil,
+    axial,
+    focal_shift_ratio,
+    light_cone,
+    over_rows,
+    phasor,
+    solve,
+)
 from ._frame import Frame
 from ._sample import SLIDE_Z, SURFACE_Z, Sample, bead_slide, inside
 from ._settings import Simulation

@@ -7,12 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..optics import Interface, Optics
-from ..optics._calibration import REFERENCE_PIXELS
-from ..optics._compute import serial_blas
-from ..optics._pupil import phasor
-from ..optics._slm import LEVELS, pupil_pixels
-from ..optics._zernike import zernike_sum
+from ..optics import (
+    LEVELS,
+    REFERENCE_PIXELS,
+    Interface,
+    Optics,
+    phasor,
+    pupil_pixels,
+    serial_blas,
+    zernike_sum,
+)
 from ._fluorescence import Fluorescence
 from ._frame import Frame
 from ._sample import SURFACE_Z

@@ -11,7 +11,8 @@ from event_model import RunRouter
 
 from .. import plans
 from ..files import read_calibration, write_calibration
-from ..store import read_interface, read_stream, read_volume
+from ..runs import read_interface, read_volume
+from ..store import read_stream
 from ._session import Location, Session
 
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from bluesky import RunEngine
 
-from ..callbacks._progress import Progress
+from ..callbacks import Progress
 from ..devices import Microscope
 from ..drivers import Rig, read_rig
 from ..store import StoreWriter

@@ -1,9 +1,13 @@
 """Keep runs in a folder or on a Tiled server, and read them back with databroker."""
 
+from typing import TYPE_CHECKING
+
 from ._api import open_store, read_stream, run_status
-from ._results import find_calibration, read_interface
-from ._volume import read_volume
+from ._data_key import data_key
 from ._writer import StoreWriter
+
+if TYPE_CHECKING:
+    from ..runs import find_calibration, read_interface, read_volume
 
 __all__ = [
     "StoreWriter",
@@ -14,3 +18,12 @@ __all__ = [
     "read_volume",
     "run_status",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """The readers of results live in `runs`, and were released from here."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .. import runs
+
+    return getattr(runs, name)

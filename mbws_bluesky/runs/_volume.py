@@ -6,11 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..analysis._stack import pitch_of
-from ..optics import Optics
-from ..optics._pupil import focal_shift_ratio
-from ..optics._values import centred
-from ._api import read_stream
+from ..analysis import pitch_of
+from ..optics import Optics, centred, focal_shift_ratio
+from ..store import read_stream
 from ._results import check_format
 
 if TYPE_CHECKING:

@@ -11,8 +11,8 @@ from typing import Any
 from ophyd import Component, Device, DeviceStatus, EpicsMotor, EpicsSignalRO, get_cl
 from ophyd.utils import DisconnectedError
 
-from ..drivers._base import InstrumentError, Limits, check_limits
-from ..drivers._epics_network import LOOPBACK, parse_address
+from ._base import InstrumentError, Limits, check_limits
+from ._epics_network import LOOPBACK, parse_address
 
 _MICROMETRES = {
     "m": 1e6,

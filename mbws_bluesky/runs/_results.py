@@ -7,10 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..optics import Calibration, IndexVolume, Interface, Optics
-from ..optics._pupil import Pupil
-from ..optics._values import Point
-from ._api import read_stream, run_status
+from ..optics import Calibration, IndexVolume, Interface, Optics, Point, Pupil
+from ..store import read_stream, run_status
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker, Header

@@ -1,0 +1,166 @@
+"""What plans need of a microscope and its instruments, in terms of Bluesky's own protocols.
+
+An instrument that meets its protocol serves, be it an ophyd, an ophyd-async or a plain object.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol, TypedDict, runtime_checkable
+
+import numpy as np
+from bluesky.protocols import Movable, Readable, Stageable, Triggerable
+from numpy.typing import NDArray
+
+from .optics import Calibration, Model, Optics
+
+if TYPE_CHECKING:
+    from databroker.v1 import Broker
+
+__all__ = [
+    "CameraLike",
+    "LaserLike",
+    "MicroscopeLike",
+    "PmtLike",
+    "ScannerLike",
+    "SelectorLike",
+    "Settable",
+    "SlmLike",
+    "StageLike",
+]
+
+
+@runtime_checkable
+class Settable(Readable, Movable, Protocol):
+    """A signal or a positioner. Plans also heed its ``check_value`` and ``limits``, if any."""
+
+
+class ScannerLike(Readable, Triggerable, Protocol):
+    """A trigger takes a frame. It may also have ``bidirectional``, ``lag`` and ``check_scan``."""
+
+    zoom: Settable
+    offset_x: Settable
+    offset_y: Settable
+    pixels: Settable
+    dwell: Settable
+    parked: Settable
+    image: Readable
+    saturated: Readable
+
+
+class PmtLike(Readable, Protocol):
+    """One detector channel's gain, and whether it has tripped."""
+
+    gain: Settable
+    overloaded: Readable
+
+
+class LaserLike(Readable, Protocol):
+    """``power`` in percent, and a ``shutter`` that is True when open."""
+
+    power: Settable
+    shutter: Settable
+
+
+class StageLike(Readable, Protocol):
+    """Two positioners, in µm. If it has a true ``manual``, plans ask a person to move it."""
+
+    x: Settable
+    y: Settable
+
+
+class SlmLike(Readable, Protocol):
+    """``pattern`` is uint8 ``[row, column]``."""
+
+    pattern: Settable
+
+
+class CameraLike(Readable, Triggerable, Protocol):
+    """A trigger takes a picture of the SLM. ``exposure`` is ms."""
+
+    exposure: Settable
+    image: Readable
+    saturated: Readable
+
+
+class SelectorLike(Readable, Protocol):
+    """The mirror or the holder. If it has a true ``manual``, plans ask a person to change it."""
+
+    state: Settable
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A detector channel: its PMT, and the scanner's signals that hold its last frame."""
+
+    pmt: PmtLike
+    image: Readable
+    saturated: Readable
+
+
+class Probes(Protocol):
+    """SLM patterns to take a frame with, and what to make of each frame of one channel."""
+
+    channel: str
+
+    def measure(self, frame: NDArray) -> float: ...
+
+    def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[NDArray[np.uint8]]: ...
+
+
+class Provenance(TypedDict):
+    """Where data comes from. ``simulated`` is true if any instrument is."""
+
+    rig: str
+    simulated: bool
+    seed: int | None
+
+
+class Source(TypedDict):
+    """An instrument's driver. ``simulated`` is None for a part that a person moves."""
+
+    driver: str
+    simulated: bool | None
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A model of the sample, the run that holds it, and where the stage stood, if there is one."""
+
+    interface: Model
+    uid: str
+    stage: tuple[float, float] | None
+
+
+class MicroscopeLike(Readable, Triggerable, Stageable, Protocol):
+    """A set of instruments. A trigger takes a frame in every channel, with the light on.
+
+    An instrument that the rig lacks is None. Staging twice is no error.
+    """
+
+    scanner: ScannerLike
+    #: The first channel's.
+    pmt: PmtLike
+    channels: Mapping[str, Channel]
+    laser: LaserLike
+    piezo: Settable
+    slm: SlmLike
+    xy_stage: StageLike | None
+    camera: CameraLike | None
+    mirror: SelectorLike | None
+    holder: SelectorLike | None
+    #: Set to `Probes`, it then holds the measure of a frame taken with each.
+    probe: Settable
+    #: True leaves the shutter open between frames while the microscope is staged.
+    keep_open: Settable
+    optics: Optics
+    calibration: Calibration | None
+    survey: Survey | None
+    ask: Callable[[str], object] | None
+    open_db: Callable[[], "Broker"] | None
+
+    def provenance(self) -> Provenance: ...
+
+    def sources(self) -> dict[str, Source]:
+        """By the name of each instrument that the rig has."""

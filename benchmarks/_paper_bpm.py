@@ -3,8 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from mbws_bluesky.optics import Optics
-from mbws_bluesky.optics._cone import light_cone
+from mbws_bluesky.optics import Optics, light_cone
 from mbws_bluesky.optics._wavefront import conjugate
 
 OPTICS = Optics()

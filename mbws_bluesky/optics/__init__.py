@@ -3,7 +3,9 @@
 from ._batch import compute_wavefronts
 from ._calibration import REFERENCE_PIXELS, Calibration
 from ._compute import f32, inline, kernel, over_rows, serial_blas
-from ._cone import light_cone
+from ._cone import Cone
+from ._interface import Interface
+from ._model import Model, model_from_fields
 from ._prediction import Prediction, correction_radius, predict_focus
 from ._pupil import Pupil, axial, focal_shift_ratio, phasor
 from ._slm import (
@@ -17,14 +19,16 @@ from ._slm import (
 )
 from ._solve import (
     METHODS,
-    as_point,
     check_target,
     choose_method,
     compute_wavefront,
+    depth_per_travel,
+    light_cone,
     require_coverage,
     solve,
 )
-from ._values import IndexVolume, Interface, Model, Optics, Point, centred, require_positive
+from ._values import Optics, Point, as_point, centred, require_positive
+from ._volume import IndexVolume
 from ._wavefront import Wavefront, signal_share
 from ._zernike import zernike_sum
 

@@ -6,8 +6,9 @@ from concurrent.futures import Executor
 from typing import Any
 
 from ._cone import Cone
-from ._solve import DEFAULT_OPTICS, as_point, check_target, choose_method, solve
-from ._values import Model, Optics, Point
+from ._model import Model
+from ._solve import DEFAULT_OPTICS, check_target, choose_method, solve
+from ._values import Optics, Point, as_point
 from ._wavefront import Wavefront
 
 

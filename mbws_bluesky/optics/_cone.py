@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ._layers import layers_above, require_indices
-from ._pupil import focal_shift_ratio
-from ._values import IndexVolume, Interface, Model, Optics, Point
+from ._values import Optics, Point
 
 # A sunflower spiral: directions that each carry the same share of the pupil.
 _COUNT = 1024
@@ -26,9 +24,13 @@ class Cone:
     missing: float
     #: rms slope of the surface under the cone, along one axis.
     slope: float
+    #: µm of piezo per µm that the focus moves at the target.
+    travel_per_depth: float
+    #: Why the model cannot serve this target, to follow "Target (x, y, z)"; empty if it can.
+    refusal: str = ""
 
 
-def _footprint(
+def footprint(
     shape: tuple[int, ...], pitch: float, target: Point, depth: float, optics: Optics
 ) -> tuple[NDArray, NDArray, NDArray, float]:
     """The nearest row and column under each ray, whether it is on the map, and the radius."""
@@ -41,39 +43,26 @@ def _footprint(
     return i.astype(int), j.astype(int), (i == rows) & (j == columns), float(run[-1])
 
 
-def _through_interface(interface: Interface, target: Point, optics: Optics) -> Cone:
-    z, pitch = interface.z, interface.pitch
-    entry_z, means = target[2], []
-    for _ in range(3):  # a cone of no width first, which finds the surface above the target
-        i, j, on_map, radius = _footprint(z.shape, pitch, target, target[2] - entry_z, optics)
-        entry_z = float(z[i, j].mean(dtype=float))
-        means.append(entry_z)
-    entry_z = min(entry_z, target[2])
-    nominal_z = entry_z + (target[2] - entry_z) * float(focal_shift_ratio(optics, optics.n_sample))
-
-    span = max(1, round(2 / pitch))
-    down, right = np.minimum(i + span, z.shape[0] - 1), np.minimum(j + span, z.shape[1] - 1)
-    rise = np.concatenate([z[down, j] - z[i, j], z[i, right] - z[i, j]])
-    slope = float(np.sqrt(np.mean(rise**2))) / (span * pitch)
-    missing = 1 - float(np.mean(on_map & interface.valid[i, j]))
-    return Cone(means[0], entry_z, nominal_z, radius, missing, slope)
-
-
-def _through_volume(volume: IndexVolume, target: Point, optics: Optics) -> Cone:
-    shape, depth = volume.n.shape[1:], target[2] - volume.top
-    _, _, on_map, radius = _footprint(shape, volume.pitch, target, depth, optics)
-    travel, below = 0.0, max(depth - len(volume.n) * volume.z_step, 0.0)
-    travel += below * float(focal_shift_ratio(optics, optics.n_sample))
-    for layer, thickness in layers_above(volume, target[2]):
-        below += thickness
-        i, j, _, _ = _footprint(shape, volume.pitch, target, below, optics)
-        values = layer[i, j]
-        require_indices(values.min(), values.max(), optics)
-        travel += thickness * float(focal_shift_ratio(optics, values.mean(dtype=float)))
-    return Cone(volume.top, volume.top, volume.top + travel, radius, 1 - float(on_map.mean()), 0.0)
+def off_the_map(
+    shape: tuple[int, ...], pitch: float, origin: tuple[float, float], target: Point, z_above: float
+) -> str:
+    """The refusal for a target beside or above a map, if it is."""
+    half_x, half_y = shape[1] * pitch / 2, shape[0] * pitch / 2
+    outside = max(abs(target[0] - origin[0]) - half_x, abs(target[1] - origin[1]) - half_y)
+    if outside > 0:
+        middle = "({:g}, {:g})".format(*origin) if any(origin) else "the optical axis"
+        return (
+            f"lies {outside:.1f} µm outside the surveyed area, which spans "
+            f"±{half_x:.0f} × ±{half_y:.0f} µm about {middle}. Move it, or survey there."
+        )
+    if target[2] <= z_above:
+        return (
+            f"is {z_above - target[2]:.1f} µm above the interface, which lies at "
+            f"z = {z_above:.1f} µm there. Give a larger z: z grows into the sample."
+        )
+    return ""
 
 
-def light_cone(model: Model, target: Point, optics: Optics) -> Cone:
-    if isinstance(model, Interface):
-        return _through_interface(model, target, optics)
-    return _through_volume(model, target, optics)
+def about(origin: tuple[float, float], target: Point) -> Point:
+    """The target, measured from a map's centre."""
+    return target[0] - origin[0], target[1] - origin[1], target[2]

@@ -5,14 +5,19 @@ Only the layers that the light cone finds to be non-uniform are stepped through,
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ._compute import bilinear, f32, fast_size, kernel, over_rows, square_buffer, unit_phasor
+from ._cone import Cone
 from ._pupil import solver_aperture, source_taper
-from ._values import IndexVolume, Interface, Model, Optics, Point
+from ._values import Optics, Point
+
+if TYPE_CHECKING:
+    from ._interface import Interface
+    from ._volume import IndexVolume
 
 LARGEST_GRID = 6144
 # A layer is as thick as makes the two media differ by this many wavelengths of path.
@@ -150,7 +155,7 @@ def _layer_faces(heights: NDArray, target_z: float, optics: Optics) -> list[tupl
     return list(zip(faces[1:], faces[:-1], strict=True))
 
 
-def _cross_interface(beam: _Beam, interface: Interface, method: str) -> float:
+def _cross_interface(beam: _Beam, interface: "Interface", method: str) -> float:
     """Carry the beam from the target to the top of the interface, and return that z."""
     optics, normalise = beam.optics, 1 / beam.size**2
     heights = beam.resampled(interface.z, interface.pitch)
@@ -181,7 +186,7 @@ def _cross_interface(beam: _Beam, interface: Interface, method: str) -> float:
     return layers[-1][0]
 
 
-def layers_above(volume: IndexVolume, z: float) -> Iterator[tuple[NDArray, float]]:
+def layers_above(volume: "IndexVolume", z: float) -> Iterator[tuple[NDArray, float]]:
     """Each layer above ``z`` with its thickness there, from ``z`` upwards."""
     count = min(len(volume.n), math.ceil((z - volume.top) / volume.z_step))
     for index in reversed(range(count)):
@@ -196,7 +201,7 @@ def require_indices(low: float, high: float, optics: Optics) -> None:
         )
 
 
-def _cross_volume(beam: _Beam, volume: IndexVolume) -> float:
+def _cross_volume(beam: _Beam, volume: "IndexVolume") -> float:
     z = beam.target[2]
     n, owed = beam.optics.n_sample, max(z - volume.top - len(volume.n) * volume.z_step, 0.0)
     for layer, thickness in layers_above(volume, z):
@@ -217,14 +222,17 @@ def _cross_volume(beam: _Beam, volume: IndexVolume) -> float:
     return volume.top
 
 
-def solve_layers(
-    model: Model, target: Point, nominal_z: float, optics: Optics, method: str, entry_z: float
+def solve_interface(
+    interface: "Interface", target: Point, cone: Cone, optics: Optics, method: str
 ) -> tuple[NDArray, float]:
-    """t(k) on a square grid with k = 0 at index size // 2, and the grid's step."""
-    beam = _Beam(target, entry_z, optics)
-    if isinstance(model, Interface):
-        top = _cross_interface(beam, model, method)
-    else:
-        top = _cross_volume(beam, model)
-    beam.advance(optics.n_immersion, top - nominal_z)
+    beam = _Beam(target, cone.entry_z, optics)
+    beam.advance(optics.n_immersion, _cross_interface(beam, interface, method) - cone.nominal_z)
+    return beam.transmission()
+
+
+def solve_volume(
+    volume: "IndexVolume", target: Point, cone: Cone, optics: Optics
+) -> tuple[NDArray, float]:
+    beam = _Beam(target, cone.entry_z, optics)
+    beam.advance(optics.n_immersion, _cross_volume(beam, volume) - cone.nominal_z)
     return beam.transmission()

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from ._model import Model
 from ._pupil import Pupil, phasor
 from ._solve import DEFAULT_OPTICS, choose_method, compute_wavefront, solve
-from ._values import Model, Optics, centred
+from ._values import Optics, centred
 
 _DISTANCES = 2.0 * 1.5 ** np.arange(11)
 

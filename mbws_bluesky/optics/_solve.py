@@ -4,39 +4,38 @@ import math
 import warnings
 from collections.abc import Sequence
 
-from ._cone import Cone, light_cone
-from ._layers import solve_layers
-from ._surface import solve_surface
-from ._values import IndexVolume, Interface, Model, Optics, Point
+from ._cone import Cone
+from ._model import Model
+from ._values import Optics, Point, as_point, describe
 from ._wavefront import Wavefront, conjugate
 
-METHODS = ("surface", "wpm", "bpm")
+METHODS = ("auto", "surface", "wpm", "bpm")
 DEFAULT_OPTICS = Optics()
 TOLERATED_MISSING = 0.005
 
 
-def as_point(target: Sequence[float]) -> Point:
-    try:
-        x, y, z = (float(value) for value in target)
-    except (TypeError, ValueError):
-        x = y = z = math.nan
-    if not math.isfinite(x + y + z):
-        raise ValueError(f"A target is three finite numbers, (x, y, z) in µm, not {target!r}.")
-    return x, y, z
-
-
 def choose_method(model: Model, method: str | None) -> str:
-    if not isinstance(model, Interface | IndexVolume):
+    """The method's name, checked. None is "auto", which `solve` settles for each target."""
+    if not isinstance(model, Model):
         raise TypeError(
-            f"The model must be an Interface or an IndexVolume, not {type(model).__name__}."
+            "The model must be an Interface, an IndexVolume, Layers, Shells or a Model of your "
+            f"own, not {type(model).__name__}."
         )
-    allowed = METHODS if isinstance(model, Interface) else ("bpm",)
-    if method is not None and method not in allowed:
+    if method not in (None, "auto", *model.methods):
         raise ValueError(
-            f"method {method!r} cannot solve an {type(model).__name__}: "
-            f"use {' or '.join(map(repr, allowed))}."
+            f"method {method!r} cannot solve this {type(model).__name__}: "
+            f"use {' or '.join(map(repr, model.methods))}, or leave it out."
         )
-    return method or allowed[0]
+    return method or "auto"
+
+
+def light_cone(model: Model, target: Point, optics: Optics) -> Cone:
+    return model.cone(target, optics)
+
+
+def depth_per_travel(model: Model, target: Point, optics: Optics) -> float:
+    """µm that the focus moves at the target, per µm of piezo."""
+    return 1 / model.cone(target, optics).travel_per_depth
 
 
 def steepest_slope(optics: Optics) -> float:
@@ -51,24 +50,12 @@ def steepest_slope(optics: Optics) -> float:
 
 
 def check_target(
-    model: Model, target: Point, optics: Optics, method: str, cone: Cone | None = None
+    model: Model, target: Point, optics: Optics, method: str | None, cone: Cone | None = None
 ) -> Cone:
     """Refuse a target that the model cannot serve, and warn of one that it serves poorly."""
-    where = "({:g}, {:g}, {:g})".format(*target)
-    rows, columns = model.z.shape if isinstance(model, Interface) else model.n.shape[1:]
-    half_x, half_y = columns * model.pitch / 2, rows * model.pitch / 2
-    outside = max(abs(target[0]) - half_x, abs(target[1]) - half_y)
-    if outside > 0:
-        raise ValueError(
-            f"Target {where} lies {outside:.1f} µm outside the surveyed area, which spans "
-            f"±{half_x:.0f} × ±{half_y:.0f} µm about the optical axis. Move it, or survey there."
-        )
-    cone = cone or light_cone(model, target, optics)
-    if target[2] <= cone.z_above:
-        raise ValueError(
-            f"Target {where} is {cone.z_above - target[2]:.1f} µm above the interface, which lies "
-            f"at z = {cone.z_above:.1f} µm there. Give a larger z: z grows into the sample."
-        )
+    where, cone = describe(target), cone or model.cone(target, optics)
+    if cone.refusal:
+        raise ValueError(f"Target {where} {cone.refusal}")
     if cone.missing > TOLERATED_MISSING:
         needed = 2 * (cone.radius + max(abs(target[0]), abs(target[1])))
         warnings.warn(
@@ -77,7 +64,7 @@ def check_target(
             f"valid survey {needed:.0f} µm wide.",
             stacklevel=3,
         )
-    if method == "surface" and cone.slope > steepest_slope(optics):
+    if method in ("surface", "auto") and cone.slope > steepest_slope(optics):
         warnings.warn(
             f"The surface over target {where} (rms slope {cone.slope:.2f}) is too steep for "
             "method 'surface' with these optics, which may lose over a tenth of the "
@@ -102,14 +89,11 @@ def require_coverage(model: Model, target: Point, optics: Optics) -> Cone:
 
 
 def solve(
-    model: Model, target: Point, optics: Optics, method: str, cone: Cone | None = None
+    model: Model, target: Point, optics: Optics, method: str | None, cone: Cone | None = None
 ) -> Wavefront:
     """``compute_wavefront`` without its checks."""
     cone = cone or light_cone(model, target, optics)
-    if isinstance(model, Interface) and method == "surface":
-        grid = solve_surface(model, target, cone.nominal_z, optics)
-    else:
-        grid = solve_layers(model, target, cone.nominal_z, optics, method, cone.entry_z)
+    grid = model.transmission(target, optics, method or "auto", cone)
     return conjugate(*grid, target, cone.nominal_z, optics)
 
 

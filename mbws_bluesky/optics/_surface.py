@@ -7,14 +7,17 @@ to overlapping patches of the pupil.
 
 import threading
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ._compute import FftBuffer, bilinear, f32, kernel, unit_phasor
 from ._pupil import solver_aperture, source_taper
-from ._values import Interface, Optics, Point
+from ._values import Optics, Point
+
+if TYPE_CHECKING:
+    from ._interface import Interface
 
 GRID_SIZES = (256, 512, 1024)
 # Most of the phase steps between neighbouring directions stay below this many turns.
@@ -115,7 +118,7 @@ def _chirp(patches: Any, p: Any, sines: Any, strengths: Any) -> None:
 
 
 def _rays(
-    interface: Interface, target: Point, nominal_z: float, optics: Optics
+    interface: "Interface", target: Point, nominal_z: float, optics: Optics
 ) -> tuple[_Grid, NDArray, NDArray]:
     """Trace on the coarsest grid that resolves the path's variation."""
     indices = np.array([optics.n_immersion, optics.n_sample]) / optics.wavelength
@@ -130,7 +133,7 @@ def _rays(
 
 
 def solve_surface(
-    interface: Interface, target: Point, nominal_z: float, optics: Optics
+    interface: "Interface", target: Point, nominal_z: float, optics: Optics
 ) -> tuple[NDArray, float]:
     """t(k) on a square grid with k = 0 at index size // 2, and the grid's step."""
     grid, path, distance = _rays(interface, target, nominal_z, optics)

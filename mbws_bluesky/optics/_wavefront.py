@@ -1,6 +1,6 @@
 """A solver's result."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ._compute import bilinear, f32, inline, kernel, wrapped
 from ._pupil import Pupil, axial, phasor
-from ._values import Optics, Point
+from ._values import Optics, Point, describe
 
 
 @inline
@@ -30,7 +30,7 @@ def _sample(turns: Any, amplitude: Any, rows: Any, columns: Any, out: Any) -> No
             out[1, n] = bilinear(amplitude, rows[n], columns[n])
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Wavefront:
     """The pupil phase that focuses on a target, with the galvos at its (x, y).
 
@@ -48,9 +48,15 @@ class Wavefront:
     nominal_z: float
     optics: Optics
     # A square [ky, kx] grid with k = 0 at index size // 2; the phase is in turns.
-    _turns: NDArray = field(repr=False)
-    _amplitude: NDArray = field(repr=False)
-    _k_step: float = field(repr=False)
+    _turns: NDArray
+    _amplitude: NDArray
+    _k_step: float
+
+    def __repr__(self) -> str:
+        return (
+            f"<Wavefront for {describe(self.target)} µm, piezo at {self.nominal_z:.2f} µm, "
+            f"NA {self.optics.numerical_aperture:g}, {self.optics.wavelength * 1e3:.0f} nm>"
+        )
 
     def _at(self, kx: ArrayLike, ky: ArrayLike) -> NDArray:
         kx, ky = np.broadcast_arrays(np.asarray(kx, float), np.asarray(ky, float))

@@ -1,0 +1,129 @@
+"""A sample with one surface, as a map of heights."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._cone import Cone, about, footprint, off_the_map
+from ._layers import solve_interface
+from ._model import Fields, Model
+from ._pupil import focal_shift_ratio
+from ._surface import solve_surface
+from ._values import Optics, Point, as_origin, require_positive
+from ._volume import IndexVolume
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Interface(Model):
+    """The sample's surface: immersion medium lies at smaller z, sample at larger z.
+
+    Parameters
+    ----------
+    z
+        Depth of the surface, ``[y, x]``, µm.
+    pitch
+        µm per pixel.
+    valid
+        True where ``z`` was measured, False where it was filled in. Default: all True.
+    origin
+        (x, y) of the array's centre, µm. Default: the optical axis.
+    """
+
+    kind: ClassVar[str] = "interface"
+    methods: ClassVar[tuple[str, ...]] = ("surface", "wpm", "bpm")
+
+    z: NDArray
+    pitch: float
+    valid: NDArray = None  # type: ignore[assignment]
+    origin: tuple[float, float] = (0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        z = np.array(self.z, dtype=np.float32, order="C")
+        if z.ndim != 2 or min(z.shape) < 2:
+            raise ValueError(f"An interface is a [y, x] map of at least 2 × 2, not {z.shape}.")
+        if not np.isfinite(z).all():
+            raise ValueError("The interface holds NaN or infinity: fill the gaps, and mark them "
+                             "False in `valid`.")  # fmt: skip
+        require_positive("pitch", self.pitch)
+        valid = np.ones(z.shape, bool) if self.valid is None else np.array(self.valid, bool)
+        if valid.shape != z.shape or not valid.any():
+            raise ValueError(f"`valid` must have the shape of z, {z.shape}, and be True somewhere.")
+        object.__setattr__(self, "z", z)
+        object.__setattr__(self, "pitch", float(self.pitch))
+        object.__setattr__(self, "valid", valid)
+        object.__setattr__(self, "origin", as_origin(self.origin))
+
+    def __repr__(self) -> str:
+        height, width = np.multiply(self.z.shape, self.pitch)
+        return (
+            f"<Interface: {width:.0f} × {height:.0f} µm in {self.pitch:.3g} µm pixels, "
+            f"z = {self.mean_z:.1f} ± {self.z[self.valid].std():.2f} µm, "
+            f"{self.valid.mean():.0%} valid>"
+        )
+
+    @cached_property
+    def mean_z(self) -> float:
+        """Mean z of the measured surface, µm: the zero of 'depth'."""
+        return float(self.z[self.valid].mean(dtype=float))
+
+    def index_volume(self, optics: Optics | None = None, z_step: float = 1.0) -> IndexVolume:
+        """The refractive index round the surface; a cut voxel holds the media's weighted mean."""
+        optics = optics or Optics()
+        require_positive("z_step", z_step)
+        top = math.floor(self.z.min() / z_step) * z_step
+        layers = max(1, math.ceil((self.z.max() - top) / z_step))
+        bottoms = (top + z_step * np.arange(1, layers + 1)).astype(np.float32)
+        share = np.clip((bottoms[:, None, None] - self.z) / z_step, 0, 1)
+        n = optics.n_immersion + (optics.n_sample - optics.n_immersion) * share
+        return IndexVolume(n, self.pitch, z_step, top, self.origin)
+
+    @property
+    def surface_z(self) -> float:
+        return self.mean_z
+
+    def shifted(self, dx: float, dy: float, dz: float) -> Self:
+        return replace(self, z=self.z + dz, origin=(self.origin[0] + dx, self.origin[1] + dy))
+
+    def to_fields(self) -> dict[str, NDArray | float | str]:
+        fields = {"height": self.z, "valid": self.valid, "origin": np.array(self.origin)}
+        return {**fields, "pitch": self.pitch}
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> Self:
+        x, y = np.asarray(fields.get("origin", np.zeros(2)))
+        z, valid = np.asarray(fields["height"]), np.asarray(fields["valid"])
+        return cls(z, float(fields["pitch"]), valid, (x, y))
+
+    def cone(self, target: Point, optics: Optics) -> Cone:
+        local = about(self.origin, target)
+        z, pitch = self.z, self.pitch
+        entry_z, means = target[2], []
+        for _ in range(3):  # a cone of no width first, which finds the surface above the target
+            i, j, on_map, radius = footprint(z.shape, pitch, local, target[2] - entry_z, optics)
+            entry_z = float(z[i, j].mean(dtype=float))
+            means.append(entry_z)
+        entry_z = min(entry_z, target[2])
+        nominal_z = entry_z + (target[2] - entry_z) * float(
+            focal_shift_ratio(optics, optics.n_sample)
+        )
+
+        span = max(1, round(2 / pitch))
+        down, right = np.minimum(i + span, z.shape[0] - 1), np.minimum(j + span, z.shape[1] - 1)
+        rise = np.concatenate([z[down, j] - z[i, j], z[i, right] - z[i, j]])
+        slope = float(np.sqrt(np.mean(rise**2))) / (span * pitch)
+        missing = 1 - float(np.mean(on_map & self.valid[i, j]))
+        ratio = float(focal_shift_ratio(optics, optics.n_sample))
+        refusal = off_the_map(z.shape, pitch, self.origin, target, means[0])
+        return Cone(means[0], entry_z, nominal_z, radius, missing, slope, ratio, refusal)
+
+    def transmission(
+        self, target: Point, optics: Optics, method: str, cone: Cone
+    ) -> tuple[NDArray, float]:
+        local = about(self.origin, target)
+        if method in ("surface", "auto"):
+            return solve_surface(self, local, cone.nominal_z, optics)
+        return solve_interface(self, local, cone, optics, method)

@@ -199,6 +199,20 @@ def test_ome_channel_names_and_bigtiff(path, monkeypatch):
         write_ome_tiff(path, noise(2, 5, 7, 8), 1, 1, channels=["one"])
 
 
+def test_ome_time_lapse_of_one_plane(path):
+    data = noise(3, 2, 1, 7, 8)
+    write_ome_tiff(path, data, 0.5, None, ["a", "b"], times=[0, 1, 4])
+    same(read_frames(path, channel=1), data[:, 1, 0])
+    pixels = tifffile.xml2dict(tifffile.tiffcomment(path))["OME"]["Image"]["Pixels"]
+    assert {(p["TheT"], p["DeltaT"]) for p in pixels["Plane"]} == {(0, 0), (1, 1), (2, 4)}
+    assert pixels["TimeIncrement"] == 2
+    assert "PhysicalSizeZ" not in pixels
+    with pytest.raises(ValueError, match="times must list 3"):
+        write_ome_tiff(path, data, 0.5, None, times=[0, 1])
+    with pytest.raises(ValueError, match="need a z_step"):
+        write_ome_tiff(path, noise(5, 7, 8), 0.5, None)
+
+
 @pytest.mark.parametrize("suffix", [".tif", ".PNG", ".bmp"])
 def test_folder_of_numbered_frames(tmp_path, suffix):
     data = noise(12, 7, 8, dtype=np.uint8)

@@ -63,17 +63,27 @@ def check(rig: RigFile = None) -> None:
 
     described, failed = read_rig(rig), []
     print(f"Rig {described.name!r}: {described.optics}")
-    for instrument in INSTRUMENTS:
+    absent = [name for name in INSTRUMENTS if name not in described.instruments]
+    width = 1 + max(map(len, described.instruments))
+    for instrument in described.instruments:
         try:
             device = connect(described, instrument)
             try:
                 identity = getattr(device, "identify", type(device).__name__.__str__)()
-                print(f"ok      {instrument:8}{identity}\n{'':16}{_state(device)}", flush=True)
+                print(
+                    f"ok      {instrument:{width}}{identity}\n{'':{8 + width}}{_state(device)}",
+                    flush=True,
+                )
             finally:
                 release(device)
         except Exception as error:  # whatever one instrument does, the others are still checked
             failed.append(instrument)
-            print(f"FAILED  {instrument:8}{str(error).removeprefix(f'{instrument}: ')}", flush=True)
+            print(
+                f"FAILED  {instrument:{width}}{str(error).removeprefix(f'{instrument}: ')}",
+                flush=True,
+            )
+    for instrument in absent:
+        print(f"absent  {instrument:{width}}the rig file has no [{instrument}] table")
     if failed:
         raise OSError(f"Not ready: {', '.join(failed)}.")
 

@@ -1,7 +1,7 @@
 """The ophyd device for each instrument, alike for simulated, vendor and EPICS drivers."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -19,7 +19,7 @@ class Axis(Instrument, PositionerBase):
     readback = Cpt(Live, get="position", units="µm", limits="limits", kind=Kind.hinted)
 
     def __init__(self, driver: Any, *, name: str, **kwargs: Any) -> None:
-        super().__init__(driver, name=name, **kwargs)
+        super().__init__(driver, name=name, labels={"motors"}, **kwargs)
         self.readback.name = self.name
         self._moves: list[tuple[DeviceStatus, dict[str, bool]]] = []
         self._moves_lock = threading.Lock()
@@ -88,6 +88,11 @@ class Stage(Instrument):
     x = _StageAxis(Axis, kind=Kind.hinted)
     y = _StageAxis(Axis, kind=Kind.hinted)
 
+    @property
+    def manual(self) -> bool:
+        """True if a person moves it."""
+        return self.driver.manual
+
     def close(self) -> None:
         self.x._worker.close()
         self.y._worker.close()
@@ -111,15 +116,26 @@ class _Image(Value):
         return self._readback if np.shape(self._readback) == shape else np.zeros(shape, np.uint16)
 
 
-class _Imager(Instrument):
-    image = Cpt(_Image, units="counts")
-    mean = Cpt(Value, value=0.0, units="counts", kind=Kind.hinted)
-    saturated = Cpt(Value, value=False)
+def _picture_signals(suffix: str = "") -> dict[str, Cpt]:
+    return {
+        f"image{suffix}": Cpt(_Image, units="counts"),
+        f"mean{suffix}": Cpt(Value, value=0.0, units="counts", kind=Kind.hinted),
+        f"saturated{suffix}": Cpt(Value, value=False),
+    }
 
-    def _publish(self, image: np.ndarray) -> None:
-        self.image.put(image)
-        self.mean.put(float(image.mean()))
-        self.saturated.put(bool(image.max() >= self.driver.full_scale))
+
+def suffixes(channels: Sequence[str]) -> list[str]:
+    """What follows ``image``, ``mean`` and ``saturated`` in the names of each channel's signals."""
+    return ["", *(f"_{name}" for name in channels[1:])]
+
+
+class _Imager(Instrument):
+    image, mean, saturated = _picture_signals().values()
+
+    def _publish(self, image: np.ndarray, suffix: str = "") -> None:
+        getattr(self, f"image{suffix}").put(image)
+        getattr(self, f"mean{suffix}").put(float(image.mean()))
+        getattr(self, f"saturated{suffix}").put(bool(image.max() >= self.driver.full_scale))
 
 
 class Scanner(_Imager):
@@ -133,6 +149,15 @@ class Scanner(_Imager):
     bidirectional = Cpt(Setting, kind=Kind.config)
     lag = Cpt(Setting, units="µs", limits="lag_limits", kind=Kind.config)
     parked = Cpt(_Parked, get="parked", put="park", kind=Kind.omitted)
+
+    _suffixes: Sequence[str] = ("",)
+
+    @classmethod
+    def with_channels(cls, channels: Sequence[str]) -> type["Scanner"]:
+        """Ophyd takes a device's signals from its class, so further channels need a subclass."""
+        ends = suffixes(channels)
+        signals = {key: cpt for end in ends[1:] for key, cpt in _picture_signals(end).items()}
+        return type(cls.__name__, (cls,), {**signals, "_suffixes": ends}) if signals else cls
 
     def __init__(self, driver: Any, *, name: str) -> None:
         super().__init__(driver, name=name)
@@ -152,14 +177,24 @@ class Scanner(_Imager):
         self._ask(self.driver.check, self._scan(**changes))
 
     def _take_frame(self, scan: Scan) -> np.ndarray:
-        image = self._act(self.driver.acquire, scan)
+        """``[channel, row, column]``."""
+        frames = self._act(self.driver.acquire, scan)
         self.interlock()
-        return image
+        shape = len(self._suffixes), scan.pixels, scan.pixels
+        if np.shape(frames) not in (shape, shape[1:] if shape[0] == 1 else shape):
+            raise InstrumentError(
+                f"{self.name}: its driver gave a frame of shape {np.shape(frames)}, not {shape}."
+            )
+        return np.reshape(frames, shape)
+
+    def _publish_frame(self, scan: Scan) -> None:
+        for suffix, image in zip(self._suffixes, self._take_frame(scan), strict=True):
+            self._publish(image, suffix)
 
     def trigger(self) -> DeviceStatus:
         scan = self._scan()
         timeout = self.driver.frame_timeout(scan)
-        return self._worker.submit(lambda: self._publish(self._take_frame(scan)), timeout)
+        return self._worker.submit(lambda: self._publish_frame(scan), timeout)
 
     def unstage(self) -> list[object]:
         staged = super().unstage()

@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 from ophyd import Component, Device, DeviceStatus, Kind, Signal
 from ophyd.device import Staged
 
-from ..drivers import INSTRUMENTS, OVERLOAD_MESSAGE, Driver, InstrumentError, OverloadError, Rig
+from ..drivers import Driver, InstrumentError, OverloadError, Rig, overload_message
 from ..optics import Calibration
-from ._front import Worker, naming
-from ._instruments import Axis, Camera, Laser, Pmt, Scanner, Selector, Slm, Stage
+from ..protocols import Channel, Probes, Provenance, Source
+from ..runs import find_calibration
+from ._front import Instrument, Worker, naming
+from ._instruments import Axis, Camera, Laser, Pmt, Scanner, Selector, Slm, Stage, suffixes
 
 # Each instrument's device, and what a lab's own ophyd device must have in its place.
 _DEVICES = {
@@ -36,7 +38,10 @@ def connect(rig: Rig, instrument: str) -> Any:
     """One instrument of a rig as an ophyd device."""
     with naming(instrument):
         made = rig.connect(instrument)
-    front, needed = _DEVICES[instrument]
+    front, needed = _DEVICES[instrument.partition("_")[0]]
+    if front is Scanner:
+        front = Scanner.with_channels(list(rig.channels))
+        needed += "".join(f" image{end} saturated{end}" for end in suffixes(list(rig.channels))[1:])
     if isinstance(made, Driver):
         return front(made, name=instrument)
     for attribute in ("read", *needed.split()):
@@ -54,13 +59,24 @@ def release(device: Any) -> None:
     getattr(device, "close", lambda: None)()
 
 
+def _nature(device: Any) -> bool | None:
+    """Whether it is simulated; None if a person moves it, which is neither."""
+    driver = device.driver if isinstance(device, Instrument) else device
+    modules = [kind.__module__ for kind in type(driver).__mro__]
+    if getattr(driver, "simulated", False) is True or any(
+        module.startswith(("ophyd.sim", "ophyd_async.sim")) for module in modules
+    ):
+        return True
+    return None if getattr(driver, "manual", False) is True else False
+
+
 class _Probe(Signal):
-    """Set it to a series of SLM patterns; it then holds the mean of a frame taken with each."""
+    """Set it to `Probes`, or to bare SLM patterns; it then holds a measure of a frame with each."""
 
     def set(self, patterns: Any, **_: Any) -> DeviceStatus:
         microscope = self.parent
         return microscope._in_the_light(
-            lambda: self.put(microscope._frame_means(patterns)), len(patterns)
+            lambda: self.put(microscope._measure(patterns)), len(patterns)
         )
 
 
@@ -88,18 +104,29 @@ class Microscope(Device):
     keep_open = Component(Signal, value=False, kind=Kind.omitted)
 
     def __init__(self, rig: Rig, *, name: str = "microscope") -> None:
-        super().__init__(name=name)
+        super().__init__(name=name, labels={"detectors"})
         with contextlib.ExitStack() as opened:
             parts = {}
-            for instrument in INSTRUMENTS:
+            for instrument in rig.instruments:
                 parts[instrument] = connect(rig, instrument)
                 opened.callback(release, parts[instrument])
             self._opened = opened.pop_all()
         self.scanner, self.pmt, self.laser = parts["scanner"], parts["pmt"], parts["laser"]
-        self.piezo, self.xy_stage, self.slm = parts["piezo"], parts["stage"], parts["slm"]
-        self.camera, self.mirror, self.holder = parts["camera"], parts["mirror"], parts["holder"]
+        self.piezo, self.xy_stage, self.slm = parts["piezo"], parts.get("stage"), parts["slm"]
+        self.camera, self.mirror, self.holder = map(parts.get, ("camera", "mirror", "holder"))
+        self.channels = {
+            channel: Channel(
+                parts[pmt],
+                getattr(self.scanner, f"image{end}"),
+                getattr(self.scanner, f"saturated{end}"),
+            )
+            for (channel, pmt), end in zip(
+                rig.channels.items(), suffixes(list(rig.channels)), strict=True
+            )
+        }
+        self._parts, self._driver_names = parts, rig.instruments
         self.optics, self._rig_name = rig.optics, rig.name
-        self.calibration: Calibration | None = None
+        self._calibration: Calibration | None = None
         self.survey: Any = None
         self.ask: Callable[[str], Any] | None = input
         #: Gives the Broker in which plans look up earlier runs.
@@ -110,20 +137,42 @@ class Microscope(Device):
         self._interruptions = 0
         self._lit = self._opened_shutter = self._closed = False
         self.laser.shutter.subscribe(self._note_shutter, run=False)
-        pmt_driver = getattr(self.pmt, "driver", None)
-        if isinstance(self.scanner, Scanner) and not self.scanner.driver.guards(pmt_driver):
+        pmts = [getattr(channel.pmt, "driver", None) for channel in self.channels.values()]
+        if isinstance(self.scanner, Scanner) and not all(map(self.scanner.driver.guards, pmts)):
             self.scanner.interlock = self._check_pmt
 
-    def provenance(self) -> dict[str, Any]:
-        """What a run records of where its data came from."""
-        driver = getattr(self.scanner, "driver", None)
-        simulated = bool(getattr(driver, "simulated", False))
-        seed = getattr(getattr(self.holder, "driver", None), "seed", None)
+    @property
+    def calibration(self) -> Calibration | None:
+        """The one that was set, or else this rig's latest in the store."""
+        if self._calibration is not None or self.open_db is None or self._closed:
+            return self._calibration
+        try:
+            simulated = bool(_nature(self.scanner))
+            return find_calibration(self.open_db(), self._rig_name, simulated=simulated)
+        except Exception as error:  # whatever lists an object's attributes comes here too
+            warnings.warn(f"The stored calibration cannot be read: {error}", stacklevel=2)
+            return None
+
+    @calibration.setter
+    def calibration(self, calibration: Calibration | None) -> None:
+        self._calibration = calibration
+
+    def sources(self) -> dict[str, Source]:
+        """Each instrument's driver, and whether it is simulated."""
         return {
-            "rig": self._rig_name,
-            "simulated": simulated,
-            "seed": getattr(driver, "seed", seed),
+            name: Source(driver=driver, simulated=_nature(self._parts[name]))
+            for name, driver in self._driver_names.items()
         }
+
+    def provenance(self) -> Provenance:
+        """What a run records of where its data came from."""
+        drivers = (getattr(part, "driver", None) for part in self._parts.values())
+        seeds = (getattr(driver, "seed", None) for driver in drivers)
+        return Provenance(
+            rig=self._rig_name,
+            simulated=any(map(_nature, self._parts.values())),
+            seed=next((seed for seed in seeds if seed is not None), None),
+        )
 
     def _note_shutter(self, value: Any, **_: Any) -> None:
         self._opened_shutter = bool(value)
@@ -136,9 +185,9 @@ class Microscope(Device):
         self._lit = is_open
 
     def _check_pmt(self) -> None:
-        if self.pmt.overloaded.get():
+        if tripped := [name for name, c in self.channels.items() if c.pmt.overloaded.get()]:
             self._set_shutter(False)
-            raise OverloadError(OVERLOAD_MESSAGE)
+            raise OverloadError(overload_message(*tripped if len(self.channels) > 1 else ()))
 
     def _frame_timeout(self) -> float:
         if isinstance(self.scanner, Scanner):  # its own time-out, which names it, comes first
@@ -171,7 +220,9 @@ class Microscope(Device):
         if not isinstance(self.scanner, Scanner):
             self._check_pmt()
 
-    def _frame_means(self, patterns: Iterable[NDArray]) -> NDArray:
+    def _measure(self, patterns: Probes | Iterable[NDArray]) -> NDArray:
+        channel = getattr(patterns, "channel", next(iter(self.channels)))
+        index, measure = list(self.channels).index(channel), getattr(patterns, "measure", np.mean)
         means, begun_at = [], self._interruptions
         ours = isinstance(self.scanner, Scanner) and isinstance(self.slm, Slm)
         scan = self.scanner._scan() if ours else None
@@ -180,11 +231,11 @@ class Microscope(Device):
                 break
             if ours:  # straight to the drivers: two statuses would cost more than the reading
                 self.slm._act(self.slm.driver.show, pattern)
-                means.append(self.scanner._take_frame(scan).mean())
+                means.append(measure(self.scanner._take_frame(scan)[index]))
             else:
                 self.slm.pattern.set(pattern).wait(_FRAME_TIMEOUT)
                 self._take_frame()
-                means.append(np.mean(self.scanner.image.get()))
+                means.append(measure(self.channels[channel].image.get()))
         return np.array(means)
 
     def _go_dark(self) -> None:
@@ -205,7 +256,7 @@ class Microscope(Device):
 
     def stage(self) -> list[object]:
         self._set_shutter(False)
-        return super().stage()
+        return [self] if self._staged is Staged.yes else super().stage()
 
     def unstage(self) -> list[object]:
         staged = super().unstage()
@@ -237,7 +288,7 @@ class Microscope(Device):
 
     def _configuration(self, of_scanner: str, of_others: str) -> dict[str, Any]:
         merged = dict(getattr(self.scanner, of_scanner)())
-        for signal in (self.laser.power, self.pmt.gain):
+        for signal in (self.laser.power, *(channel.pmt.gain for channel in self.channels.values())):
             merged |= getattr(signal, of_others)()
         return merged
 

@@ -2,7 +2,6 @@
 
 from . import _epics_pvs as epics_pvs
 from ._base import (
-    OVERLOAD_MESSAGE,
     AxisDriver,
     CameraDriver,
     Driver,
@@ -17,10 +16,12 @@ from ._base import (
     SlmDriver,
     StageDriver,
     check_limits,
+    overload_message,
     raise_if_overloaded,
 )
 from ._epics_network import LOOPBACK, keep_alive, server_port
 from ._epics_pvs import DEFAULT_PREFIX, LAST_ERROR, Pv, describe_error
+from ._light import Interlock
 from ._rig import INSTRUMENTS, Rig, read_rig
 
 __all__ = [

@@ -99,6 +99,8 @@ class StageDriver(Driver):
 
     x: AxisDriver
     y: AxisDriver
+    #: True if a person moves it. Plans then ask for each move before they call ``move``.
+    manual: bool = False
 
 
 @dataclass(frozen=True)
@@ -127,6 +129,8 @@ class ScannerDriver(Driver):
     pixel_limits: Limits = (2, 2048)
     dwell_limits: Limits = (0.5, 1000.0)
     lag_limits: Limits = (0.0, 2000.0)
+    #: How many detector channels it reads. They are in the rig file's order, ``[pmt]`` first.
+    channel_count: int = 1
     #: The count at which the digitiser saturates.
     full_scale: int = 65535
     #: The settings to start with.
@@ -159,7 +163,7 @@ class ScannerDriver(Driver):
                 )
 
     def acquire(self, scan: Scan) -> NDArray[np.uint16]:
-        """Take one frame, ``[row, column]``, in counts."""
+        """Take one frame in counts: ``[row, column]``, or ``[channel, row, column]``."""
         self.check(scan)
         return self._acquire(scan)
 
@@ -317,10 +321,15 @@ def raise_if_overloaded(pmt: PmtDriver, laser: LaserDriver) -> None:
     """The interlock, run after every frame."""
     if pmt.overloaded():
         laser.set_shutter(False)
-        raise OverloadError(OVERLOAD_MESSAGE)
+        raise OverloadError(overload_message())
 
 
-OVERLOAD_MESSAGE = (
-    "The PMT is overloaded, so the shutter was closed. Lower the laser power or the PMT gain, "
-    "then call microscope.pmt.reset()."
-)
+def overload_message(*channels: str) -> str:
+    """``channels`` are those that tripped, on a rig that has several."""
+    which = " and of channel ".join(map(repr, channels))
+    resets = " and ".join(f"microscope.channels[{name!r}].pmt.reset()" for name in channels)
+    return (
+        f"The PMT {f'of channel {which} ' if channels else ''}is overloaded, so the shutter was "
+        f"closed. Lower the laser power or the PMT gain, then call "
+        f"{resets or 'microscope.pmt.reset()'}."
+    )

@@ -6,6 +6,7 @@ import importlib
 import importlib.util
 import inspect
 import os
+import re
 import typing
 from collections.abc import Iterable, Mapping
 from functools import cache, cached_property
@@ -17,7 +18,7 @@ import pydantic
 from ..files import read_toml
 from ..optics import Optics
 from ..simulation import Simulation, VirtualMicroscope
-from ._base import Driver
+from ._base import Driver, ScannerDriver
 from ._simulated import Simulated
 
 FORMAT = 1
@@ -34,13 +35,27 @@ _BUILT_IN = {
     "zaber": ("drivers._zaber", {"stage": "ZaberStage"}),
     "basler": ("drivers._basler", {"camera": "BaslerCamera"}),
     "slmsuite": ("drivers._slmsuite", {"slm": "SlmsuiteSlm"}),
-    "manual": ("drivers._manual", {"mirror": "ManualMirror", "holder": "ManualHolder"}),
+    "manual": (
+        "drivers._manual",
+        {key: f"Manual{key.title()}" for key in ("stage", "mirror", "holder")},
+    ),
     "motor_record": (
         "drivers._motor_record",
         {"piezo": "MotorRecord", "stage": "MotorRecordStage"},
     ),
 }
-_SUPPLIED = ("world", "name")
+_OPTIONAL = ("stage", "camera", "mirror", "holder")
+_SUPPLIED = ("world", "name", "rig_channel", "rig_channels")
+_FIRST_CHANNEL = "main"
+
+
+@dataclasses.dataclass(frozen=True)
+class _Table:
+    """An instrument's table: the driver as the file names it, its class, and its arguments."""
+
+    driver: str
+    kind: type
+    options: dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,20 +65,43 @@ class Rig:
     name: str
     optics: Optics
     _simulation: Simulation = dataclasses.field(repr=False)
-    _instruments: Mapping[str, tuple[type, dict[str, Any]]] = dataclasses.field(repr=False)
+    _instruments: Mapping[str, _Table] = dataclasses.field(repr=False)
+    #: Each detector channel's name, and its PMT's among `instruments`. The first is "pmt".
+    channels: Mapping[str, str] = dataclasses.field(repr=False)
 
     @cached_property
     def _world(self) -> VirtualMicroscope:
-        return VirtualMicroscope(self._simulation, self.optics)
+        return VirtualMicroscope(self._simulation, self.optics, len(self.channels))
+
+    @property
+    def instruments(self) -> dict[str, str]:
+        """Each instrument that the rig has, and its driver as the rig file names it."""
+        return {name: table.driver for name, table in self._instruments.items()}
 
     def connect(self, instrument: str) -> Any:
         """Make one instrument's driver (or the lab's own ophyd device). Nothing moves."""
-        kind, options = self._instruments[instrument]
-        if issubclass(kind, Simulated):
-            options = options | {"world": self._world}
-        elif not issubclass(kind, Driver):
-            options = options | {"name": instrument}
-        return kind(**options)
+        if instrument not in self._instruments:
+            raise ValueError(
+                f"Rig {self.name!r} has no {instrument!r}, only {', '.join(self._instruments)}."
+            )
+        table = self._instruments[instrument]
+        channel = next((name for name, pmt in self.channels.items() if pmt == instrument), None)
+        offered = {"rig_channel": channel, "rig_channels": tuple(self.channels)}
+        wanted = inspect.signature(table.kind).parameters
+        options = table.options | {key: offered[key] for key in offered if key in wanted}
+        if issubclass(table.kind, Simulated):
+            options["world"] = self._world
+        elif not issubclass(table.kind, Driver):
+            options["name"] = instrument
+        made = table.kind(**options)
+        if isinstance(made, ScannerDriver) and made.channel_count != len(self.channels):
+            made.close()
+            raise ValueError(
+                f"its driver reads {made.channel_count} detector channel(s), but the rig has "
+                f"{len(self.channels)}: {', '.join(self.channels)}. Give the scanner one input for "
+                "[pmt] and one for each [channels.NAME] table."
+            )
+        return made
 
 
 def _refuse_unknown(table: Iterable[str], known: Iterable[str], where: str) -> None:
@@ -123,7 +161,7 @@ def _module_from_file(path: Path) -> Any:
     return module
 
 
-def _driver_class(instrument: str, driver: Any, folder: Path) -> type:
+def _driver_class(instrument: str, section: str, driver: Any, folder: Path) -> type:
     if isinstance(driver, str) and ":" in driver:
         place, name = driver.rsplit(":", 1)
         try:
@@ -133,15 +171,13 @@ def _driver_class(instrument: str, driver: Any, folder: Path) -> type:
             )
             kind = getattr(module, name)
         except (ImportError, AttributeError) as error:
-            raise ValueError(
-                f"[{instrument}] driver {driver!r} cannot be loaded: {error}."
-            ) from error
+            raise ValueError(f"[{section}] driver {driver!r} cannot be loaded: {error}.") from error
         if isinstance(kind, type):
             return kind
     choices = [name for name, (_, classes) in _BUILT_IN.items() if instrument in classes]
     if driver not in choices:
         raise ValueError(
-            f"[{instrument}] driver = {driver!r}: expected {', '.join(map(repr, choices))}, "
+            f"[{section}] driver = {driver!r}: expected {', '.join(map(repr, choices))}, "
             "or your own class as 'module:Class' or 'file.py:Class'."
         )
     module_name, classes = _BUILT_IN[driver]
@@ -149,7 +185,7 @@ def _driver_class(instrument: str, driver: Any, folder: Path) -> type:
 
 
 def _table(document: dict, section: str) -> dict:
-    table = document.get(section, {})
+    table = document.get(section.removeprefix("channels."), {})
     if not isinstance(table, dict):
         raise ValueError(f"{section} must be a table: write [{section}] on a line of its own.")
     return dict(table)
@@ -163,6 +199,50 @@ def _settings(kind: type, table: dict, section: str, folder: Path) -> Any:
         raise ValueError(f"[{section}] {error}") from None
 
 
+def _check_channel_name(name: object, taken: Iterable[str]) -> str:
+    if not (isinstance(name, str) and re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,15}", name)):
+        raise ValueError(
+            f"{name!r} cannot name a channel. It becomes part of field and PV names, so use a "
+            "letter and then up to 15 letters, digits or underscores."
+        )
+    if name.lower() in map(str.lower, taken):
+        raise ValueError(f"two channels are named {name!r}. [pmt] is the first: rename one.")
+    return name
+
+
+def _takes_channel(kind: type) -> bool:
+    """Whether `channel` in [pmt] is the driver's own argument, such as a port's number."""
+    parameters = inspect.signature(kind).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    return "channel" in parameters or (takes_any and issubclass(kind, Driver))
+
+
+def _instruments(document: dict, folder: Path) -> tuple[dict[str, _Table], dict[str, str]]:
+    instruments: dict[str, _Table] = {}
+    channels: dict[str, str] = {}
+
+    def add(name: str, instrument: str, section: str, table: dict) -> None:
+        if "driver" not in table:
+            raise ValueError(f'it needs a [{section}] table with a line `driver = "..."`.')
+        driver = table.pop("driver")
+        kind = _driver_class(instrument, section, driver, folder)
+        if name == "pmt":
+            first = _FIRST_CHANNEL if _takes_channel(kind) else table.pop("channel", _FIRST_CHANNEL)
+            channels[_check_channel_name(first, ())] = name
+        instruments[name] = _Table(driver, kind, _checked_options(kind, table, section, folder))
+
+    for instrument in INSTRUMENTS:
+        if instrument in document or instrument not in _OPTIONAL:
+            add(instrument, instrument, instrument, _table(document, instrument))
+        if instrument == "pmt":
+            further = _table(document, "channels")
+            for channel in further:
+                channels[_check_channel_name(channel, channels)] = f"pmt_{channel}"
+                section = f"channels.{channel}"
+                add(channels[channel], "pmt", section, _table(further, section))
+    return instruments, channels
+
+
 def _parse(document: dict, folder: Path, default_name: str, overrides: dict) -> Rig:
     version = document.get("format")
     if version != FORMAT:
@@ -173,20 +253,15 @@ def _parse(document: dict, folder: Path, default_name: str, overrides: dict) -> 
             else f"it must start with the line `format = {FORMAT}`."
         )
     _refuse_unknown(
-        document, ("format", "name", "optics", "simulation", *INSTRUMENTS), "it has an "
+        document, ("format", "name", "optics", "simulation", *INSTRUMENTS, "channels"), "it has an "
     )
-    instruments = {}
-    for instrument in INSTRUMENTS:
-        table = _table(document, instrument)
-        if "driver" not in table:
-            raise ValueError(f'it needs a [{instrument}] table with a line `driver = "..."`.')
-        kind = _driver_class(instrument, table.pop("driver"), folder)
-        instruments[instrument] = kind, _checked_options(kind, table, instrument, folder)
+    instruments, channels = _instruments(document, folder)
     return Rig(
         str(document.get("name", default_name)),
         _settings(Optics, _table(document, "optics"), "optics", folder),
         _settings(Simulation, _table(document, "simulation") | overrides, "simulation", folder),
         instruments,
+        channels,
     )
 
 

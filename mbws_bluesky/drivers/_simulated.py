@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..files import read_flatness, read_lut
 from ..optics import panel_levels
-from ..simulation import CAMERA_FULL_SCALE, CAMERA_SHAPE, SLM_SHAPE, VirtualMicroscope
+from ..simulation import CAMERA_FULL_SCALE, CAMERA_SHAPE, SLM_SHAPE, Sees, VirtualMicroscope
 from ._base import (
     HOLDER_CHOICES,
     MIRROR_CHOICES,
@@ -46,6 +46,7 @@ class SimulatedScanner(Simulated, ScannerDriver):
     ) -> None:
         super().__init__(world)
         self.initial_scan = Scan(zoom=30.0, bidirectional=bidirectional, lag=lag)
+        self.channel_count = len(world.detectors)
         self._parked = True
 
     def _acquire(self, scan: Scan) -> NDArray[np.uint16]:
@@ -55,7 +56,8 @@ class SimulatedScanner(Simulated, ScannerDriver):
         shift = (self.world.settings.scanner_lag - scan.lag) / scan.dwell
         shifts = shift, -shift if scan.bidirectional else shift
         offset = scan.offset_x, scan.offset_y
-        return self.world.frame(scan.zoom, offset, int(scan.pixels), scan.dwell, shifts)
+        frames = self.world.frame(scan.zoom, offset, int(scan.pixels), scan.dwell, shifts)
+        return frames if self.channel_count > 1 else frames[0]
 
     def park(self) -> None:
         self._parked = True
@@ -102,28 +104,44 @@ class SimulatedPiezo(_SimulatedAxis):
 
 class SimulatedStage(Simulated, StageDriver):
     def __init__(
-        self, world: VirtualMicroscope, *, limits: Limits = (-200.0, 200.0), speed: float = 2000.0
+        self,
+        world: VirtualMicroscope,
+        *,
+        limits: Limits = (-200.0, 200.0),
+        speed: float = 2000.0,
+        manual: bool = False,
     ) -> None:
         super().__init__(world)
+        self.manual = manual
         self.x, self.y = (_SimulatedAxis(world, axis, limits, speed) for axis in "xy")
 
 
 class SimulatedPmt(Simulated, PmtDriver):
-    def __init__(self, world: VirtualMicroscope, *, gain_limits: Limits = (0.0, 10.0)) -> None:
+    def __init__(
+        self,
+        world: VirtualMicroscope,
+        *,
+        rig_channel: str,
+        rig_channels: tuple[str, ...],
+        gain_limits: Limits = (0.0, 10.0),
+        sees: Sees = "all",
+    ) -> None:
         super().__init__(world)
+        self._detector = world.detectors[rig_channels.index(rig_channel)]
+        self._detector.sees = sees
         self.gain_limits = gain_limits
 
     def gain(self) -> float:
-        return self.world.gain
+        return self._detector.gain
 
     def _set_gain(self, gain: float) -> None:
-        self.world.gain = float(gain)
+        self._detector.gain = float(gain)
 
     def overloaded(self) -> bool:
-        return self.world.overloaded
+        return self._detector.overloaded
 
     def reset(self) -> None:
-        self.world.overloaded = False
+        self._detector.overloaded = False
 
 
 class SimulatedLaser(Simulated, LaserDriver):

@@ -139,16 +139,16 @@ class Fluorescence:
         off_axis = np.hypot(x + frame.stage[0], y + frame.stage[1])
         return self.sample.height(x, y), np.exp(-((off_axis / VIGNETTING_RADIUS) ** 2))
 
-    def _dye(self, frame: Frame) -> NDArray | float:
-        if frame.z > self.sample.deepest + 5 * AXIAL_SIGMA:
+    def dye(self, frame: Frame, on_slide: bool) -> NDArray | float:
+        if on_slide or frame.z > self.sample.deepest + 5 * AXIAL_SIGMA:
             return 0.0
         height, vignetting = self._dye_view(replace(frame, z=0.0))
         return DYE_BRIGHTNESS * vignetting * ndtr((height - frame.z) / AXIAL_SIGMA)
 
-    def image(self, frame: Frame, on_slide: bool, pupil: NDArray) -> NDArray:
+    def specimen(self, frame: Frame, on_slide: bool, pupil: NDArray) -> NDArray:
         """``pupil`` is the field at (kx, ky), scaled so that its magnitudes sum to one."""
         if frame.pitch * frame.pixels > WIDEST_SOLVED_FRAME:
             beads = self._sketched_beads(frame, on_slide)
         else:
             beads = self._solved_beads(frame, on_slide, pupil)
-        return SLIDE_BRIGHTNESS * beads if on_slide else BEAD_BRIGHTNESS * beads + self._dye(frame)
+        return (SLIDE_BRIGHTNESS if on_slide else BEAD_BRIGHTNESS) * beads

@@ -17,6 +17,7 @@ from ..optics import (
     serial_blas,
     zernike_sum,
 )
+from ._detector import STRAY_LIGHT, Detector
 from ._fluorescence import Fluorescence
 from ._frame import Frame
 from ._sample import SURFACE_Z
@@ -25,14 +26,8 @@ from ._settings import Simulation, rotation
 SLM_SHAPE = (1152, 1920)
 CAMERA_SHAPE = (544, 1024)
 CAMERA_FULL_SCALE = 4095
-FULL_SCALE = 65535
-#: The power (%) and dwell (µs) to which the brightnesses and the counts per photon refer.
-REFERENCE_POWER, REFERENCE_DWELL = 20.0, 4.0
-COUNTS_PER_PHOTON = 40.0
-#: Stray light (photons per µs) and the digitiser's offset make up the paper's 66 counts.
-STRAY_LIGHT, OFFSET, READ_NOISE = 0.0125, 64.0, 12.0
-#: The PMT trips when a frame's mean passes this many counts.
-OVERLOAD = 20000.0
+#: The power (%) to which the brightnesses refer.
+REFERENCE_POWER = 20.0
 #: 1/e radius of the beam's field on the SLM, pixels.
 BEAM_RADIUS = 1200.0
 CAMERA_TO_SLM = rotation(3.7) @ np.diag([-2.31, 2.34])
@@ -41,18 +36,26 @@ CAMERA_TO_SLM = rotation(3.7) @ np.diag([-2.31, 2.34])
 class VirtualMicroscope:
     """The state that all simulated drivers of one rig share, and the images that follow from it."""
 
-    def __init__(self, settings: Simulation, optics: Optics) -> None:
+    def __init__(self, settings: Simulation, optics: Optics, channels: int = 1) -> None:
         self.settings, self.optics = settings, optics
         self.positions = {"x": 0.0, "y": 0.0, "z": SURFACE_Z}
-        self.selected = {"mirror": "out", "holder": "sample"}
+        self.selected = {"mirror": "out", "holder": settings.mounted}
         self.levels: NDArray = np.zeros(SLM_SHAPE, np.uint8)
-        self.power, self.gain, self.exposure = REFERENCE_POWER, 1.0, 5.0
-        self.shutter_open = self.overloaded = False
+        self.power, self.exposure = REFERENCE_POWER, 5.0
+        self.shutter_open = False
 
         self._response = phasor(2 * np.pi * (np.arange(LEVELS) / LEVELS) ** settings.slm_gamma)
         self._field_to_sample = REFERENCE_PIXELS * np.linalg.inv(settings.M)
         self._rng = np.random.default_rng([settings.seed, 3])
         self._lock = threading.Lock()
+        # Each channel has its own noise, so that adding one leaves the others' data as it was.
+        further = (np.random.default_rng([settings.seed, 3, i]) for i in range(1, channels))
+        self.detectors = [Detector(r if settings.noise else None) for r in (self._rng, *further)]
+
+    @property
+    def gain(self) -> float:
+        """The first channel's."""
+        return self.detectors[0].gain
 
     @cached_property
     def _fluorescence(self) -> Fluorescence:
@@ -78,20 +81,25 @@ class VirtualMicroscope:
         aberration = zernike_sum(settings.aberration, light.kx / k_max, light.ky / k_max)
         return index, (beam * lit / beam.sum()).astype(np.float32) * phasor(aberration)
 
-    def _rates(self, zoom: float, offset: tuple[float, float], pixels: int) -> NDArray:
+    def _rates(self, zoom: float, offset: tuple[float, float], pixels: int) -> list[NDArray]:
+        """Photons per µs in each channel."""
         on_slide = self.selected["holder"] == "slide"
         blocked = not self.shutter_open or self.selected["mirror"] == "in"
         if blocked or (on_slide and self.settings.slide == "blank"):
-            return np.zeros((pixels, pixels))
+            return [np.zeros((pixels, pixels))] * len(self.detectors)
         x, y = (self._field_to_sample @ offset).tolist()
         (a, b), (c, d) = (self._field_to_sample / (zoom * pixels)).tolist()
         stage = self.positions["x"], self.positions["y"]
         frame = Frame((x, y), stage, ((a, b), (c, d)), pixels, self.positions["z"])
-        index, beam = self._illumination
-        pupil = beam * self._response.take(self.levels.take(index))
-        return (
-            self._fluorescence.image(frame, on_slide, pupil) * (self.power / REFERENCE_POWER) ** 2
-        )
+        seen = {detector.sees for detector in self.detectors}
+        specimen = np.zeros((pixels, pixels))
+        if seen != {"dye"}:
+            index, beam = self._illumination
+            pupil = beam * self._response.take(self.levels.take(index))
+            specimen = self._fluorescence.specimen(frame, on_slide, pupil)
+        dye = self._fluorescence.dye(frame, on_slide)
+        light = {"all": specimen + dye, "specimen": specimen, "dye": np.zeros_like(specimen) + dye}
+        return [light[d.sees] * (self.power / REFERENCE_POWER) ** 2 for d in self.detectors]
 
     def frame(
         self,
@@ -101,25 +109,18 @@ class VirtualMicroscope:
         dwell: float,
         row_shifts: tuple[float, float] = (0.0, 0.0),
     ) -> NDArray[np.uint16]:
-        """A scanned frame in counts. Even and odd rows are displaced by ``row_shifts`` pixels."""
+        """Counts, ``[channel, row, column]``. Even and odd rows move by ``row_shifts`` pixels."""
+        frames = []
         with self._lock, serial_blas():
-            photons = (self._rates(zoom, offset, pixels) + STRAY_LIGHT) * dwell
-            for parity, shift in enumerate(row_shifts):
-                if shift:
-                    rows = photons[parity::2]
-                    rows[:] = ndimage.shift(rows, (0, shift), order=1, mode="nearest")
-            averaging, read_noise = REFERENCE_DWELL / dwell, 0.0
-            if self.settings.noise:
-                photons = self._rng.poisson(photons)
-                read_noise = (
-                    READ_NOISE
-                    * averaging**0.5
-                    * self._rng.standard_normal(photons.shape, np.float32)
-                )
-            signal = photons * (COUNTS_PER_PHOTON * averaging * self.gain)
-            self.overloaded |= bool(signal.mean() > OVERLOAD)
-            counts = OFFSET + read_noise + signal * (not self.overloaded)
-            return np.clip(np.rint(counts), 0, FULL_SCALE).astype(np.uint16)
+            rates = self._rates(zoom, offset, pixels)
+            for detector, rate in zip(self.detectors, rates, strict=True):
+                photons = (rate + STRAY_LIGHT) * dwell
+                for parity, shift in enumerate(row_shifts):
+                    if shift:
+                        rows = photons[parity::2]
+                        rows[:] = ndimage.shift(rows, (0, shift), order=1, mode="nearest")
+                frames.append(detector.counts(photons, dwell))
+        return np.array(frames)
 
     def camera_picture(self) -> NDArray[np.uint16]:
         """The SLM as the camera sees it, through an aperture that stops fine gratings' light."""

@@ -22,6 +22,7 @@ class Simulation:
     solver: Literal["surface", "wpm", "bpm"] = "surface"
     noise: bool = True
     realtime: bool = False
+    mounted: Literal["sample", "slide"] = "sample"
     slide: Literal["beads", "blank"] = "beads"
     scanner_rotation: float = 0.0
     scanner_shear: float = -0.005

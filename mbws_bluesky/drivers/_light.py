@@ -1,0 +1,91 @@
+"""The one place that decides whether the shutter may be open."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Mapping
+from typing import Protocol
+
+from ._base import InstrumentError, Limits, OverloadError, overload_message
+
+
+class Source(Protocol):
+    """The part of a `LaserDriver` that the interlock uses."""
+
+    @property
+    def power_limits(self) -> Limits: ...
+
+    def power(self) -> float: ...
+
+    def shutter_open(self) -> bool: ...
+
+    def set_shutter(self, is_open: bool) -> None: ...
+
+
+class Detector(Protocol):
+    """The part of a `PmtDriver` that the interlock uses."""
+
+    @property
+    def gain_limits(self) -> Limits: ...
+
+    def gain(self) -> float: ...
+
+    def overloaded(self) -> bool: ...
+
+
+class Interlock:
+    """Allows light while the power and every gain are known and in limits, and no PMT has tripped.
+
+    It remembers nothing: another program may have changed any of these since it last asked.
+    ``pmts`` is by channel name.
+    """
+
+    def __init__(self, laser: Source, pmts: Mapping[str, Detector]) -> None:
+        self._laser, self._pmts = laser, pmts
+
+    def open(self) -> tuple[float, ...]:
+        """`check`, and then open the shutter."""
+        held = self.check()
+        self._laser.set_shutter(True)
+        return held
+
+    def check(self) -> tuple[float, ...]:
+        """The power and then each gain; or close the shutter, and raise why light is forbidden."""
+        with self._closing_on_error():
+            self._refuse_trips()
+            held = [_allowed("laser power", self._laser.power(), self._laser.power_limits)]
+            for name, pmt in self._pmts.items():
+                what = f"gain of channel {name!r}" if len(self._pmts) > 1 else "PMT gain"
+                held.append(_allowed(what, pmt.gain(), pmt.gain_limits))
+        return tuple(held)
+
+    def guard(self) -> tuple[float, ...] | None:
+        """`check` if the shutter is open. In the dark only a trip is raised, and this is None."""
+        with self._closing_on_error():
+            if not self._laser.shutter_open():
+                self._refuse_trips()
+                return None
+        return self.check()
+
+    def _refuse_trips(self) -> None:
+        if tripped := [name for name, pmt in self._pmts.items() if pmt.overloaded()]:
+            raise OverloadError(overload_message(*tripped if len(self._pmts) > 1 else ()))
+
+    @contextlib.contextmanager
+    def _closing_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception:  # an instrument that cannot be asked may hold anything
+            self._laser.set_shutter(False)
+            raise
+
+
+def _allowed(what: str, value: float, limits: Limits) -> float:
+    low, high = limits
+    if low <= value <= high:
+        return value
+    fault = (
+        f"{value:g}, outside its limits of {low:g} to {high:g}"
+        if math.isfinite(value)
+        else "unknown"
+    )
+    raise InstrumentError(f"The {what} is {fault}, so the shutter is kept closed. Set it first.")

@@ -30,7 +30,7 @@ from ._solve import (
 from ._values import Optics, Point, as_point, centred, require_positive
 from ._volume import IndexVolume
 from ._wavefront import Wavefront, signal_share
-from ._zernike import zernike_sum
+from ._zernike import noll_orders, zernike, zernike_sum
 
 __all__ = [
     "Calibration",

@@ -1,0 +1,87 @@
+"""The cells on which an algorithm gives its phases."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..optics import centred, zernike
+
+LARGEST_GRID = 512
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Square cells over the pupil, along the SLM's rows and columns. A phase has one value a cell.
+
+    Parameters
+    ----------
+    size
+        Cells a side.
+    smooth
+        The phase runs evenly from one cell's centre to the next, the short way round the circle.
+        If False, each cell is a flat segment.
+    span
+        Half the grid's width, in pupil radii.
+    axes
+        The matrix from (column, row) to (x, y), both in pupil radii. A plan sets it.
+    on_bead
+        The signal is a bead's. If False it is an image's, which tilt and defocus would only move.
+        A plan sets it.
+    """
+
+    size: int = 48
+    smooth: bool = True
+    span: float = 1.0
+    axes: tuple[tuple[float, ...], ...] = ((1.0, 0.0), (0.0, 1.0))
+    on_bead: bool = True
+
+    def __post_init__(self) -> None:
+        require_count("A grid's size", self.size, 2, LARGEST_GRID)
+        if not 0 < self.span < np.inf:
+            raise ValueError(f"A grid's span must be a positive number, not {self.span!r}.")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of one phase, (rows, columns)."""
+        return self.size, self.size
+
+    @property
+    def pitch(self) -> float:
+        """A cell's width, in pupil radii."""
+        return 2 * self.span / self.size
+
+    @cached_property
+    def _centres(self) -> NDArray:
+        axis = centred(self.size, self.pitch)
+        return np.tensordot(self.axes, np.meshgrid(axis, axis), 1)
+
+    @property
+    def x(self) -> NDArray:
+        """Each cell's kx over the pupil's radius."""
+        return self._centres[0]
+
+    @property
+    def y(self) -> NDArray:
+        """Each cell's ky over the pupil's radius."""
+        return self._centres[1]
+
+    @property
+    def inside(self) -> NDArray[np.bool_]:
+        """The cells whose centres lie in the pupil."""
+        return np.hypot(self.x, self.y) <= 1
+
+    def zernike(self, index: int) -> NDArray:
+        """The Zernike mode of a Noll index, 1 rad rms."""
+        # Beyond the rim a polynomial soars, the sooner the higher its order, so it is held there.
+        reach = 0.99 + 0.9 / index
+        held = np.minimum(1, reach / np.maximum(np.hypot(self.x, self.y), 1e-9))
+        return zernike(index, self.x * held, self.y * held)
+
+
+def require_count(name: str, value: int, least: int, most: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise ValueError(f"{name} must be a whole number, not {value!r}.")
+    if not least <= value <= most:
+        raise ValueError(f"{name} must be from {least} to {most}, not {value}.")

@@ -1,0 +1,85 @@
+"""One bead on bare arrays, with its truth within reach. benchmarks/feedback.py uses it too."""
+
+from functools import cache
+
+import numpy as np
+
+from mbws_bluesky.optics import Interface, Optics, Pupil, compute_wavefront, phasor, zernike_sum
+from mbws_bluesky.simulation import rough_surface
+
+SIZE = 64
+PUPIL = Pupil(Optics(), SIZE)
+X, Y = PUPIL.kx / Optics().k_max, PUPIL.ky / Optics().k_max
+#: The beam's field falls to 0.8 at the rim.
+BEAM = PUPIL.inside * 0.8 ** (X**2 + Y**2)
+BACKGROUND = 0.5
+
+
+class Bead:
+    """Counts ``photons`` a reading at a perfect focus. ``field`` is what each wave makes there."""
+
+    def __init__(self, field, photons=200.0, seed=0):
+        self.field = (BEAM * field / np.abs(BEAM * field).sum()).astype(np.complex64)
+        self.photons, self.exposures = photons, 0
+        self.rng = np.random.default_rng([seed, 7])
+
+    def share(self, phases):
+        waves = phasor(np.asarray(phases)[..., PUPIL.inside])
+        return np.abs(waves @ self.field[PUPIL.inside]) ** 4
+
+    def __call__(self, phases):
+        self.exposures += len(phases)
+        return self.rng.poisson(self.photons * self.share(phases) + BACKGROUND)
+
+
+@cache
+def surfaces(seed, error=1.2, length=30):
+    """The `paper` surface, and a survey of it that is wrong by ``error`` µm rms."""
+    truth = rough_surface(2.5, 30, seed=seed)
+    wrong = rough_surface(error, length, seed=seed + 1000).z
+    return truth, Interface(truth.z + wrong - wrong.mean(), truth.pitch)
+
+
+def under_model(truth, model, target):
+    """The field that is left with the model's wavefront on the SLM."""
+    shown = compute_wavefront(model, target)
+    t = compute_wavefront(truth, target).transmission_at(PUPIL.kx, PUPIL.ky, shown.nominal_z)
+    return t * phasor(shown.phase_at(PUPIL.kx, PUPIL.ky))
+
+
+def uncorrected(depth, seed):
+    """With a flat SLM, and the galvos on the bead's brightest speckle, as a search leaves them."""
+    wavefront = compute_wavefront(surfaces(seed)[0], (0, 0, 35 + depth))
+    t, axis = wavefront.transmission_at(PUPIL.kx, PUPIL.ky), np.linspace(-6, 6, 121)
+    image = np.abs(PUPIL.focus(t * BEAM, axis, axis))
+    row, column = np.unravel_index(image.argmax(), image.shape)
+    return t * phasor(PUPIL.kx * axis[column] + PUPIL.ky * axis[row])
+
+
+def wrong_survey(seed):
+    return under_model(*surfaces(seed), (0, 0, 285))
+
+
+def wrong_objective(seed, rms=0.8):
+    """Astigmatism to the fourth order, on top of a right model."""
+    truth = surfaces(seed)[0]
+    coefficients = np.random.default_rng([seed, 8]).standard_normal(11)
+    coefficients *= rms / np.linalg.norm(coefficients)
+    aberration = zernike_sum([0, 0, 0, 0, *coefficients], X, Y)
+    return under_model(truth, truth, (0, 0, 285)) * phasor(aberration)
+
+
+#: Each case's field for a seed, and its photons.
+CASES = {
+    "100 µm": (lambda seed: uncorrected(100, seed), 200),
+    "170 µm": (lambda seed: uncorrected(170, seed), 200),
+    "250 µm": (lambda seed: uncorrected(250, seed), 200),
+    "Survey": (wrong_survey, 200),
+    "Objective": (wrong_objective, 200),
+    "Survey, dim": (wrong_survey, 20),
+}
+
+
+def bead(case, seed):
+    field, photons = CASES[case]
+    return Bead(field(seed), photons, seed)

@@ -34,7 +34,7 @@ def demo(
     from ..plans import paper_experiment
     from ..startup import Session
 
-    described = read_rig(rig, **({} if seed is None else {"seed": seed}))
+    described = read_rig(rig) if seed is None else read_rig(rig, seed=seed)
     with Session(out / "store", described) as session:
         if seed is not None and session.microscope.provenance()["seed"] != seed:
             raise ValueError(

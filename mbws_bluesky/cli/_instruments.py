@@ -101,5 +101,5 @@ def ioc(
     from ..drivers import read_rig
     from ..ioc import serve
 
-    described = read_rig(rig, **({} if seed is None else {"seed": seed}))
+    described = read_rig(rig) if seed is None else read_rig(rig, seed=seed)
     serve(described, prefix=prefix, interfaces=interface or ["127.0.0.1"])

@@ -22,7 +22,8 @@ from ._base import (
 from ._epics_network import LOOPBACK, keep_alive, server_port
 from ._epics_pvs import DEFAULT_PREFIX, LAST_ERROR, Pv, describe_error
 from ._light import Interlock
-from ._rig import INSTRUMENTS, Rig, read_rig
+from ._registry import INSTRUMENTS
+from ._rig import Rig, kind_of, read_rig
 
 __all__ = [
     "INSTRUMENTS",

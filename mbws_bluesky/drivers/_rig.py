@@ -1,61 +1,34 @@
 """Rig files: which instruments a microscope has, and how to reach them."""
 
 import dataclasses
-import difflib
-import importlib
-import importlib.util
-import inspect
 import os
 import re
-import typing
 from collections.abc import Iterable, Mapping
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
-from typing import Any
-
-import pydantic
 
 from ..files import read_toml
 from ..optics import Optics
 from ..simulation import Simulation, VirtualMicroscope
 from ._base import Driver, ScannerDriver
+from ._options import Table, checked_options, refuse_unknown, settings, table_of, takes, takes_any
+from ._registry import INSTRUMENTS, Registry
 from ._simulated import Simulated
 
 FORMAT = 1
-INSTRUMENTS = ("scanner", "pmt", "laser", "piezo", "stage", "slm", "camera", "mirror", "holder")
-# Each built-in driver's module, and its class for each instrument that it serves.
-_BUILT_IN = {
-    "simulated": ("drivers._simulated", {key: f"Simulated{key.title()}" for key in INSTRUMENTS}),
-    "epics": ("drivers._epics", {key: f"Epics{key.title()}" for key in INSTRUMENTS}),
-    "ni": (
-        "drivers._ni",
-        {key: f"Ni{key.title()}" for key in ("scanner", "pmt", "laser", "mirror")},
-    ),
-    "pi": ("drivers._pi", {"piezo": "PiPiezo"}),
-    "zaber": ("drivers._zaber", {"stage": "ZaberStage"}),
-    "basler": ("drivers._basler", {"camera": "BaslerCamera"}),
-    "slmsuite": ("drivers._slmsuite", {"slm": "SlmsuiteSlm"}),
-    "manual": (
-        "drivers._manual",
-        {key: f"Manual{key.title()}" for key in ("stage", "mirror", "holder")},
-    ),
-    "motor_record": (
-        "drivers._motor_record",
-        {"piezo": "MotorRecord", "stage": "MotorRecordStage"},
-    ),
-}
 _OPTIONAL = ("stage", "camera", "mirror", "holder")
-_SUPPLIED = ("world", "name", "rig_channel", "rig_channels")
 _FIRST_CHANNEL = "main"
+# What a further channel's name follows in the name of its PMT.
+_PMT = "pmt_"
 
 
 @dataclasses.dataclass(frozen=True)
-class _Table:
-    """An instrument's table: the driver as the file names it, its class, and its arguments."""
+class _Entry:
+    """An instrument's driver as the file names it, its class, and its arguments."""
 
     driver: str
     kind: type
-    options: dict[str, Any]
+    options: Table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,9 +38,11 @@ class Rig:
     name: str
     optics: Optics
     _simulation: Simulation = dataclasses.field(repr=False)
-    _instruments: Mapping[str, _Table] = dataclasses.field(repr=False)
+    _instruments: Mapping[str, _Entry] = dataclasses.field(repr=False)
     #: Each detector channel's name, and its PMT's among `instruments`. The first is "pmt".
     channels: Mapping[str, str] = dataclasses.field(repr=False)
+    #: The instruments that were handed to `read_rig`. They stay their owner's to close.
+    given: Mapping[str, object] = dataclasses.field(repr=False)
 
     @cached_property
     def _world(self) -> VirtualMicroscope:
@@ -76,26 +51,18 @@ class Rig:
     @property
     def instruments(self) -> dict[str, str]:
         """Each instrument that the rig has, and its driver as the rig file names it."""
-        return {name: table.driver for name, table in self._instruments.items()}
+        return {name: entry.driver for name, entry in self._instruments.items()}
 
-    def connect(self, instrument: str) -> Any:
-        """Make one instrument's driver (or the lab's own ophyd device). Nothing moves."""
+    def connect(self, instrument: str) -> object:
+        """Make one instrument's driver (or the lab's own device). Nothing moves."""
         if instrument not in self._instruments:
             raise ValueError(
                 f"Rig {self.name!r} has no {instrument!r}, only {', '.join(self._instruments)}."
             )
-        table = self._instruments[instrument]
-        channel = next((name for name, pmt in self.channels.items() if pmt == instrument), None)
-        offered = {"rig_channel": channel, "rig_channels": tuple(self.channels)}
-        wanted = inspect.signature(table.kind).parameters
-        options = table.options | {key: offered[key] for key in offered if key in wanted}
-        if issubclass(table.kind, Simulated):
-            options["world"] = self._world
-        elif not issubclass(table.kind, Driver):
-            options["name"] = instrument
-        made = table.kind(**options)
+        made = self.given[instrument] if instrument in self.given else self._make(instrument)
         if isinstance(made, ScannerDriver) and made.channel_count != len(self.channels):
-            made.close()
+            if instrument not in self.given:
+                made.close()
             raise ValueError(
                 f"its driver reads {made.channel_count} detector channel(s), but the rig has "
                 f"{len(self.channels)}: {', '.join(self.channels)}. Give the scanner one input for "
@@ -103,103 +70,21 @@ class Rig:
             )
         return made
 
-
-def _refuse_unknown(table: Iterable[str], known: Iterable[str], where: str) -> None:
-    known = list(known)
-    for key in table:
-        if key not in known:
-            close = difflib.get_close_matches(key, known, 1)
-            hint = f"Did you mean {close[0]!r}? " if close else ""
-            raise ValueError(
-                f"{where}unknown key {key!r}. {hint}Expected: {', '.join(known) or 'none'}."
-            )
-
-
-def _checked_value(value: Any, annotation: Any, folder: Path) -> Any:
-    config = pydantic.ConfigDict(allow_inf_nan=False, arbitrary_types_allowed=True)
-    if isinstance(value, bool) and annotation in (int, float):
-        value = str(value)  # pydantic would read true as 1
-    value = pydantic.TypeAdapter(annotation, config=config).validate_python(value)
-    return folder / value.expanduser() if isinstance(value, Path) else value
+    def _make(self, instrument: str) -> object:
+        entry = self._instruments[instrument]
+        channel = next((name for name, pmt in self.channels.items() if pmt == instrument), None)
+        offered: Table = {"rig_channel": channel, "rig_channels": tuple(self.channels)}
+        supplied = {key: value for key, value in offered.items() if takes(entry.kind, key)}
+        if issubclass(entry.kind, Simulated):
+            supplied["world"] = self._world
+        elif not issubclass(entry.kind, Driver) and (
+            takes(entry.kind, "name") or takes_any(entry.kind)
+        ):
+            supplied["name"] = instrument
+        return entry.kind(**entry.options | supplied)
 
 
-def _checked_options(kind: type, table: dict, section: str, folder: Path) -> dict[str, Any]:
-    """A table as keyword arguments for ``kind``, checked against its signature."""
-    parameters = inspect.signature(kind).parameters.values()
-    named = {
-        p.name: p
-        for p in parameters
-        if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) and p.name not in _SUPPLIED
-    }
-    if not any(p.kind is p.VAR_KEYWORD for p in parameters):
-        _refuse_unknown(table, named, f"[{section}] has an ")
-    for key, parameter in named.items():
-        if parameter.default is parameter.empty and key not in table:
-            raise ValueError(f"[{section}] needs the key {key!r}.")
-    try:
-        hints = typing.get_type_hints(kind.__init__)  # type: ignore[misc]
-    except NameError:  # a lab's class may annotate with names that exist only for type checkers
-        hints = {}
-    options = {}
-    for key, value in table.items():
-        try:
-            options[key] = _checked_value(value, hints.get(key, Any), folder)
-        except pydantic.ValidationError as error:
-            raise ValueError(
-                f"[{section}] {key} = {value!r}: {error.errors()[0]['msg']}."
-            ) from None
-    return options
-
-
-@cache
-def _module_from_file(path: Path) -> Any:
-    spec = importlib.util.spec_from_file_location(path.stem, path)
-    if spec is None or spec.loader is None or not path.is_file():
-        raise ImportError(f"there is no file {path}")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
-def _driver_class(instrument: str, section: str, driver: Any, folder: Path) -> type:
-    if isinstance(driver, str) and ":" in driver:
-        place, name = driver.rsplit(":", 1)
-        try:
-            is_file = place.endswith(".py")
-            module = (
-                _module_from_file(folder / place) if is_file else importlib.import_module(place)
-            )
-            kind = getattr(module, name)
-        except (ImportError, AttributeError) as error:
-            raise ValueError(f"[{section}] driver {driver!r} cannot be loaded: {error}.") from error
-        if isinstance(kind, type):
-            return kind
-    choices = [name for name, (_, classes) in _BUILT_IN.items() if instrument in classes]
-    if driver not in choices:
-        raise ValueError(
-            f"[{section}] driver = {driver!r}: expected {', '.join(map(repr, choices))}, "
-            "or your own class as 'module:Class' or 'file.py:Class'."
-        )
-    module_name, classes = _BUILT_IN[driver]
-    return getattr(importlib.import_module(f"mbws_bluesky.{module_name}"), classes[instrument])
-
-
-def _table(document: dict, section: str) -> dict:
-    table = document.get(section.removeprefix("channels."), {})
-    if not isinstance(table, dict):
-        raise ValueError(f"{section} must be a table: write [{section}] on a line of its own.")
-    return dict(table)
-
-
-def _settings(kind: type, table: dict, section: str, folder: Path) -> Any:
-    options = _checked_options(kind, table, section, folder)
-    try:
-        return kind(**options)
-    except ValueError as error:
-        raise ValueError(f"[{section}] {error}") from None
-
-
-def _check_channel_name(name: object, taken: Iterable[str]) -> str:
+def _channel_name(name: object, taken: Iterable[str] = ()) -> str:
     if not (isinstance(name, str) and re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,15}", name)):
         raise ValueError(
             f"{name!r} cannot name a channel. It becomes part of field and PV names, so use a "
@@ -210,40 +95,58 @@ def _check_channel_name(name: object, taken: Iterable[str]) -> str:
     return name
 
 
-def _takes_channel(kind: type) -> bool:
-    """Whether `channel` in [pmt] is the driver's own argument, such as a port's number."""
-    parameters = inspect.signature(kind).parameters
-    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
-    return "channel" in parameters or (takes_any and issubclass(kind, Driver))
+class _Reader:
+    """Gathers a rig's instruments and channels from its tables, and from those that are given."""
 
+    def __init__(self, document: Table, folder: Path, given: Mapping[str, object]) -> None:
+        self._folder, self._given, self._registry = folder, given, Registry(folder)
+        self.entries: dict[str, _Entry] = {}
+        self.channels: dict[str, str] = {}
+        for instrument in INSTRUMENTS:
+            if instrument in document or instrument in given or instrument not in _OPTIONAL:
+                self._add(instrument, instrument, table_of(document, instrument))
+            if instrument == "pmt":
+                self._add_channels(table_of(document, "channels"))
+        refuse_unknown(given, [*INSTRUMENTS, *self.channels.values()], "`instruments` has an ")
 
-def _instruments(document: dict, folder: Path) -> tuple[dict[str, _Table], dict[str, str]]:
-    instruments: dict[str, _Table] = {}
-    channels: dict[str, str] = {}
+    def _add_channels(self, tables: Table) -> None:
+        given = (name.removeprefix(_PMT) for name in self._given if name.startswith(_PMT))
+        for channel in dict.fromkeys([*tables, *given]):
+            section = f"channels.{channel}"
+            self.channels[_channel_name(channel, self.channels)] = _PMT + channel
+            self._add(_PMT + channel, section, table_of(tables, channel, section))
 
-    def add(name: str, instrument: str, section: str, table: dict) -> None:
+    def _add(self, name: str, section: str, table: Table) -> None:
+        if name in self._given:
+            kind = type(self._given[name])
+            self.entries[name] = _Entry(f"{kind.__module__}:{kind.__qualname__}", kind, {})
+            if name == "pmt":
+                self.channels[_channel_name(table.get("channel", _FIRST_CHANNEL))] = name
+            return
         if "driver" not in table:
             raise ValueError(f'it needs a [{section}] table with a line `driver = "..."`.')
         driver = table.pop("driver")
-        kind = _driver_class(instrument, section, driver, folder)
+        try:
+            kind = self._registry.find(kind_of(name), driver)
+        except ValueError as error:
+            raise ValueError(f"[{section}] {error}") from error.__cause__
         if name == "pmt":
-            first = _FIRST_CHANNEL if _takes_channel(kind) else table.pop("channel", _FIRST_CHANNEL)
-            channels[_check_channel_name(first, ())] = name
-        instruments[name] = _Table(driver, kind, _checked_options(kind, table, section, folder))
-
-    for instrument in INSTRUMENTS:
-        if instrument in document or instrument not in _OPTIONAL:
-            add(instrument, instrument, instrument, _table(document, instrument))
-        if instrument == "pmt":
-            further = _table(document, "channels")
-            for channel in further:
-                channels[_check_channel_name(channel, channels)] = f"pmt_{channel}"
-                section = f"channels.{channel}"
-                add(channels[channel], "pmt", section, _table(further, section))
-    return instruments, channels
+            # A lab's driver may have an argument `channel` of its own, such as a port's number.
+            its_own = takes(kind, "channel") or (takes_any(kind) and issubclass(kind, Driver))
+            first = _FIRST_CHANNEL if its_own else table.pop("channel", _FIRST_CHANNEL)
+            self.channels[_channel_name(first)] = name
+        options = checked_options(kind, table, section, self._folder)
+        self.entries[name] = _Entry(str(driver), kind, options)
 
 
-def _parse(document: dict, folder: Path, default_name: str, overrides: dict) -> Rig:
+def kind_of(instrument: str) -> str:
+    """Which of `INSTRUMENTS` it is: every channel's PMT is a "pmt"."""
+    return "pmt" if instrument.startswith(_PMT) else instrument
+
+
+def _parse(
+    document: Table, folder: Path, default_name: str, given: Mapping[str, object], overrides: Table
+) -> Rig:
     version = document.get("format")
     if version != FORMAT:
         newer = isinstance(version, int) and version > FORMAT
@@ -252,35 +155,45 @@ def _parse(document: dict, folder: Path, default_name: str, overrides: dict) -> 
             if newer
             else f"it must start with the line `format = {FORMAT}`."
         )
-    _refuse_unknown(
-        document, ("format", "name", "optics", "simulation", *INSTRUMENTS, "channels"), "it has an "
-    )
-    instruments, channels = _instruments(document, folder)
+    known = "format", "name", "optics", "simulation", *INSTRUMENTS, "channels"
+    refuse_unknown(document, known, "it has an ")
+    found = _Reader(document, folder, given)
     return Rig(
         str(document.get("name", default_name)),
-        _settings(Optics, _table(document, "optics"), "optics", folder),
-        _settings(Simulation, _table(document, "simulation") | overrides, "simulation", folder),
-        instruments,
-        channels,
+        settings(Optics, table_of(document, "optics"), "optics", folder),
+        settings(Simulation, table_of(document, "simulation") | overrides, "simulation", folder),
+        found.entries,
+        found.channels,
+        given,
     )
 
 
-def read_rig(path: str | os.PathLike | None = None, **simulation: Any) -> Rig:
+def read_rig(
+    path: str | os.PathLike | None = None,
+    *,
+    instruments: Mapping[str, object] | None = None,
+    **simulation: object,
+) -> Rig:
     """Read and check a rig file, without connecting to anything.
 
     Parameters
     ----------
     path
         A TOML file. Default: the built-in simulated microscope.
+    instruments
+        Devices that exist already, such as ``{"piezo": my_motor}``. The file needs no tables for
+        these. A further channel's PMT is ``"pmt_NAME"``. An instrument may also be a dict of its
+        parts: ``{"stage": {"x": one_motor, "y": another}}``.
     **simulation
         Replacements for keys of its ``[simulation]`` table, such as ``seed=3``.
     """
+    given = dict(instruments or {})
     if path is None:
-        built_in = {"format": FORMAT} | {name: {"driver": "simulated"} for name in INSTRUMENTS}
-        return _parse(built_in, Path(), "sim", simulation)
+        tables = {name: {"driver": "simulated"} for name in INSTRUMENTS}
+        return _parse({"format": FORMAT, **tables}, Path(), "sim", given, simulation)
     path = Path(path)
     document = read_toml(path)
     try:
-        return _parse(document, path.resolve().parent, path.stem, simulation)
+        return _parse(document, path.resolve().parent, path.stem, given, simulation)
     except ValueError as error:
-        raise ValueError(f"Rig file {path}: {error}") from None
+        raise ValueError(f"Rig file {path}: {error}") from error.__cause__

@@ -11,7 +11,8 @@ import numpy as np
 from bluesky.protocols import Movable, Readable, Stageable, Triggerable
 from numpy.typing import NDArray
 
-from .optics import Calibration, Model, Optics
+from .optics import Calibration, Model, Optics, Point
+from .runs import Source
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker
@@ -117,13 +118,6 @@ class Provenance(TypedDict):
     seed: int | None
 
 
-class Source(TypedDict):
-    """An instrument's driver. ``simulated`` is None for a part that a person moves."""
-
-    driver: str
-    simulated: bool | None
-
-
 @dataclass(frozen=True)
 class Survey:
     """A model of the sample, the run that holds it, and where the stage stood, if there is one."""
@@ -131,6 +125,10 @@ class Survey:
     interface: Model
     uid: str
     stage: tuple[float, float] | None
+    #: How far the sample was found to have moved beyond the stage's own moves, µm.
+    drift: Point = (0.0, 0.0, 0.0)
+    #: The sample's index, if it was measured.
+    n_sample: float | None = None
 
 
 class MicroscopeLike(Readable, Triggerable, Stageable, Protocol):

@@ -26,6 +26,10 @@ ARGUMENTS = {
     "refine": ([300], {"zernikes": [5, 6], "keep": True}),
     "survey": ([], {"center": 30}),
     "wide_field": ([250], {"power": 30}),
+    "time_lapse": ([[[0, 0, 50], [5, 5, 80]], 10, 30], {"detectors": ["piezo"]}),
+    "correct_at": ([120], {"x": 3}),
+    "take_frame": ([], {}),
+    "take_substack": ([5, 1.0], {}),
     "z_stack": ([10, 20, 3], {"average": 2}),
 }
 
@@ -47,8 +51,8 @@ def test_every_plan_is_listed_and_validates(tmp_path):
         "allowed_devices": allowed_devices["primary"],
     }
     assert {"microscope", "piezo"} <= allowed_devices["primary"].keys()
-    assert sorted(ARGUMENTS) == sorted(plans.__all__)
-    for name in plans.__all__:
+    assert sorted(ARGUMENTS) == sorted(set(plans.__all__) - {"imaging_plan"})
+    for name in ARGUMENTS:
         assert queueserver.validate_plan(item(name), **allowed) == (True, "")
     assert not queueserver.validate_plan(item("z_stack") | {"kwargs": {"speed": 2}}, **allowed)[0]
 

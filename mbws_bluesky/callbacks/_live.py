@@ -6,7 +6,10 @@ from collections import deque
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from event_model import DocumentRouter
+from event_model import DocumentRouter, Event, EventDescriptor, RunStart
+from numpy.typing import ArrayLike
+
+from ..runs import describe_start
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +61,7 @@ class LiveView(DocumentRouter):
         self._streams: dict[str, str] = {}
         self._news: dict[str, Any] = {}
         self._signals: deque[float] = deque(maxlen=MOST_MODES)
-        self._target: Any = None
+        self._target: int | None = None
         self._due = 0.0
         self._build(_window())
         self._timer = self.figure.canvas.new_timer(INTERVAL_MS)
@@ -87,18 +90,18 @@ class LiveView(DocumentRouter):
         self._feedback = feedback
         self._title = figure.suptitle("Waiting for a run", parse_math=False)
 
-    def start(self, doc: Any) -> None:
+    def start(self, doc: RunStart) -> None:
         title = f"{doc.get('plan_name', 'run')} {doc['uid'][:8]}"
         with self._lock:
             self._streams, self._target = {}, None
             self._signals.clear()
             self._news = dict.fromkeys(self._images, ([[np.nan]], ""))
-            self._news["title"] = title + " (simulated)" * bool(doc.get("simulated"))
+            self._news["title"] = title + " (simulated)" * describe_start(doc).simulated
 
-    def descriptor(self, doc: Any) -> None:
+    def descriptor(self, doc: EventDescriptor) -> None:
         self._streams[doc["uid"]] = doc.get("name", "")
 
-    def event(self, doc: Any) -> Any:
+    def event(self, doc: Event) -> Event:
         data, stream = doc["data"], self._streams.get(doc["descriptor"])
         with self._lock:
             for key, value in data.items():
@@ -141,8 +144,8 @@ class LiveView(DocumentRouter):
         self._feedback.relim()
         self._feedback.autoscale_view()
 
-    def _show(self, name: str, values: Any, label: str) -> None:
-        image, values = self._images[name], np.asarray(values)
+    def _show(self, name: str, shown: ArrayLike, label: str) -> None:
+        image, values = self._images[name], np.asarray(shown)
         rows, columns = values.shape
         if name == "SLM":
             stride = -(-max(rows, columns) // _MOST_PIXELS)

@@ -1,9 +1,9 @@
 """A progress bar per run."""
 
-from typing import Any
-
-from event_model import DocumentRouter
+from event_model import DocumentRouter, Event, EventDescriptor, RunStart, RunStop
 from tqdm import tqdm
+
+from ..runs import describe_start
 
 _COUNTED = ("primary", "feedback")
 
@@ -13,34 +13,36 @@ class Progress(DocumentRouter):
 
     def __init__(self) -> None:
         super().__init__()
-        self._bar: Any = None
+        self._bar: tqdm | None = None
         self._streams: set[str] = set()
 
-    def start(self, doc: Any) -> None:
+    def start(self, doc: RunStart) -> None:
         self._streams = set()
-        if "mbws_format" not in doc:  # a stock plan's table is its progress
+        run = describe_start(doc)
+        if not run.ours:  # a stock plan's table is its progress
             return
-        total = doc["num_points"] + doc.get("num_feedback", 0)
+        total = run.num_points and run.num_points + (run.num_feedback or 0)
+        bar = "{percentage:3.0f}% |{bar:25}| {elapsed} < {remaining}{postfix}"
         self._bar = tqdm(
             total=total,
             desc=f"{doc.get('plan_name', 'run')} {doc['uid'][:8]}",
-            bar_format="{desc:28}{percentage:3.0f}% |{bar:25}| {elapsed} < {remaining}{postfix}",
+            bar_format="{desc:28}" + (bar if total else "{n} frames, {elapsed}"),
             mininterval=0.5,
             smoothing=0,
         )
 
-    def descriptor(self, doc: Any) -> None:
+    def descriptor(self, doc: EventDescriptor) -> None:
         if doc["name"] in _COUNTED:
             self._streams.add(doc["uid"])
 
-    def event(self, doc: Any) -> Any:
+    def event(self, doc: Event) -> Event:
         if self._bar is not None and doc["descriptor"] in self._streams:
             self._bar.update()
             if self._bar.n == self._bar.total:
                 self._bar.set_postfix_str("finishing")
         return doc
 
-    def stop(self, doc: Any) -> None:
+    def stop(self, doc: RunStop) -> None:
         if self._bar is not None:
             self._bar.set_postfix_str("", refresh=False)
             self._bar.close()

@@ -1,13 +1,14 @@
 """From a survey's documents to its interface."""
 
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
-from event_model import DocumentRouter
+from event_model import DocumentRouter, Event, EventDescriptor, RunStart, RunStop
+from numpy.typing import NDArray
 
 from ..analysis import Stack, pitch_of, reconstruct_interface
 from ..optics import Interface
+from ..runs import Description, describe_start
 
 
 class InterfaceReconstructor(DocumentRouter):
@@ -25,40 +26,44 @@ class InterfaceReconstructor(DocumentRouter):
         super().__init__()
         self.future: Future[Interface] = Future()
         self.future.set_exception(ValueError("This callback has not been given a survey yet."))
-        self._start: Any = None
+        self._uid, self._run = "", Description()
         self._primary: set[str] = set()
-        self._frames: dict[int, tuple[float, Any]] | None = None
+        self._frames: dict[int, tuple[float, NDArray]] | None = None
 
-    def start(self, doc: Any) -> None:
-        if doc.get("provides") == "interface" or doc.get("plan_name") == "import_stack":
-            self.future, self._start, self._primary, self._frames = Future(), doc, set(), {}
+    def start(self, doc: RunStart) -> None:
+        run = describe_start(doc)
+        if run.kind == "survey" or (run.kind == "stack" and not run.settings):  # or imported
+            self._uid, self._run = doc["uid"], run
+            self.future, self._primary, self._frames = Future(), set(), {}
 
-    def descriptor(self, doc: Any) -> None:
+    def descriptor(self, doc: EventDescriptor) -> None:
         if self._frames is not None and doc["name"] == "primary":
             self._primary.add(doc["uid"])
 
-    def event(self, doc: Any) -> Any:
+    def event(self, doc: Event) -> Event:
         if self._frames is not None and doc["descriptor"] in self._primary:
             self._frames[doc["seq_num"]] = doc["data"]["piezo"], doc["data"]["image"]
-            if len(self._frames) == self._start["num_points"]:
+            if len(self._frames) == self._run.num_points:
                 frames, self._frames = list(self._frames.values()), None
                 worker = ThreadPoolExecutor(1, thread_name_prefix="mbws-reconstruction")
-                worker.submit(_fit, self._start, frames, self.future)
+                worker.submit(_fit, self._run, frames, self.future)
                 worker.shutdown(wait=False)
         return doc
 
-    def stop(self, doc: Any) -> None:
-        if self._frames is not None and doc["run_start"] == self._start["uid"]:
-            progress = f"{len(self._frames)} of {self._start['num_points']} frames"
+    def stop(self, doc: RunStop) -> None:
+        if self._frames is not None and self._uid in (doc["run_start"], ""):
+            progress = f"{len(self._frames)} of {self._run.num_points} frames"
             self.future.set_exception(ValueError(f"The survey ended after {progress}."))
             self._frames = None
 
 
-def _fit(start: Any, frames: list[tuple[float, Any]], future: "Future[Interface]") -> None:
+def _fit(
+    run: Description, frames: list[tuple[float, NDArray]], future: "Future[Interface]"
+) -> None:
     try:
         z, images = zip(*frames, strict=True)
-        matrix = np.array(start["frame_matrix"])
+        matrix = np.array(run.frame_matrix)
         stack = Stack(np.array(images), np.array(z), pitch_of(matrix), matrix)
-        future.set_result(reconstruct_interface(stack, dye=start.get("dye", "above")))
+        future.set_result(reconstruct_interface(stack, dye=run.dye or "above"))
     except Exception as error:
         future.set_exception(error)

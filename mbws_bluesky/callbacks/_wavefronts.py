@@ -1,13 +1,15 @@
 """From a run's targets to their wavefronts."""
 
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
 
-from event_model import DocumentRouter
+from event_model import DocumentRouter, Event, RunStart, RunStop
 from numpy.typing import NDArray
 
-from ..optics import Calibration, Interface, Model, Optics, Wavefront, as_point, slm_pattern, solve
+from ..optics import Interface, Model, Point, Wavefront, slm_pattern, solve
+from ..runs import Description, describe_start
 from ._reconstruction import InterfaceReconstructor
+
+Result = tuple[Wavefront, NDArray]
 
 
 class WavefrontComputer(DocumentRouter):
@@ -18,7 +20,7 @@ class WavefrontComputer(DocumentRouter):
     Parameters
     ----------
     model
-        An `Interface`, an `IndexVolume`, or the `InterfaceReconstructor` that follows the survey.
+        The sample's model, or the `InterfaceReconstructor` that follows the survey.
     """
 
     def __init__(self, model: Model | InterfaceReconstructor) -> None:
@@ -26,45 +28,46 @@ class WavefrontComputer(DocumentRouter):
         self._source = model
         self._model: Model | Future[Interface] | None = None
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="mbws-wavefronts")
-        self._futures: dict[int, Future] = {}
-        self._start: Any = {}
-        self._streams: set[str] = set()
+        self._futures: dict[int, Future[Result]] = {}
+        self._run = Description()
+        self._indices: dict[Point, int] = {}
 
-    def future(self, index: int) -> "Future[tuple[Wavefront, NDArray]]":
+    def future(self, index: int) -> "Future[Result]":
         """The wavefront and the SLM pattern for the run's target number ``index``."""
-        if not 0 <= index < len(self._start.get("targets", ())):
+        if self._model is None or not 0 <= index < len(self._run.targets or ()):
             raise IndexError(f"The run that this callback follows has no target number {index}.")
         if index not in self._futures:
-            self._futures[index] = self._worker.submit(
-                self._compute, self._model, self._start, index
-            )
+            self._futures[index] = self._worker.submit(self._compute, self._model, self._run, index)
         return self._futures[index]
 
-    def _compute(self, model: Any, start: Any, index: int) -> tuple[Wavefront, NDArray]:
-        model = model.result() if isinstance(model, Future) else model
-        optics, target = Optics(**start["optics"]), as_point(start["targets"][index])
+    def future_for(self, target: Point) -> "Future[Result] | None":
+        """The same by the target's (x, y, z); None if the run does not list it."""
+        return self.future(self._indices[target]) if target in self._indices else None
+
+    def _compute(self, model: "Model | Future[Interface]", run: Description, index: int) -> Result:
+        if not (run.targets and run.optics and run.calibration):
+            raise ValueError("The run that this callback follows has no calibration.")
+        sample: Model = model.result() if isinstance(model, Future) else model
         # The plan has checked the target, and has warned of it once.
-        wavefront = solve(model, target, optics, start["method"])
-        return wavefront, slm_pattern(wavefront, Calibration(**start["calibration"]))
+        wavefront = solve(sample.shifted(*run.shift), run.targets[index], run.optics, run.method)
+        return wavefront, slm_pattern(wavefront, run.calibration)
 
-    def start(self, doc: Any) -> None:
-        self._start, self._futures, self._streams = doc, {}, set()
-        source = self._source
+    def start(self, doc: RunStart) -> None:
+        self._run, self._futures, source = describe_start(doc), {}, self._source
+        self._indices = {target: index for index, target in enumerate(self._run.targets or ())}
         self._model = source.future if isinstance(source, InterfaceReconstructor) else source
-        if doc.get("targets"):
-            self.future(0)
+        if self._run.targets:
+            self.future(self._indices[self._run.targets[0]])
 
-    def descriptor(self, doc: Any) -> None:
-        if doc["name"] == "wavefront":
-            self._streams.add(doc["uid"])
-
-    def event(self, doc: Any) -> Any:
-        if doc["descriptor"] in self._streams and doc["data"]["correction"] == "model":
-            shown = doc["data"]["target"]
-            self._futures.pop(shown, None)  # memory stays flat over thousands of tiles
-            if shown + 1 < len(self._start.get("targets", ())):
-                self.future(shown + 1)
+    def event(self, doc: Event) -> Event:
+        data, targets = doc["data"], self._run.targets or ()
+        if "nominal_z" in data and data.get("correction") == "model":
+            shown = self._indices.get((data["target_x"], data["target_y"], data["target_z"]))
+            if shown is not None and self._run.kind != "time_lapse":
+                self._futures.pop(shown, None)  # memory stays flat over thousands of tiles
+            if shown is not None and shown + 1 < len(targets):
+                self.future_for(targets[shown + 1])
         return doc
 
-    def stop(self, doc: Any) -> None:
+    def stop(self, doc: RunStop) -> None:
         self._futures = {i: future for i, future in self._futures.items() if not future.cancel()}

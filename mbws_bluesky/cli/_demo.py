@@ -48,21 +48,27 @@ def demo(
 
 def _write_results(run: Any, out: Path) -> None:
     from ..report import depth_profile, write_report
+    from ..runs import describe
 
-    start, profile = run.start, depth_profile(run)[["none", "feedback", "model"]]
+    about, profile = describe(run), depth_profile(run)[["none", "feedback", "model"]]
     advantage = profile["model"] / profile[["none", "feedback"]].max(axis=1)
     summary = {
         "format": 1,
         "depths_um": profile.index.tolist(),
         "signal": {name: column.tolist() for name, column in profile.items()},
         "model_over_best_other": advantage.tolist(),
-        **{key: start[key] for key in ("simulated", "seed", "method", "mbws_version")},
-        **{key: start[key] for key in ("uid", "calibration_uid", "survey_uid")},
+        "simulated": about.simulated,
+        "seed": about.seed,
+        "method": about.method,
+        "mbws_version": about.version,
+        "uid": run.start["uid"],
+        "calibration_uid": about.calibration_uid,
+        "survey_uid": about.survey_uid,
     }
     (out / "summary.json").write_text(json.dumps(summary, indent=2) + "\n", encoding="utf-8")
     write_report(run, out / "report.html")
 
-    origin = f"simulated, seed {start['seed']}" if start["simulated"] else f"rig {start['rig']}"
+    origin = f"simulated, seed {about.seed}" if about.simulated else f"rig {about.rig}"
     print(f"\nSignal of each sub-stack's brightest frame, counts at the starting gain ({origin})\n")
     print(f"{'depth µm':>9}{'none':>10}{'feedback':>10}{'model':>10}{'model / best other':>21}")
     for (depth, row), ratio in zip(profile.iterrows(), advantage, strict=True):

@@ -83,7 +83,7 @@ def runs(
     for run in found[:limit]:
         start, frames = run.start, run.stop.get("num_events", {}).get("primary", "")
         started = time.strftime("%Y-%m-%d %H:%M", time.localtime(start["time"]))
-        rig = f"{start.get('rig', '')}{' (simulated)' * bool(start.get('simulated'))}"
+        rig = f"{start.get('rig', '')}{' (simulated)' * (start.get('simulated') is True)}"
         name = str(start.get("plan_name", ""))
         print(f"{start['uid'][:8]:10}{started:18}{name:19}{run_status(run):13}{frames:>6}  {rig}")
     if not found or len(found) > limit:
@@ -130,6 +130,7 @@ def verify(
     import numpy as np
 
     from .. import offline
+    from ..runs import describe
 
     say("Recomputing...")
     indices = None if volume is None else np.load(volume, mmap_mode="r", allow_pickle=False)
@@ -139,6 +140,8 @@ def verify(
     if wrong := sum(not check.matches for check in checks):
         raise ValueError(
             f"{wrong} of {len(checks)} results differ from what the stored inputs give. The run "
-            f"was made with version {header.start['mbws_version']}."
+            f"was made with version {describe(header).version}."
         )
     print(f"Run {header.start['uid'][:8]} is reproduced.")
+    if (about := describe(header)).mixed:
+        print(f"It is partly simulated: {', '.join(about.simulated_instruments)}.")

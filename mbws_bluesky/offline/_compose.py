@@ -1,33 +1,39 @@
 """Runs that are composed from a lab's own data, without a RunEngine."""
 
-import dataclasses
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Literal
 
 import event_model
 import numpy as np
 
-from .. import __version__
 from ..analysis import Stack, reconstruct_interface
-from ..optics import Calibration, Interface, Optics, Wavefront, slm_pattern
-from ..runs import RUN_FORMAT, UNITS, interface_event, pupil_phase, wavefront_event
-from ..store import data_key
+from ..callbacks import Callback
+from ..optics import Calibration, Interface, Model, Wavefront, slm_pattern
+from ..runs import (
+    Description,
+    Event,
+    Stream,
+    describe_field,
+    model_event,
+    pupil_phase,
+    wavefront_event,
+)
 
-Callback = Callable[[str, Any], Any]
+Metadata = Mapping[str, object]
 
 
-def _compose(callback: Callback, md: dict, streams: Mapping[str, Iterable[dict]]) -> str:
-    common = {"mbws_format": RUN_FORMAT, "mbws_version": __version__, "seed": None}
-    run = event_model.compose_run(metadata={"simulated": False, **common, **md})
+def _compose(
+    callback: Callback, about: Description, md: Metadata, streams: Mapping[Stream, Iterable[Event]]
+) -> str:
+    run = event_model.compose_run(metadata={**md, **about.to_start()})
     callback("start", run.start_doc)
     for name, events in streams.items():
         stream = None
         for data in events:
             if stream is None:
-                keys: Any = {
-                    k: data_key(v, "mbws_bluesky", UNITS.get(k, "")) for k, v in data.items()
-                }
+                keys = {key: describe_field(key, value) for key, value in data.items()}
                 stream = run.compose_descriptor(name=name, data_keys=keys)
                 callback("descriptor", stream.descriptor_doc)
             callback("event", stream.compose_event(data, dict.fromkeys(data, time.time())))
@@ -35,11 +41,17 @@ def _compose(callback: Callback, md: dict, streams: Mapping[str, Iterable[dict]]
     return run.start_doc["uid"]
 
 
+def _origin(md: Metadata, *keys: str) -> Description:
+    """Of data from elsewhere, only the caller can say where it is from."""
+    origin = {key: md[key] for key in ("rig", "simulated", "seed", "source", *keys) if key in md}
+    return Description.from_values(origin)
+
+
 def record_stack(
-    stack: Stack, callback: Callback, interface: Interface | None, md: dict[str, Any]
+    stack: Stack, callback: Callback, interface: Interface | None, md: Metadata
 ) -> str:
     full_scale = np.iinfo(stack.data.dtype).max if stack.data.dtype.kind in "iu" else np.inf
-    frames = (
+    frames: Iterable[Event] = (
         {
             "image": np.asarray(image),
             "mean": float(image.mean()),
@@ -50,12 +62,15 @@ def record_stack(
         }
         for image, z in zip(stack.data, stack.z, strict=True)
     )
-    geometry = {"frame_matrix": stack.frame_matrix.tolist(), "num_points": len(stack.z)}
-    md = {"plan_name": "import_stack", **md, **geometry}
-    if interface is None:
-        return _compose(callback, md, {"primary": frames})
-    streams = {"primary": frames, "interface": [interface_event(interface)]}
-    return _compose(callback, md | {"provides": "interface"}, streams)
+    about = _origin(md, *["dye"] * (interface is not None))
+    about = replace(
+        about, kind="stack", frame_matrix=stack.frame_matrix.tolist(), num_points=len(stack.z)
+    )
+    streams: dict[Stream, Iterable[Event]] = {"primary": frames}
+    if interface is not None:
+        about = replace(about, kind="survey", provides="interface")
+        streams["interface"] = [model_event(interface)]
+    return _compose(callback, about, {"plan_name": "import_stack", **md}, streams)
 
 
 def import_stack(
@@ -63,7 +78,7 @@ def import_stack(
     callback: Callback,
     *,
     dye: Literal["above", "below"] | None = "above",
-    md: Mapping[str, Any] | None = None,
+    md: Metadata | None = None,
 ) -> str:
     """Turn a stack into a run, so that callbacks and queries work on it. Returns its uid.
 
@@ -89,23 +104,25 @@ def import_stack(
 def record_wavefronts(
     wavefronts: Sequence[Wavefront],
     callback: Callback,
-    interface: Interface,
+    model: Model,
     calibration: Calibration | None,
-    md: dict[str, Any],
+    md: Metadata,
 ) -> str:
-    optics: Optics = wavefronts[0].optics
-    md = md | {
-        "plan_name": "correct",
-        "model": "survey",
-        "optics": dataclasses.asdict(optics),
-        "targets": [list(wavefront.target) for wavefront in wavefronts],
-        "calibration": calibration and calibration.to_dict(),
-        "calibration_uid": (calibration and calibration.uid) or None,
-    }
+    optics = wavefronts[0].optics
+    about = _origin(md, "dye", "method", "survey_uid")
+    about = replace(
+        about,
+        kind="wavefronts",
+        model="survey",
+        optics=optics,
+        targets=tuple(wavefront.target for wavefront in wavefronts),
+        calibration=calibration,
+        calibration_uid=(calibration and calibration.uid) or None,
+    )
     events = (
-        wavefront_event("model", index, w.target, w.target[2] - interface.mean_z, w.nominal_z)
+        wavefront_event("model", index, w.target, w.target[2] - model.surface_z, w.nominal_z)
         | {"phase": pupil_phase(optics, w.phase_at)}
         | ({"slm_pattern": slm_pattern(w, calibration)} if calibration else {})
         for index, w in enumerate(wavefronts)
     )
-    return _compose(callback, md, {"wavefront": events})
+    return _compose(callback, about, {**md, "plan_name": "correct"}, {"wavefront": events})

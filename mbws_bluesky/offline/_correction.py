@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.io import savemat
 
 from ..analysis import Stack, frame_indices
@@ -51,7 +51,7 @@ class Panel:
             write_slm_image(stem.with_suffix(f".{suffix}"), levels)
 
 
-def _write_arrays(stem: Path, **arrays: Any) -> None:
+def _write_arrays(stem: Path, **arrays: ArrayLike) -> None:
     """The first array as .npy, and all of them as .mat."""
     np.save(stem.with_suffix(".npy"), next(iter(arrays.values())))
     savemat(stem.with_suffix(".mat"), arrays, do_compression=True)
@@ -63,14 +63,14 @@ def write_correction(
     interface: Interface,
     wavefronts: Sequence[Wavefront],
     panel: Panel | None,
-    md: dict[str, Any],
+    md: dict[str, str],
 ) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     _write_arrays(folder / "interface", z=interface.z, valid=interface.valid, pitch=interface.pitch)
     pupil = Pupil(wavefronts[0].optics, PHASE_SAMPLES)
     for number, wavefront in enumerate(wavefronts, start=1):
         phase = np.where(pupil.inside, wavefront.phase_at(pupil.kx, pupil.ky), np.nan)
-        place = {"target": wavefront.target, "nominal_z": wavefront.nominal_z}
+        place: dict[str, ArrayLike] = {"target": wavefront.target, "nominal_z": wavefront.nominal_z}
         _write_arrays(
             folder / f"wavefront_{number:03}", phase=phase.astype(np.float32), k=pupil.k, **place
         )
@@ -79,15 +79,15 @@ def write_correction(
 
     x, y, z = np.array([wavefront.target for wavefront in wavefronts]).T
     row, column = frame_indices(stack, x, y)
-    table: dict[str, Any] = {
+    table: dict[str, Sequence[float]] = {
         "number": range(1, len(x) + 1),
-        "x_um": x,
-        "y_um": y,
-        "z_um": z,
-        "depth_um": z - interface.mean_z,
+        "x_um": x.tolist(),
+        "y_um": y.tolist(),
+        "z_um": z.tolist(),
+        "depth_um": (z - interface.mean_z).tolist(),
         "objective_um": [wavefront.nominal_z for wavefront in wavefronts],
-        "survey_column": column,
-        "survey_row": row,
+        "survey_column": column.tolist(),
+        "survey_row": row.tolist(),
     }
     write_csv(folder / "targets.csv", table)
 

@@ -7,19 +7,26 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from ..callbacks import InterfaceReconstructor
-from ..optics import (
-    Calibration,
-    IndexVolume,
-    Interface,
-    Model,
-    Optics,
-    as_point,
-    slm_pattern,
-    solve,
+from ..analysis import reconstruct_interface
+from ..optics import IndexVolume, Model, as_point, slm_pattern, solve
+from ..runs import (
+    COMPUTED,
+    Description,
+    calibration_of,
+    describe,
+    descriptions,
+    find_run,
+    fingerprint,
+    length,
+    model_in,
+    pupil_phase,
+    read_interface,
+    read_model,
+    survey_of,
+    survey_stack,
+    title,
 )
-from ..runs import calibration_of, check_format, find_run, fingerprint, pupil_phase, read_interface
-from ..store import read_stream
+from ..store import read_stream, run_status
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
@@ -37,41 +44,74 @@ class Check:
     detail: str
 
 
-def _refit(survey: "Header") -> tuple[Interface, Check]:
-    stored, reconstructor = read_interface(survey), InterfaceReconstructor()
-    for name, doc in survey.documents():
-        reconstructor(name, doc)
-    again, what = reconstructor.future.result(), f"interface of run {survey.start['uid'][:8]}"
+def _refit(survey: "Header", about: Description) -> tuple[Model, Check]:
+    stored, what = read_interface(survey), f"interface of run {survey.start['uid'][:8]}"
+    again = reconstruct_interface(survey_stack(survey), dye=about.dye or "above")
     if again.z.shape != stored.z.shape:
         return again, Check(what, False, f"shape {again.z.shape}, not {stored.z.shape}")
     difference = float(np.sqrt(np.mean((again.z - stored.z)[stored.valid] ** 2)))
     return again, Check(what, difference <= HEIGHT_TOLERANCE, f"{difference:.4f} µm rms")
 
 
-def _volume(run: "Header", indices: NDArray | None) -> IndexVolume:
-    if indices is None:
-        raise ValueError(
-            "This run used an index volume, which runs do not hold. Give it as `volume`."
+class _Models:
+    """The models that a run's wavefronts came from. Each survey is fitted again, once."""
+
+    def __init__(self, run: "Header", indices: NDArray | None) -> None:
+        self._run, self._indices = run, indices
+        self._known: dict[str, Model] = {}
+        self.checks: list[Check] = []
+
+    def held_by(self, source: "Header") -> Model:
+        if (uid := source.start["uid"]) not in self._known:
+            if about := survey_of(source):
+                self._known[uid], check = _refit(source, about)
+                self.checks.append(check)
+            else:
+                self._known[uid] = read_model(source)
+        return self._known[uid]
+
+    def of(self, about: Description) -> Model:
+        """As the sample then lay."""
+        if about.survey_uid:
+            known = self._known.get(about.survey_uid)
+            model = known or self.held_by(find_run(self._run.db, about.survey_uid))
+        elif about.model_stream:
+            if about.model_stream not in self._known:
+                self._known[about.model_stream] = model_in(self._run, about.model_stream)
+            model = self._known[about.model_stream]
+        else:
+            model = self._volume(about)
+        return model.shifted(*about.shift)
+
+    def _volume(self, about: Description) -> Model:
+        if self._indices is None or about.volume is None:
+            raise ValueError(
+                "This run used an index volume, which runs do not hold. Give it as `volume`."
+            )
+        expected, stated = about.volume["sha256"], about.volume
+        x, y = stated.get("origin", [0.0, 0.0])
+        volume = IndexVolume(
+            self._indices, stated["pitch"], stated["z_step"], stated["top"], (x, y)
         )
-    geometry = dict(run.start["volume"])
-    expected, volume = geometry.pop("sha256"), IndexVolume(indices, **geometry)
-    if fingerprint(volume) != expected:
-        raise ValueError("That is not the volume that this run used: its checksum differs.")
-    return volume
+        if expected not in self._known and fingerprint(volume) != expected:
+            raise ValueError("That is not the volume that this run used: its checksum differs.")
+        self._known[expected] = volume
+        return volume
 
 
-def _wavefronts(run: "Header", model: Model) -> Iterator[Check]:
-    start, optics = run.start, Optics(**run.start["optics"])
+def _wavefronts(run: "Header", models: _Models) -> Iterator[Check]:
+    known = descriptions(run)
     corrections = read_stream(run, "wavefront", ["correction"])["correction"]
-    for row in np.flatnonzero(np.isin(corrections, ["model", "refined"])).tolist():
+    for row in np.flatnonzero(np.isin(corrections, COMPUTED)).tolist():
         stored = {k: v[0] for k, v in read_stream(run, "wavefront", rows=[row]).items()}
-        target = as_point(start["targets"][stored["target"]])
-        wavefront = solve(model, target, optics, start["method"])
-        if "slm_pattern" in stored:
+        about = known[int(stored.get("description", 0))]
+        target, optics = as_point([stored[f"target_{axis}"] for axis in "xyz"]), about.optics
+        assert optics is not None
+        wavefront = solve(models.of(about), target, optics, about.method)
+        if about.calibration:
             refined = stored["correction"] == "refined"
-            calibration = calibration_of(run) if refined else Calibration(**start["calibration"])
-            pattern, kind = slm_pattern(wavefront, calibration), "SLM pattern"
-            lit = (pattern != 0) | (stored["slm_pattern"] != 0)
+            pattern = slm_pattern(wavefront, calibration_of(run) if refined else about.calibration)
+            lit, kind = (pattern != 0) | (stored["slm_pattern"] != 0), "SLM pattern"
             error = (pattern - stored["slm_pattern"]).view(np.int8)[lit] * (np.pi / 128)
         else:
             turned = np.exp(1j * (pupil_phase(optics, wavefront.phase_at) - stored["phase"]))
@@ -95,17 +135,16 @@ def verify(run: "Header", *, volume: NDArray | None = None) -> list[Check]:
     volume
         The indices, ``[z, y, x]``, if the run's model was an `IndexVolume`.
     """
-    check_format(run)
-    start = run.start
-    if start.get("provides") == "interface":
-        return [_refit(run)[1]]
-    if not start.get("model") or "wavefront" not in run.stream_names:
+    about, models = describe(run), _Models(run, volume)
+    if survey_of(run):
+        models.held_by(run)
+    shown = list(_wavefronts(run, models)) if about.ours and length(run, "wavefront") else []
+    if not (shown or models.checks):
         raise ValueError(
-            f"Run {start['uid'][:8]} ({start.get('plan_name')}) holds no interface and no computed "
-            "wavefront, so there is nothing to verify."
+            f"{title(run)}, {run_status(run)}, holds no interface and no computed wavefront, so "
+            "there is nothing to verify. Nothing was checked."
         )
-    if start["model"] == "survey":
-        interface, check = _refit(find_run(run.db, start["survey_uid"]))
-        return [check, *_wavefronts(run, interface)]
-    model = read_interface(run) if start["model"] == "interface" else _volume(run, volume)
-    return list(_wavefronts(run, model))
+    if shown and "slm" in about.simulated_instruments and not about.frames_simulated:
+        reason = "it was simulated while the frames were real, so no pattern reached the light"
+        shown.append(Check("the SLM", False, reason))
+    return [*models.checks, *shown]

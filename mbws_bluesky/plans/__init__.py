@@ -5,17 +5,26 @@ from ._feedback import hadamard_feedback
 from ._model_based import compare, model_stack, wide_field
 from ._paper import paper_experiment
 from ._refinement import refine
+from ._run import refuse_overwritten
 from ._stacks import survey, z_stack
+from ._steps import correct_at, imaging_plan, take_frame, take_substack
+from ._stubs import Plan
+from ._time_lapse import time_lapse
 
 __all__ = [
     "calibrate",
     "compare",
+    "correct_at",
     "hadamard_feedback",
+    "imaging_plan",
     "measure_lag",
     "model_stack",
     "paper_experiment",
     "refine",
     "survey",
+    "take_frame",
+    "take_substack",
+    "time_lapse",
     "wide_field",
     "z_stack",
 ]

@@ -1,7 +1,6 @@
 """The calibration of the paper's supplement E, and the scanner's lag."""
 
 import dataclasses
-from typing import Any
 
 import bluesky.plan_stubs as bps
 import numpy as np
@@ -9,11 +8,13 @@ from numpy.typing import NDArray
 
 from ..analysis import find_beam_center, fit_calibration, measure_row_shift, peak_position
 from ..optics import LEVELS, Calibration, grey_levels
+from ..protocols import CameraLike, MicroscopeLike
 from ..runs import calibration_event
 from . import _checks as check
-from ._protocols import MicroscopeLike, Plan
-from ._run import Run
-from ._stubs import in_background, move, result_of, select, set_scan, trigger, value_of
+from ._frames import frame
+from ._operator import move_stage, select, stage_position
+from ._run import Metadata, Run, planned, this_run
+from ._stubs import Plan, in_background, move, result_of, set_scan, trigger, value_of
 
 # A reference, then eight moves round it.
 _MOVES = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1)])
@@ -29,36 +30,38 @@ def _marker_pattern(shape: tuple[int, ...], column: int, row: int) -> NDArray[np
     return pattern
 
 
-def _picture(microscope: MicroscopeLike, pattern: NDArray) -> Plan[tuple[NDArray, bool]]:
+def _picture(
+    microscope: MicroscopeLike, camera: CameraLike, pattern: NDArray
+) -> Plan[tuple[NDArray, bool]]:
     yield from bps.checkpoint()
     yield from move(microscope.slm.pattern, pattern)
     yield from move(microscope.laser.shutter, True)
-    yield from trigger(microscope.camera)
-    image = yield from value_of(microscope.camera.image)
-    return np.asarray(image), bool((yield from value_of(microscope.camera.saturated)))
+    yield from trigger(camera)
+    image = yield from value_of(camera.image)
+    return np.asarray(image), bool((yield from value_of(camera.saturated)))
 
 
-def _beam_center(run: Run) -> Plan[tuple[float, float]]:
+def _beam_center(run: Run, camera: CameraLike) -> Plan[tuple[float, float]]:
     microscope, shape = run.microscope, run.flat.shape
-    yield from select(microscope, microscope.mirror, "in")
+    yield from select(microscope, "in")
     exposure = run.found["exposure"]
-    plain, saturated = yield from _picture(microscope, run.flat)
+    plain, saturated = yield from _picture(microscope, camera, run.flat)
     while saturated:
         exposure /= 2
-        if exposure < max(microscope.camera.exposure.limits[0], 1e-3):
+        if exposure < max(getattr(camera.exposure, "limits", (0,))[0], 1e-3):
             raise ValueError(
                 "The camera saturates at its shortest exposure. Lower the laser power."
             )
-        yield from move(microscope.camera.exposure, exposure)
-        plain, saturated = yield from _picture(microscope, run.flat)
+        yield from move(camera.exposure, exposure)
+        plain, saturated = yield from _picture(microscope, camera, run.flat)
     yield from run.emit("camera", image=plain, marker=np.full(2, np.nan))
 
     corners, marked = np.array(shape[::-1]) // 2 + _MARKERS * (min(shape) // 6), []
     for column, row in corners.tolist():
-        picture, _ = yield from _picture(microscope, _marker_pattern(shape, column, row))
+        picture, _ = yield from _picture(microscope, camera, _marker_pattern(shape, column, row))
         yield from run.emit("camera", image=picture, marker=np.array([column, row]) - 0.5)
         marked.append(picture)
-    yield from select(microscope, microscope.mirror, "out")
+    yield from select(microscope, "out")
     return (
         yield from result_of(
             microscope, in_background(find_beam_center, plain, marked, corners - 0.5)
@@ -69,11 +72,12 @@ def _beam_center(run: Run) -> Plan[tuple[float, float]]:
 def _focus(run: Run, positions: NDArray) -> Plan[None]:
     contrasts = []
     for z in positions.tolist():
-        image = yield from run.frame(run.microscope.piezo, z, series="focus", move=np.zeros(2))
+        image = yield from frame(run, run.microscope.piezo, z, series="focus", move=np.zeros(2))
         contrasts.append(image.std())
     yield from move(run.microscope.piezo, peak_position(positions, np.array(contrasts)))
 
 
+@planned
 def calibrate(
     microscope: MicroscopeLike,
     *,
@@ -83,7 +87,9 @@ def calibrate(
     displacement: float = 10.0,
     gradient: float = 0.1,
     average: int = 1,
-    md: dict[str, Any] | None = None,
+    center: tuple[float, float] | None = None,
+    channel: str | None = None,
+    md: Metadata = None,
 ) -> Plan[Calibration]:
     """Measure the beam's centre on the SLM and the matrices M, G and C, on a slide of beads.
 
@@ -103,11 +109,16 @@ def calibrate(
         The phase gradient shown each way, rad per SLM pixel.
     average
         Frames averaged for each move.
+    center
+        The beam's (column, row) on the SLM, if it is known. It then needs no camera.
+    channel
+        The detector channel to work in. All are recorded. Default: the rig's first.
     md
         Metadata for the run.
     """
-    run = yield from Run.begin(microscope, "calibrate", locals())
-    stage, average = microscope.xy_stage, check.count("average", average)
+    run = yield from this_run()
+    stage, average = run.needs(microscope.xy_stage, "stage"), check.count("average", average)
+    camera = None if center else run.needs(microscope.camera, "camera", "give center=")
     home = np.array([run.found["stage_x"], run.found["stage_y"]])
     positions = home + _MOVES * check.positive("displacement", displacement)
     gradients = _MOVES * check.positive("gradient", gradient)
@@ -120,11 +131,14 @@ def calibrate(
     check.light(run)
     pixels = check.count("pixels", pixels, 32)
     scan = check.scannable(run, zoom=zoom, pixels=pixels, offset_x=0.0, offset_y=0.0)
-    run.md |= {"provides": "calibration", "num_points": len(heights) + 2 * len(_MOVES)}
+    run.declare(
+        kind="calibration", provides="calibration", num_points=len(heights) + 2 * len(_MOVES)
+    )
 
     def body() -> Plan[Calibration]:
-        center = yield from _beam_center(run)
-        yield from select(microscope, microscope.holder, "slide")
+        beam = (yield from _beam_center(run, camera)) if camera else center
+        assert beam is not None
+        yield from select(microscope, "slide")
         yield from set_scan(microscope, **scan)
         yield from move(microscope.slm.pattern, run.flat)
         yield from _focus(run, heights)
@@ -133,18 +147,28 @@ def calibrate(
         rows, columns = np.ix_(*map(np.arange, run.flat.shape))
         for slope in gradients:
             ramp = grey_levels(slope[0] * columns + slope[1] * rows)
-            labels: dict[str, Any] = {"average": average, "series": "gradient", "move": slope}
-            tilted.append((yield from run.frame(microscope.slm.pattern, ramp, **labels)))
+            moves = microscope.slm.pattern, ramp
+            tilted.append(
+                (yield from frame(run, *moves, average=average, series="gradient", move=slope))
+            )
         yield from move(microscope.slm.pattern, run.flat)
         for x, y in positions.tolist():
-            yield from move(stage.x, x, stage.y, y)
-            at = np.array([(yield from value_of(stage.x)), (yield from value_of(stage.y))], float)
-            shifted.append((yield from run.frame(average=average, series="stage", move=at)))
+            yield from move_stage(microscope, x, y)
+            at = np.array((yield from stage_position(microscope)))
+            shifted.append((yield from frame(run, average=average, series="stage", move=at)))
             reached.append(at)
 
-        geometry = {"zoom": zoom, "center": center, "slm_shape": run.flat.shape}
-        geometry["wavelength"] = microscope.optics.wavelength
-        fit = in_background(fit_calibration, shifted, reached, tilted, gradients, **geometry)
+        fit = in_background(
+            fit_calibration,
+            shifted,
+            reached,
+            tilted,
+            gradients,
+            zoom=zoom,
+            center=beam,
+            slm_shape=(run.flat.shape[0], run.flat.shape[1]),
+            wavelength=microscope.optics.wavelength,
+        )
         calibration = yield from result_of(microscope, fit)
         yield from run.emit("calibration", **calibration_event(calibration))
         return calibration
@@ -154,12 +178,14 @@ def calibrate(
     return calibration
 
 
+@planned
 def measure_lag(
     microscope: MicroscopeLike,
     *,
     zoom: float = 12.0,
     pixels: int = 256,
-    md: dict[str, Any] | None = None,
+    channel: str | None = None,
+    md: Metadata = None,
 ) -> Plan[float]:
     """Measure how far the fast mirror trails its command, µs, and have the scanner remove it.
 
@@ -172,29 +198,31 @@ def measure_lag(
         The microscope.
     zoom, pixels
         Of the frames. They should resolve the beads.
+    channel
+        The detector channel to work in. All are recorded. Default: the rig's first.
     md
         Metadata for the run.
     """
-    run = yield from Run.begin(microscope, "measure_lag", locals())
+    run = yield from this_run()
     check.light(run)
     scan = check.scannable(run, zoom=zoom, pixels=check.count("pixels", pixels), bidirectional=True)
     # A slow first frame keeps an unknown lag within a few pixels.
     dwells = [max(run.found["dwell"], least) for least in (64.0, 16.0, 0.0)]
     check.scannable(run, **scan, dwell=dwells[0])
-    run.md["num_points"] = len(dwells)
+    run.declare(kind="lag", num_points=len(dwells))
 
     def body() -> Plan[float]:
         lag = run.found["lag"]
         yield from set_scan(microscope, **scan)
         for dwell in dwells:
             yield from set_scan(microscope, lag=lag, dwell=dwell)
-            image = yield from run.frame(lag=lag)
+            image = yield from frame(run, lag=lag)
             # Odd rows run backwards, so the two sets of rows part by twice the lag.
             lag = max(0.0, lag - measure_row_shift(image[None]) * dwell / 2)
         yield from run.emit("result", lag=lag)
         return lag
 
     lag = yield from run.execute(body(), holder="slide")
-    yield from move(microscope.scanner.lag, lag)
+    yield from set_scan(microscope, lag=lag)
     print(f"The scanner's lag is {lag:.1f} µs. To keep it, set `lag = {lag:.1f}` in the rig file.")
     return lag

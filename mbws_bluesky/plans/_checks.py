@@ -2,49 +2,58 @@
 
 import math
 import numbers
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
+from bluesky.protocols import Checkable
+from numpy.typing import NDArray
 
+from ..protocols import Settable
+from ..runs import gain_setting
 from ._run import Run
 
 MOST_FRAMES = 1_000_000
 
+#: One number, or one for each depth.
+Numbers = float | Sequence[float] | NDArray
 
-def count(name: str, value: Any, least: int = 1, most: int = MOST_FRAMES) -> int:
-    if not (least <= number(name, value) <= most and value == int(value)):
+
+def count(name: str, value: object, least: int = 1, most: int = MOST_FRAMES) -> int:
+    found = number(name, value)
+    if not (least <= found <= most and found == int(found)):
         raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
-    return int(value)
+    return int(found)
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     if not (isinstance(value, numbers.Real) and math.isfinite(value)):
         raise ValueError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 
 
-def positive(name: str, value: Any) -> float:
-    if number(name, value) <= 0:
+def positive(name: str, value: object) -> float:
+    if (found := number(name, value)) <= 0:
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
+    return found
 
 
-def series(name: str, values: Any, length: int | None = None) -> list[float]:
+def series(name: str, values: Numbers, length: int | None = None) -> list[float]:
     """A list of numbers; one number stands for ``length`` of them."""
-    listed = list(values) if np.ndim(values) else [values] * (length or 1)
+    several = isinstance(values, Iterable) and np.ndim(values)
+    listed = list(values) if several else [values] * (length or 1)  # type: ignore[arg-type]
     if not listed or len(listed) != (length or len(listed)):
         raise ValueError(f"{name} must be one number, or one for each depth; it has {len(listed)}.")
     return [number(name, value) for value in listed]
 
 
-def reachable(movable: Any, values: Iterable[float]) -> None:
+def reachable(movable: Settable, values: Iterable[float]) -> None:
     values = list(values)
-    for extreme in (min(values), max(values)):
-        getattr(movable, "check_value", lambda _: None)(extreme)
+    if isinstance(movable, Checkable):
+        for extreme in (min(values), max(values)):
+            movable.check_value(extreme)
 
 
-def scannable(run: Run, **settings: Any) -> dict[str, Any]:
+def scannable(run: Run, **settings: float) -> dict[str, float]:
     scanner = run.microscope.scanner
     for name, value in settings.items():
         reachable(getattr(scanner, name), [value])
@@ -53,17 +62,21 @@ def scannable(run: Run, **settings: Any) -> dict[str, Any]:
 
 
 def light(
-    run: Run, power: Any = None, gain: Any = None, length: int = 1
+    run: Run, power: Numbers | None = None, gain: Numbers | None = None, length: int = 1
 ) -> list[tuple[float, float]]:
     """(power, gain) for each of ``length`` sub-stacks; None stands for the present setting."""
-    columns = []
-    signals = run.microscope.laser.power, run.microscope.pmt.gain
-    for name, given, signal in zip(("power", "gain"), (power, gain), signals, strict=True):
-        values = series(name, run.found[name] if given is None else given, length)
+    about, columns = run.description, []
+    key = gain_setting(about.channels, about.channel)
+    pmt = "pmt" if key == "gain" else f"channels[{about.channel!r}].pmt"
+    for name, given, signal, present, path in (
+        ("power", power, run.microscope.laser.power, run.found["power"], "laser.power"),
+        ("gain", gain, run.gain, run.found[key], f"{pmt}.gain"),
+    ):
+        values = series(name, present if given is None else given, length)
         if min(values) <= 0:
             raise ValueError(
                 f"{signal.name} is {min(values):g}, so the frames would be dark. Set it first, "
-                f"with RE(mv(microscope.{signal.name.replace('_', '.')}, ...))."
+                f"with RE(mv(microscope.{path}, ...))."
             )
         reachable(signal, values)
         columns.append(values)

@@ -1,57 +1,97 @@
 """Finding the calibration and the model that a plan works from."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..optics import Calibration, IndexVolume, Interface, Model
-from ..runs import (
-    calibration_of,
-    find_calibration,
-    find_run,
-    fingerprint,
-    interface_event,
-    read_interface,
-)
-from ._protocols import MicroscopeLike, Plan
-from ._run import Run
-from ._stubs import in_background, result_of
+from ..optics import Calibration, IndexVolume, Model, Optics, Point, choose_method
+from ..protocols import MicroscopeLike, Survey
+from ..runs import calibration_of, describe, find_run, fingerprint, model_stream, read_model
+from ._operator import stage_position
+from ._stubs import Plan, in_background, result_of
 
-# The model is wrong by about this much, µm, before a bead loses a percent of its signal.
-STAGE_TOLERANCE = 1.0
+if TYPE_CHECKING:
+    from databroker.v1 import Broker
+
+#: Itself, its run's uid, or its values as ``plan_args`` hold them.
+CalibrationGiven = Calibration | str | dict | None
+#: Itself, its run's uid, or its checksum as ``plan_args`` hold it.
+ModelGiven = Model | str | None
+
+_CHECKSUM = "sha256:"
 
 
 @dataclass(frozen=True)
-class Survey:
-    """An interface, the run that measured it, and where the stage stood."""
+class Inputs:
+    """All that a wavefront follows from, but its target."""
 
-    interface: Interface
-    uid: str
-    stage: tuple[float, float] | None
+    survey: Survey
+    calibration: Calibration
+    optics: Optics
+    method: str | None
+    #: How far the sample has moved since the survey, µm.
+    shift: Point
+    #: Of a model that no survey holds.
+    checksum: str = field(default="", compare=False)
+
+    @cached_property
+    def model(self) -> Model:
+        """The model as the sample lies now."""
+        model = self.survey.interface
+        return model.shifted(*self.shift) if any(self.shift) else model
+
+    def description(self) -> dict[str, object]:
+        model, volume = self.survey.interface, None
+        if isinstance(model, IndexVolume):
+            geometry = {"pitch": model.pitch, "z_step": model.z_step, "top": model.top}
+            volume = {
+                **geometry,
+                "origin": model.origin,
+                "sha256": self.checksum.removeprefix(_CHECKSUM),
+            }
+        return {
+            "model": "survey" if self.survey.uid else model.kind,
+            "survey_uid": self.survey.uid or None,
+            "volume": volume,
+            "shift": self.shift,
+            "method": self.method,
+            "optics": self.optics,
+        }
 
 
-def _db(microscope: MicroscopeLike) -> Any:
+@dataclass(frozen=True)
+class Site:
+    """Where one sub-stack is taken."""
+
+    target: Point
+    depth: float
+    nominal_z: float
+    depth_per_travel: float = 1.0
+
+
+def _db(microscope: MicroscopeLike) -> "Broker":
     if microscope.open_db is None:
         raise ValueError("Runs can be named by uid only in a session with a store.")
     return microscope.open_db()
 
 
-def known_calibration(microscope: MicroscopeLike, given: Any = None) -> Calibration | None:
-    """The one given (itself or its run's uid), else the session's, else the rig's last stored."""
+def known_calibration(microscope: MicroscopeLike, given: object = None) -> Calibration | None:
+    """The one given, else the session's, else the rig's last stored."""
+    if given is None:
+        return microscope.calibration
     if isinstance(given, Calibration):
         return given
     if isinstance(given, str):
         return calibration_of(find_run(_db(microscope), given))
-    if given is not None:
-        raise TypeError(f"calibration must be a Calibration or a run's uid, not {given!r}.")
-    if microscope.calibration is None and microscope.open_db is not None:
-        rig, simulated = (microscope.provenance()[key] for key in ("rig", "simulated"))
-        microscope.calibration = find_calibration(_db(microscope), rig, simulated=simulated)
-    return microscope.calibration
+    if isinstance(given, Mapping):
+        return Calibration(**given)
+    raise TypeError(f"calibration must be a Calibration or a run's uid, not {given!r}.")
 
 
-def needed_calibration(microscope: MicroscopeLike, given: Any) -> Calibration:
+def needed_calibration(microscope: MicroscopeLike, given: object) -> Calibration:
     calibration = known_calibration(microscope, given)
     if calibration is None:
         raise ValueError(
@@ -61,12 +101,37 @@ def needed_calibration(microscope: MicroscopeLike, given: Any) -> Calibration:
     return calibration
 
 
-def _survey(microscope: MicroscopeLike, uid: str | None) -> Survey:
-    if uid is not None:
-        header = find_run(_db(microscope), uid)
-        settings = header.start.get("settings")
-        stage = (settings["stage_x"], settings["stage_y"]) if settings else None
-        return Survey(read_interface(header), header.start["uid"], stage)
+def _stored_survey(microscope: MicroscopeLike, uid: str) -> Survey:
+    run = find_run(_db(microscope), uid)
+    settings = describe(run).settings or {}
+    stage = None
+    if "stage_x" in settings:
+        stage = float(settings["stage_x"]), float(settings["stage_y"])
+    return Survey(read_model(run), run.start["uid"], stage)
+
+
+def _model_with(microscope: MicroscopeLike, checksum: str) -> Model:
+    for run in _db(microscope)(mbws_model=checksum):
+        if model_stream(run) and _CHECKSUM + fingerprint(model := read_model(run)) == checksum:
+            return model
+    raise ValueError(
+        f"No run of the store holds the model {checksum[:20]}... Runs do not hold an IndexVolume: "
+        "give that itself as model=."
+    )
+
+
+def _survey(microscope: MicroscopeLike, given: object, stage: tuple[float, float] | None) -> Survey:
+    if isinstance(given, str) and given.startswith(_CHECKSUM):
+        given = _model_with(microscope, given)
+    if isinstance(given, str):
+        return _stored_survey(microscope, given)
+    if isinstance(given, Model):
+        return Survey(given, "", stage)
+    if given is not None:
+        raise TypeError(
+            "model must be a survey's uid, or a model such as an Interface or an IndexVolume, "
+            f"not {type(given).__name__}."
+        )
     # A stored survey is never taken unasked: it may be of another sample.
     if microscope.survey is None:
         raise ValueError(
@@ -77,33 +142,38 @@ def _survey(microscope: MicroscopeLike, uid: str | None) -> Survey:
     return microscope.survey
 
 
-def needed_model(run: Run, given: Any) -> Plan[Model]:
-    """The model to use, recorded so that the run can be verified."""
-    if given is None or isinstance(given, str):
-        survey = _survey(run.microscope, given)
-        here = run.found["stage_x"], run.found["stage_y"]
-        if survey.stage and np.hypot(*np.subtract(here, survey.stage)) > STAGE_TOLERANCE:
-            raise ValueError(
-                "The stage has moved since the survey, from ({:g}, {:g}) to ({:g}, {:g}) µm. "
-                "Move it back, or survey again.".format(*survey.stage, *here)
-            )
-        run.md |= {"survey_uid": survey.uid, "model": "survey"}
-        return survey.interface
-    if isinstance(given, Interface):
-        run.md["model"] = "interface"
-    elif isinstance(given, IndexVolume):
-        digest = yield from result_of(run.microscope, in_background(fingerprint, given))
-        geometry = {"pitch": given.pitch, "z_step": given.z_step, "top": given.top}
-        run.md |= {"model": "volume", "volume": {**geometry, "sha256": digest}}
+def find_inputs(
+    microscope: MicroscopeLike,
+    model: object,
+    method: str | None,
+    calibration: object,
+    *,
+    usual: Inputs | None = None,
+    stage: tuple[float, float] | None = None,
+) -> Plan[Inputs]:
+    """What was given, else the ``usual``, else the session's.
+
+    A model that no survey holds is of the sample as it lay with the stage at ``stage``.
+    """
+    if usual and calibration is None:
+        calibration = usual.calibration
+    known = needed_calibration(microscope, calibration)
+    if usual and (model is None or model is usual.survey.interface):
+        survey, checksum, method = usual.survey, usual.checksum, method or usual.method
     else:
-        raise TypeError(
-            "model must be a survey's uid, an Interface or an IndexVolume, "
-            f"not {type(given).__name__}."
-        )
-    return given
-
-
-def store_model(run: Run, model: Model) -> Plan[None]:
-    """An interface that no survey holds is kept in the run that used it."""
-    if run.md["model"] == "interface" and isinstance(model, Interface):
-        yield from run.emit("interface", **interface_event(model))
+        survey, checksum = _survey(microscope, model, stage), ""
+        if isinstance(survey.interface, IndexVolume):  # it may be larger than the memory
+            hashing = in_background(fingerprint, survey.interface)
+            checksum = _CHECKSUM + (yield from result_of(microscope, hashing))
+        elif not survey.uid:
+            checksum = _CHECKSUM + fingerprint(survey.interface)
+    here, shift = (yield from stage_position(microscope)), np.array(survey.drift)
+    if here and survey.stage:
+        shift[:2] += np.subtract(here, survey.stage)
+    # A stage's reading wanders by far less than this, and less would only repeat computations.
+    if usual and survey is usual.survey and np.abs(shift - usual.shift).max() < 0.1:
+        shift = np.array(usual.shift)
+    x, y, z = np.where(np.abs(shift) < 0.1, 0.0, shift).tolist()
+    optics = replace(microscope.optics, n_sample=survey.n_sample or microscope.optics.n_sample)
+    method = choose_method(survey.interface, method)
+    return Inputs(survey, known, optics, method, (x, y, z), checksum)

@@ -1,58 +1,53 @@
 """Imaging with computed wavefronts, and the paper's comparison."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from bluesky.protocols import Readable
 
-from ..callbacks import WavefrontComputer
-from ..optics import Model, centred, correction_radius, focal_shift_ratio
+from ..optics import centred, correction_radius, depth_per_travel
+from ..protocols import MicroscopeLike
 from . import _checks as check
+from ._checks import Numbers
 from ._feedback import Feedback
-from ._inputs import needed_calibration, needed_model, store_model
-from ._protocols import MicroscopeLike, Plan
-from ._run import Run
-from ._stubs import in_background, result_of
-from ._substacks import Site, Substacks, sites_in, surface_z
-
-MOST_TILES = 20_000
+from ._inputs import CalibrationGiven, ModelGiven, Site
+from ._run import Metadata, planned, this_run
+from ._sites import MOST_SITES, Substack, announce, work_from
+from ._steps import image_at
+from ._stubs import Plan, in_background, result_of
 
 
-def _image(
-    shape: Substacks, model: Model, sites: list[Site], feedback: Feedback | None = None
+def _image_all(
+    microscope: MicroscopeLike,
+    sites: list[Site],
+    shape: Substack,
+    lights: list[tuple[float, float]],
 ) -> Plan[None]:
-    """A corrected sub-stack at each site; with ``feedback``, its two rivals before it."""
-    run, computer = shape.run, WavefrontComputer(model)
-
-    def body() -> Plan[None]:
-        yield from store_model(run, model)
-        for site in sites:
-            if feedback is not None:
-                yield from shape.take(site, "none", run.flat)
-                yield from shape.take(site, "feedback", (yield from feedback.optimise(site)))
-            wavefront, pattern = yield from result_of(run.microscope, computer.future(site.index))
-            yield from shape.take(site, "model", pattern, wavefront)
-
-    yield from run.execute(body(), computer)
+    for site, light in zip(sites, lights, strict=True):
+        yield from image_at(microscope, site, shape, light)
 
 
+@planned
 def model_stack(
     microscope: MicroscopeLike,
-    depths: Any,
+    depths: Numbers,
     *,
-    x: Any = 0.0,
-    y: Any = 0.0,
+    x: Numbers = 0.0,
+    y: Numbers = 0.0,
     frames: int = 41,
     z_step: float = 0.5,
     width: float = 25.6,
     pixels: int = 256,
     average: int = 1,
-    power: Any = None,
-    gain: Any = None,
+    power: Numbers | None = None,
+    gain: Numbers | None = None,
     method: str | None = None,
-    model: Any = None,
-    calibration: Any = None,
-    md: dict[str, Any] | None = None,
+    model: ModelGiven = None,
+    calibration: CalibrationGiven = None,
+    channel: str | None = None,
+    detectors: Sequence[Readable] | None = None,
+    md: Metadata = None,
 ) -> Plan[None]:
     """Take a sub-stack at each depth, with the wavefront computed for its centre.
 
@@ -70,37 +65,34 @@ def model_stack(
     power, gain
         Laser power (%) and PMT gain: one number, or one for each depth. Default: as they are.
     method
-        The solver: "surface", "wpm" or "bpm". Default: "surface", or "bpm" for an IndexVolume.
+        The solver, as for ``compute_wavefront``. Default: an accurate one for each target.
     model
-        A survey's uid, an Interface or an IndexVolume. Default: this session's latest survey.
+        A survey's uid, or a model such as an Interface. Default: this session's latest survey.
     calibration
         A Calibration or its run's uid. Default: the rig's latest.
+    channel
+        The detector channel to work in. All are recorded. Default: the rig's first.
+    detectors
+        Other devices to trigger and read with every frame.
     md
         Metadata for the run.
     """
-    run = yield from Run.begin(microscope, "model_stack", locals())
-    calibration = needed_calibration(microscope, calibration)
-    model = yield from needed_model(run, model)
-    sites = sites_in(run, model, method, depths, x, y, power, gain)
-    shape = Substacks(
-        run,
-        calibration,
-        sites,
-        frames=frames,
-        z_step=z_step,
-        width=width,
-        pixels=pixels,
-        average=average,
-    )
-    yield from _image(shape, model, sites)
+    run = yield from this_run()
+    inputs = yield from work_from(run, model, method, calibration)
+    sites = announce(run, inputs, depths, x, y)
+    shape = Substack(frames, z_step, width, pixels, average)
+    shape.declare(run, inputs.calibration, sites)
+    lights = check.light(run, power, gain, len(sites))
+    yield from run.execute(_image_all(microscope, sites, shape, lights), blind=True)
 
 
+@planned
 def compare(
     microscope: MicroscopeLike,
-    depths: Any,
+    depths: Numbers,
     *,
-    x: Any = 0.0,
-    y: Any = 0.0,
+    x: Numbers = 0.0,
+    y: Numbers = 0.0,
     modes: int = 256,
     steps: int = 8,
     passes: int = 1,
@@ -110,12 +102,14 @@ def compare(
     width: float = 25.6,
     pixels: int = 256,
     average: int = 1,
-    power: Any = None,
-    gain: Any = None,
+    power: Numbers | None = None,
+    gain: Numbers | None = None,
     method: str | None = None,
-    model: Any = None,
-    calibration: Any = None,
-    md: dict[str, Any] | None = None,
+    model: ModelGiven = None,
+    calibration: CalibrationGiven = None,
+    channel: str | None = None,
+    detectors: Sequence[Readable] | None = None,
+    md: Metadata = None,
 ) -> Plan[None]:
     """The paper's comparison: each sub-stack with no correction, with feedback, and with the model.
 
@@ -129,26 +123,29 @@ def compare(
         As for ``model_stack``.
     modes, steps, passes, probe_dwell
         As for ``hadamard_feedback``.
+    channel
+        The detector channel to work in. All are recorded. Default: the rig's first.
+    detectors
+        Other devices to trigger and read with every frame.
     md
         Metadata for the run.
     """
-    run = yield from Run.begin(microscope, "compare", locals())
-    calibration = needed_calibration(microscope, calibration)
-    model = yield from needed_model(run, model)
-    sites = sites_in(run, model, method, depths, x, y, power, gain)
-    shape = Substacks(
-        run,
-        calibration,
-        sites,
-        frames=frames,
-        z_step=z_step,
-        width=width,
-        pixels=pixels,
-        average=average,
-    )
-    feedback = Feedback(shape, sites, modes, steps, passes, probe_dwell)
-    run.md["num_points"] *= 3
-    yield from _image(shape, model, sites, feedback)
+    run = yield from this_run()
+    inputs = yield from work_from(run, model, method, calibration)
+    sites = announce(run, inputs, depths, x, y)
+    shape = Substack(frames, z_step, width, pixels, average)
+    shape.declare(run, inputs.calibration, sites, takes=3)
+    lights = check.light(run, power, gain, len(sites))
+    feedback = Feedback(run, inputs.calibration, shape, sites, modes, steps, passes, probe_dwell)
+
+    def body() -> Plan[None]:
+        for site, light in zip(sites, lights, strict=True):
+            yield from image_at(microscope, site, shape, light, "none")
+            pattern = yield from feedback.optimise(site)
+            yield from image_at(microscope, site, shape, light, "feedback", pattern)
+            yield from image_at(microscope, site, shape, light)
+
+    yield from run.execute(body())
 
 
 def _split(units: int, largest: float) -> tuple[int, int]:
@@ -157,6 +154,7 @@ def _split(units: int, largest: float) -> tuple[int, int]:
     return parts, math.ceil(units / parts)
 
 
+@planned
 def wide_field(
     microscope: MicroscopeLike,
     depth: float,
@@ -172,9 +170,11 @@ def wide_field(
     power: float | None = None,
     gain: float | None = None,
     method: str | None = None,
-    model: Any = None,
-    calibration: Any = None,
-    md: dict[str, Any] | None = None,
+    model: ModelGiven = None,
+    calibration: CalibrationGiven = None,
+    channel: str | None = None,
+    detectors: Sequence[Readable] | None = None,
+    md: Metadata = None,
 ) -> Plan[None]:
     """Cover a volume with tiles that each get their own wavefront. ``read_volume`` stitches them.
 
@@ -194,44 +194,38 @@ def wide_field(
         The share of a bead's signal that is to be left in a tile's corner. More gives more tiles.
     average, power, gain, method, model, calibration
         As for ``model_stack``.
+    channel
+        The detector channel to work in. All are recorded. Default: the rig's first.
+    detectors
+        Other devices to trigger and read with every frame.
     md
         Metadata for the run.
     """
-    run = yield from Run.begin(microscope, "wide_field", locals())
-    calibration, optics = needed_calibration(microscope, calibration), microscope.optics
-    model = yield from needed_model(run, model)
+    run = yield from this_run()
+    inputs = yield from work_from(run, model, method, calibration)
+    known, optics = inputs.calibration, inputs.optics
     pitch, depth = check.positive("pitch", pitch), check.number("depth", depth)
-    plane_step = check.positive("z_step", z_step) / float(
-        focal_shift_ratio(optics, optics.n_sample)
-    )
+    center = check.number("x", x), check.number("y", y), inputs.model.surface_z + depth
+    plane_step = check.positive("z_step", z_step) * depth_per_travel(inputs.model, center, optics)
     field_pixels = math.ceil(check.positive("width", width) / pitch)
     planes = round(check.positive("thickness", thickness) / plane_step) + 1
-    center = check.number("x", x), check.number("y", y), surface_z(model) + depth
-    prediction = in_background(correction_radius, model, center, optics, method, share=share)
+    prediction = in_background(correction_radius, inputs.model, center, optics, method, share=share)
     radius = yield from result_of(microscope, prediction)
 
     # A corner lies at the radius. A step in z moves the rays' footprint half as far as one in x.
     side = math.sqrt(2) * radius
     across, pixels = _split(field_pixels, np.clip(side / pitch, 8, 1024))
     layers, frames = _split(planes, 2 * side / plane_step)
-    check.count("The number of tiles", across**2 * layers, most=MOST_TILES)
+    check.count("The number of tiles", across**2 * layers, most=MOST_SITES)
     # Tiles follow the scanner's axes, so that they meet pixel to pixel.
-    to_sample = np.linalg.inv(
-        calibration.frame_matrix(calibration.zoom_for(pixels * pitch), pixels)
-    )
+    to_sample = np.linalg.inv(known.frame_matrix(known.zoom_for(pixels * pitch), pixels))
     lateral, axial = centred(across, pixels), centred(layers, frames * plane_step)
     dz, rows, columns = (g.ravel() for g in np.meshgrid(axial, lateral, lateral, indexing="ij"))
     dx, dy = to_sample @ [columns, rows]
-    sites = sites_in(run, model, method, depth + dz, x + dx, y + dy, power, gain)
-    shape = Substacks(
-        run,
-        calibration,
-        sites,
-        frames=frames,
-        z_step=z_step,
-        width=pixels * pitch,
-        pixels=pixels,
-        average=average,
-    )
-    run.md["tiles"] = {"radius": radius, "width": pixels * pitch, "shape": [layers, across, across]}
-    yield from _image(shape, model, sites)
+    sites = announce(run, inputs, depth + dz, x + dx, y + dy)
+    shape = Substack(frames, z_step, pixels * pitch, pixels, average)
+    shape.declare(run, known, sites)
+    tiles = {"radius": radius, "width": shape.width, "shape": [layers, across, across]}
+    run.declare(kind="tiles", tiles=tiles, plane_step=plane_step)
+    lights = check.light(run, power, gain, len(sites))
+    yield from run.execute(_image_all(microscope, sites, shape, lights), blind=True)

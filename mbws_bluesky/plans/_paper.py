@@ -1,16 +1,15 @@
 """The paper's whole experiment."""
 
-from typing import Any
-
 import numpy as np
 
 from ..optics import METHODS, focal_shift_ratio
+from ..protocols import MicroscopeLike
 from . import _checks as check
 from ._calibration import calibrate
 from ._model_based import compare
-from ._protocols import MicroscopeLike, Plan
+from ._run import Metadata
 from ._stacks import survey
-from ._stubs import value_of
+from ._stubs import Plan, value_of
 
 PAPER_DEPTHS = np.linspace(42.0, 325.0, 13)
 Z_STEP, SURVEY_HALF_THICKNESS = 0.5, 30.0
@@ -18,12 +17,12 @@ Z_STEP, SURVEY_HALF_THICKNESS = 0.5, 30.0
 
 def paper_experiment(
     microscope: MicroscopeLike,
-    depths: Any = None,
+    depths: check.Numbers | None = None,
     *,
     frames: int = 41,
     gain_ratio: float = 7.0,
     method: str = "bpm",
-    md: dict[str, Any] | None = None,
+    md: Metadata = None,
 ) -> Plan[None]:
     """Calibrate, survey, and compare the three methods over depth: three runs.
 

@@ -1,225 +1,320 @@
-"""The frame round every plan: its metadata, and a microscope left safe and as it was found."""
+"""The frame round every plan: what it found, its metadata, and its run."""
 
-import dataclasses
+import functools
+import inspect
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 import numpy as np
-from bluesky.utils import FailedStatus, Msg
+from bluesky.protocols import Readable, Stageable
+from bluesky.utils import IllegalMessageSequence, Msg
+from numpy.typing import NDArray
 
-from .. import __version__
+from ..callbacks import Callback
 from ..optics import Calibration
-from ..runs import RUN_FORMAT
-from ._protocols import MicroscopeLike, Plan, T
-from ._stubs import Stream, move, select, snap, value_of
+from ..protocols import Channel, MicroscopeLike, Settable
+from ..runs import Description, Document, Stream, Value, own_keys, plain
+from ._inputs import Inputs, Site
+from ._operator import select
+from ._recording import Recording, join_open_run
+from ._settings import protected, settings_of
+from ._stubs import P, Patterns, Plan, T, as_previews_expect, frame_mean, is_preview, move, value_of
 
-_SCAN_SETTINGS = ("zoom", "offset_x", "offset_y", "pixels", "dwell", "bidirectional", "lag")
-
-
-def _settings(microscope: MicroscopeLike) -> dict[str, Any]:
-    """What a plan may change, in the order in which it is put back."""
-    scanner = microscope.scanner
-    return {
-        "power": microscope.laser.power,
-        "gain": microscope.pmt.gain,
-        **{name: getattr(scanner, name) for name in _SCAN_SETTINGS if hasattr(scanner, name)},
-        "pattern": microscope.slm.pattern,
-        "exposure": microscope.camera.exposure,
-        "mirror": microscope.mirror.state,
-        "piezo": microscope.piezo,
-        "stage_x": microscope.xy_stage.x,
-        "stage_y": microscope.xy_stage.y,
-        "holder": microscope.holder.state,
-    }
-
-
-def _plain(value: Any) -> Any:
-    """A plan's argument as a start document can hold it."""
-    if value is None or isinstance(value, str | bool | int | float):
-        return value
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    if isinstance(value, Iterable):
-        return [_plain(item) for item in value]
-    return getattr(value, "name", type(value).__name__)
+#: A lab's own metadata for a run.
+Metadata = dict[str, Any] | None
 
 
 class Run:
-    """One run of a plan. `begin` reads the settings; checks follow; `execute` does the rest."""
+    """One call of a plan. `begin` reads the settings; checks follow; `execute` does the rest."""
 
-    def __init__(self, microscope: MicroscopeLike, found: dict[str, Any], user_md: dict) -> None:
-        self.microscope, self.found, self._user_md = microscope, found, user_md
-        #: Known once the run has ended.
-        self.uid = ""
-        self.md: dict[str, Any] = {}
-        self._streams: dict[str, Stream] = {}
-        self._changed: set[int] = set()
-        self._saturated = 0
+    def __init__(self, microscope: MicroscopeLike, held: dict[str, Value], preview: bool) -> None:
+        self.microscope, self._held = microscope, held
+        #: The numbers among the settings, as the plan found them.
+        self.found = {k: v for k, v in held.items() if isinstance(v, int | float)}
+        #: True if the plan is only being listed, so that nothing may be asked or remembered.
+        self.preview = preview
+        self.name, self.uid = "", ""
+        self.arguments: dict[str, object] = {}
+        self.user_md: Mapping[str, object] = {}
+        self.detectors: Sequence[Readable] = ()
+        self.description = Description(
+            "steps",
+            **microscope.provenance(),
+            drivers=microscope.sources(),
+            channels=tuple(microscope.channels),
+            channel=next(iter(microscope.channels)),
+            settings={k: v for k, v in held.items() if not isinstance(v, np.ndarray)},
+            optics=microscope.optics,
+        )
+        #: What steps work from unless told otherwise, and the sites that were checked against it.
+        self.inputs: Inputs | None = None
+        self.sites: dict[tuple[float, float, float], Site] = {}
+        self.callbacks: list[Callback] = []
+        #: None outside a run.
+        self.recording: Recording | None = None
+        self.saturated = 0
+        self.last_focus: float | None = None
 
     @classmethod
-    def begin(
-        cls, microscope: MicroscopeLike, plan_name: str, arguments: dict[str, Any]
-    ) -> "Plan[Run]":
-        """``arguments`` is the plan's ``locals()``, taken before anything else."""
+    def begin(cls, microscope: MicroscopeLike, name: str) -> "Plan[Run]":
         if not hasattr(microscope, "provenance"):
-            raise TypeError(
-                f"The first argument of {plan_name} is the microscope, not {microscope!r}."
-            )
-        arguments = dict(arguments)
-        user_md = dict(arguments.pop("md") or {})
+            raise TypeError(f"The first argument of {name} is the microscope, not {microscope!r}.")
         yield Msg("checkpoint")
-        if (yield from value_of(microscope.pmt.overloaded)):
-            raise ValueError(
-                "The PMT has tripped. Lower the laser power or the PMT gain, then call "
-                "microscope.pmt.reset()."
-            )
-        found = {}
-        for name, setting in _settings(microscope).items():
-            found[name] = yield from value_of(setting)
-        run = cls(microscope, found, user_md)
-        run.md = {
-            "plan_name": plan_name,
-            "plan_args": {name: _plain(value) for name, value in arguments.items()},
-            "detectors": [microscope.scanner.name],
-            "hints": {"dimensions": [(["piezo"], "primary")]},
-            "mbws_format": RUN_FORMAT,
-            "mbws_version": __version__,
-            **microscope.provenance(),
-            "optics": dataclasses.asdict(microscope.optics),
-            "settings": {name: _plain(value) for name, value in found.items() if name != "pattern"},
-            "calibration_uid": None,
-            "survey_uid": None,
-        }
+        for label, channel in microscope.channels.items():
+            if (yield from value_of(channel.pmt.overloaded)):
+                first = channel.pmt is microscope.pmt
+                which = "" if len(microscope.channels) == 1 else f" of channel {label!r}"
+                raise ValueError(
+                    f"The PMT{which} has tripped. Lower the laser power or the PMT gain, then call "
+                    f"microscope.{'pmt' if first else f'channels[{label!r}].pmt'}.reset()."
+                )
+        held = {}
+        for key, setting in settings_of(microscope).items():
+            value = np.asarray((yield from value_of(setting)))
+            held[key] = value if value.ndim else value.item()
+        run = cls(microscope, held, (yield from is_preview(microscope)))
+        run.name = name
         return run
 
-    def uses(self, calibration: Calibration, zoom: float, pixels: int) -> None:
-        """Record the calibration, and the frames' geometry that follows from it."""
-        if calibration.slm_shape != np.shape(self.found["pattern"]):
-            raise ValueError(
-                f"The calibration is for an SLM of shape {calibration.slm_shape}, but this one has "
-                f"{np.shape(self.found['pattern'])}. Calibrate this rig."
-            )
-        self.md["calibration_uid"] = calibration.uid or None
-        self.md["calibration"] = calibration.to_dict()
-        self.md["frame_matrix"] = calibration.frame_matrix(zoom, pixels).tolist()
+    @property
+    def flat(self) -> NDArray[np.uint8]:
+        return np.zeros(np.shape(self._held["pattern"]), np.uint8)
 
     @property
-    def flat(self) -> np.ndarray:
-        return np.zeros_like(self.found["pattern"], np.uint8)
+    def stage(self) -> tuple[float, float] | None:
+        """Where the stage stood at first."""
+        return (self.found["stage_x"], self.found["stage_y"]) if "stage_x" in self.found else None
 
-    def emit(self, stream: str, /, **values: Any) -> Plan[None]:
-        yield from self._streams.setdefault(stream, Stream(stream)).emit(**values)
+    @property
+    def channel(self) -> Channel:
+        """The detector channel that the plan works in."""
+        return self.microscope.channels[self.description.channel]
 
-    def frame(self, *moves: Any, average: int = 1, **labels: Any) -> Plan[np.ndarray]:
-        """Make the moves, then take, store and return a frame: the mean of ``average``."""
-        microscope, total, saturated = self.microscope, 0.0, False
-        for _ in range(average):
-            image = yield from snap(microscope, *moves)
-            saturated |= bool((yield from value_of(microscope.scanner.saturated)))
-            total = total + image.astype(float)
-        if average > 1:
-            image = np.asarray(total / average, np.float32)
-        self._saturated += saturated
-        yield from self.emit(
-            "primary",
-            image=image,
-            mean=float(np.mean(image)),
-            saturated=saturated,
-            piezo=float((yield from value_of(microscope.piezo))),
-            power=float((yield from value_of(microscope.laser.power))),
-            gain=float((yield from value_of(microscope.pmt.gain))),
-            **labels,
-        )
-        return image
+    @property
+    def gain(self) -> Settable:
+        return self.channel.pmt.gain
+
+    def needs(self, instrument: T | None, name: str, cure: str = "") -> T:
+        """An optional instrument of the microscope, which this plan cannot do without."""
+        if instrument is None:
+            raise ValueError(
+                f"{self.name} needs a {name}, and rig {self.description.rig!r} has none. "
+                f"Add a [{name}] table to its rig file{cure and f', or {cure}'}."
+            )
+        return instrument
+
+    def declare(self, **changes: Any) -> None:
+        """Add to the description. A run that is open already learns of it by `amend`."""
+        self.description = replace(self.description, **changes)
+
+    def amend(self, **changes: Any) -> Plan[None]:
+        self.declare(**changes)
+        if self.recording:
+            yield from self.recording.amend(self.description)
+
+    def uses(self, calibration: Calibration, zoom: float | None = None, pixels: int = 0) -> None:
+        """Declare the calibration, and the frames' geometry that follows from it."""
+        if calibration.slm_shape != self.flat.shape:
+            raise ValueError(
+                f"The calibration is for an SLM of shape {calibration.slm_shape}, but this one has "
+                f"{self.flat.shape}. Calibrate this rig."
+            )
+        self.declare(calibration=calibration, calibration_uid=calibration.uid or None)
+        if zoom is not None:
+            self.declare(frame_matrix=calibration.frame_matrix(zoom, pixels).tolist())
+
+    def emit(self, stream: Stream, /, **values: Value) -> Plan[None]:
+        if self.recording:
+            yield from self.recording.emit(stream, values)
+
+    def probe(
+        self,
+        make: Callable[[T], NDArray],
+        settings: Sequence[T],
+        measure: Callable[[NDArray], float] = frame_mean,
+    ) -> Plan[NDArray]:
+        """The measure, by default the mean, of a frame with the pattern of each setting."""
+        yield Msg("checkpoint")
+        patterns = Patterns(make, settings, self.description.channel, measure)
+        yield from move(self.microscope.probe, patterns)
+        return np.asarray((yield from value_of(self.microscope.probe)))
 
     def execute(
-        self, body: Plan[T], *callbacks: Callable, holder: str | None = "sample"
+        self, body: Plan[T], *, holder: str | None = "sample", blind: bool = False
     ) -> Plan[T]:
-        """Run ``body`` as one run, with ``callbacks`` subscribed and ``holder`` in place."""
-        results = []
+        """Run ``body`` as one run, with the ``callbacks`` subscribed and ``holder`` in place.
+
+        Only a ``blind`` body, whose moves do not depend on its frames, can be previewed.
+        """
+        if self.preview and not blind:
+            raise ValueError(
+                f"{self.name} chooses its moves from what it measures, so they cannot be listed "
+                "beforehand. Its arguments have been checked, and are within the limits."
+            )
+        start = self._start_document()
+        if clash := {"uid", "time", *start} & self.user_md.keys() - {"plan_name", "hints"}:
+            raise ValueError(f"md may not set {min(clash)!r}: the plan records that itself.")
+        recording = Recording(self.microscope, self.description, self.stage)
+        opened: list[Document] = []
+        results: list[T] = []
 
         def experiment() -> Plan[None]:
-            yield from bps.stage(self.microscope)
+            yield from self._take_up(start, opened[0] if opened else None, recording)
+            for device in (self.microscope, *self.detectors):
+                if isinstance(device, Stageable):
+                    yield from bps.stage(device, wait=True)
             yield from move(self.microscope.keep_open, True)
             if holder:
-                yield from select(self.microscope, self.microscope.holder, holder)
-            yield from select(self.microscope, self.microscope.mirror, "out")
+                yield from select(self.microscope, holder)
+            yield from select(self.microscope, "out")
             results.append((yield from body))
 
-        if clash := {"uid", "time", *self.md} & self._user_md.keys() - {"plan_name", "hints"}:
-            raise ValueError(f"md may not set {min(clash)!r}: the plan records that itself.")
-        md = self.md | self._user_md
-        plan = self._protected(bpp.msg_mutator(experiment(), self._note_change))
-        self.uid = yield from bpp.subs_wrapper(bpp.run_wrapper(plan, md=md), list(callbacks))
-        if self._saturated:
+        plan = protected(experiment(), self.microscope, self._held, self.detectors)
+        subscribers = {"start": [lambda _, doc: opened.append(doc)], "all": self.callbacks}
+        yield from bpp.subs_wrapper(bpp.run_wrapper(plan, md=start | {**self.user_md}), subscribers)
+        self.uid = self.recording.uid if self.recording else ""
+        if self.saturated and not self.preview:
             warnings.warn(
-                f"{self._saturated} frames of run {self.uid[:8]} have saturated pixels, and are "
+                f"{self.saturated} frames of run {self.uid[:8]} have saturated pixels, and are "
                 "flagged in its `saturated` column. Lower the PMT gain or the laser power.",
                 stacklevel=1,
             )
         return results[0]
 
-    def _note_change(self, msg: Msg) -> Msg:
-        if msg.command == "set":
-            self._changed.add(id(msg.obj))
-        return msg
+    def _start_document(self) -> dict[str, object]:
+        return {
+            "plan_name": self.name,
+            "plan_args": plain(self.arguments),
+            "detectors": [device.name for device in (self.microscope.scanner, *self.detectors)],
+            "hints": {"dimensions": [(["piezo"], "primary")]},
+            **self.description.to_start(),
+            **(
+                {"mbws_model": self.inputs.checksum} if self.inputs and self.inputs.checksum else {}
+            ),
+        }
 
-    def _protected(self, plan: Plan[None]) -> Plan[None]:
-        try:
-            yield from plan
-        except Exception as error:
-            cause = _unwrapped(error)
-            for problem in (yield from self._tidy_up())[:1]:
-                notes = "\n".join([str(problem), *getattr(problem, "__notes__", ())])
-                cause.add_note(f"Not everything could be put back: {notes}")
-            raise cause from cause.__cause__
-        for problem in (yield from self._tidy_up()):
-            raise problem
+    def _take_up(self, start: Document, opened: Document | None, own: Recording) -> Plan[None]:
+        """Record in the run that was opened; or, under ``stub_wrapper``, in the one that is."""
+        if opened is not None:
+            refuse_overwritten(start, opened)
+            self.recording, own.uid = own, opened["uid"]
+            return
+        for callback in self.callbacks:
+            callback("start", {"uid": "", **start})
+        outer = yield from _enclosing(self)
+        if self.preview:
+            self.recording = own
+        elif outer and outer.recording:
+            self.recording = outer.recording
+        else:
+            self.recording = yield from join_open_run(self.microscope, self.stage)
+        if self.recording is None:
+            raise IllegalMessageSequence(f"As a stub, {self.name} needs a run that is open.")
+        yield from self.amend()
 
-    def _tidy_up(self) -> Plan[list[BaseException]]:
-        """Go dark, then restore each setting, even where another cannot be."""
-        microscope = self.microscope
-        problems = yield from _attempt(bps.unstage(microscope))
-        if problems and (yield from _attempt(move(microscope.laser.shutter, False))):
-            # The old power, gain and focus could be far too bright with the light still on.
-            for setting in (microscope.laser.power, microscope.pmt.gain):
-                yield from _attempt(move(setting, _within_limits(setting, 0)))
-            problems[0].add_note(
-                "THE SHUTTER MAY BE OPEN: block the beam. Power and gain were turned down where "
-                "possible, and no other setting was put back."
+
+def refuse_overwritten(intended: Document, start: Document) -> None:
+    """Keywords of ``RE(plan, ...)`` replace what a plan records."""
+    for key in own_keys(intended):
+        if plain(start.get(key)) != plain(intended[key]):
+            raise ValueError(
+                f"RE(plan, {key}=...) may not set {key!r}: the run records that itself. Give your "
+                "metadata another name."
             )
-            return problems
-        selectors = microscope.mirror, microscope.holder
-        by_hand = [selector.state for selector in selectors if getattr(selector, "manual", False)]
-        for name, setting in _settings(microscope).items():
-            if id(setting) in self._changed and setting not in by_hand:
-                found = _within_limits(setting, self.found[name])
-                problems += yield from _attempt(move(setting, found))
-        return problems
 
 
-def _attempt(step: Plan[Any]) -> Plan[list[BaseException]]:
-    try:
-        yield from step
-    except Exception as error:
-        return [_unwrapped(error)]
-    return []
+@dataclass
+class _Enquiry:
+    """A step's question, on its way out through the plans that enclose it: whose step am I?"""
+
+    asker: Run | None
+    run: Run | None = None
 
 
-def _within_limits(setting: Any, value: Any) -> Any:
-    """An instrument may start outside its limits, as a piezo does with its servo off."""
-    try:
-        low, high = setting.limits
-    except Exception:  # no limits, or no contact: the move itself will tell
-        return value
-    return min(max(value, low), high) if low < high else value
+def _enclosing(asker: Run | None = None) -> Plan[Run | None]:
+    enquiry = _Enquiry(asker)
+    yield Msg("null", None, enquiry)
+    return enquiry.run
 
 
-def _unwrapped(error: BaseException) -> BaseException:
-    """The instrument's own error, in place of the status that carried it."""
-    if isinstance(error, FailedStatus) and error.__cause__ is not None:
-        return error.__cause__
-    return error
+def _answering(plan: Plan[T], run: Run) -> Plan[T]:
+    def answer(msg: Msg) -> Msg | None:
+        enquiry = msg.args[0] if msg.command == "null" and msg.args else None
+        if isinstance(enquiry, _Enquiry) and enquiry.asker is not run:
+            enquiry.run = run
+            return None
+        if msg.command == "set" and msg.obj is run.microscope.piezo and msg.args:
+            run.last_focus = float(msg.args[0])
+        return as_previews_expect(msg) if run.preview else msg
+
+    return (yield from bpp.msg_mutator(plan, answer))
+
+
+def this_run() -> Plan[Run]:
+    """The `Run` of the `planned` function that asks."""
+    run = yield from _enclosing()
+    assert run is not None
+    return run
+
+
+def _choose_detectors(run: Run, channel: object, detectors: object) -> None:
+    microscope = run.microscope
+    if channel is not None:
+        if not (isinstance(channel, str) and channel in microscope.channels):
+            known = ", ".join(map(repr, microscope.channels))
+            raise ValueError(f"This rig has no channel {channel!r}. It has {known}.")
+        run.declare(channel=channel)
+    run.detectors = other_detectors(microscope, detectors)
+
+
+def other_detectors(microscope: MicroscopeLike, detectors: object) -> list[Readable]:
+    """Those of ``detectors`` that are not in every frame's event anyway."""
+    listed = () if detectors is None else detectors
+    if not (isinstance(listed, list | tuple) and all(isinstance(d, Readable) for d in listed)):
+        raise TypeError(f"detectors must be a list of readable devices, not {detectors!r}.")
+    pmts = [channel.pmt for channel in microscope.channels.values()]
+    ours = [microscope, microscope.scanner, microscope.piezo, microscope.laser, *pmts]
+    ours += [microscope.laser.power, *(pmt.gain for pmt in pmts)]
+    others = {id(detector): detector for detector in listed}
+    return [
+        detector
+        for detector in others.values()
+        if not any(detector is own for own in ours)
+        and getattr(detector, "parent", None) is not microscope.scanner
+    ]
+
+
+def planned(function: Callable[P, Plan[T]]) -> Callable[P, Plan[T]]:
+    """Give a plan its `Run`, with its arguments, ``md``, ``channel`` and ``detectors``."""
+    signature = inspect.signature(function)
+
+    @functools.wraps(function)
+    def plan(*args: P.args, **kwargs: P.kwargs) -> Plan[T]:
+        body, call = function(*args, **kwargs), signature.bind(*args, **kwargs)
+        call.apply_defaults()
+        arguments = dict(call.arguments)
+        run = yield from Run.begin(next(iter(arguments.values()), None), function.__name__)  # type: ignore[arg-type]
+        run.user_md, run.arguments = dict(arguments.pop("md", None) or {}), arguments
+        _choose_detectors(run, arguments.get("channel"), arguments.get("detectors"))
+        return (yield from _answering(body, run))
+
+    return plan
+
+
+def as_step(microscope: MicroscopeLike, name: str, body: Callable[[Run], Plan[T]]) -> Plan[T]:
+    """Run ``body`` for the plan that encloses it; or else alone, in any run that is open."""
+    run = yield from _enclosing()
+    if run is not None and run.microscope is microscope and run.recording:
+        return (yield from body(run))
+    run = yield from Run.begin(microscope, name)
+    if run.preview:
+        run.recording = Recording(microscope, run.description, run.stage)
+    else:
+        run.recording = yield from join_open_run(microscope, run.stage)
+        if run.recording and run.recording.description.ours:
+            run.description = replace(run.recording.description, optics=microscope.optics)
+    return (yield from _answering(body(run), run))

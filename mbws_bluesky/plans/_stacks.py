@@ -1,34 +1,38 @@
 """Plain z-stacks, and the survey of the sample's surface."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
+from bluesky.protocols import Readable
+from numpy.typing import NDArray
 
 from ..analysis import FEWEST_FRAMES
 from ..callbacks import InterfaceReconstructor
 from ..optics import Interface
-from ..runs import interface_event
+from ..protocols import MicroscopeLike, Survey
+from ..runs import model_event
 from . import _checks as check
-from ._inputs import Survey, known_calibration, needed_calibration
-from ._protocols import MicroscopeLike, Plan
-from ._run import Run
-from ._stubs import move, result_of, set_scan
+from ._inputs import CalibrationGiven, needed_calibration
+from ._run import Metadata, Run, planned, this_run
+from ._steps import take_frame
+from ._stubs import Plan, move, result_of, set_scan
 
 
-def _sweep(run: Run, positions: np.ndarray, average: int) -> Plan[None]:
+def _sweep(run: Run, positions: NDArray, average: int) -> Plan[None]:
     """Check a sweep now, and return the plan that takes it."""
-    average = check.count("average", average)
+    check.count("average", average)
     check.reachable(run.microscope.piezo, positions)
     check.light(run)
-    run.md["num_points"] = len(positions)
+    run.declare(num_points=len(positions))
 
     def sweep() -> Plan[None]:
         for z in positions.tolist():
-            yield from run.frame(run.microscope.piezo, z, average=average)
+            yield from take_frame(run.microscope, piezo=z, average=average)
 
     return sweep()
 
 
+@planned
 def z_stack(
     microscope: MicroscopeLike,
     start: float,
@@ -36,7 +40,9 @@ def z_stack(
     num: int,
     *,
     average: int = 1,
-    md: dict[str, Any] | None = None,
+    channel: str | None = None,
+    detectors: Sequence[Readable] | None = None,
+    md: Metadata = None,
 ) -> Plan[None]:
     """Take frames at even piezo positions, with the scanner and the SLM as they are.
 
@@ -50,19 +56,25 @@ def z_stack(
         The number of positions.
     average
         Frames averaged at each.
+    channel
+        The detector channel to work in. All are recorded. Default: the rig's first.
+    detectors
+        Other devices to trigger and read with every frame.
     md
         Metadata for the run.
     """
-    run = yield from Run.begin(microscope, "z_stack", locals())
+    run = yield from this_run()
     ends = check.number("start", start), check.number("stop", stop)
     sweep = _sweep(run, np.linspace(*ends, check.count("num", num)), average)
     check.scannable(run)
-    if calibration := known_calibration(microscope):
-        run.uses(calibration, run.found["zoom"], run.found["pixels"])
-        run.md["center"] = calibration.position_of(run.found["offset_x"], run.found["offset_y"])
-    yield from run.execute(sweep, holder=None)
+    run.declare(kind="frames" if start == stop and num > 1 else "stack")
+    if calibration := microscope.calibration:
+        run.uses(calibration, run.found["zoom"], int(run.found["pixels"]))
+        run.declare(center=calibration.position_of(run.found["offset_x"], run.found["offset_y"]))
+    yield from run.execute(sweep, holder=None, blind=True)
 
 
+@planned
 def survey(
     microscope: MicroscopeLike,
     *,
@@ -73,9 +85,11 @@ def survey(
     pixels: int = 512,
     average: int = 1,
     dye: str = "above",
-    calibration: Any = None,
-    md: dict[str, Any] | None = None,
-) -> Plan[Interface]:
+    calibration: CalibrationGiven = None,
+    channel: str | None = None,
+    detectors: Sequence[Readable] | None = None,
+    md: Metadata = None,
+) -> Plan[Interface | None]:
     """Image the sample's surface and reconstruct the interface, which later plans then use.
 
     Parameters
@@ -94,31 +108,39 @@ def survey(
         Which side of the interface is bright: "above" or "below".
     calibration
         A Calibration or its run's uid. Default: the rig's latest.
+    channel
+        The detector channel to work in. All are recorded. Default: the rig's first.
+    detectors
+        Other devices to trigger and read with every frame.
     md
         Metadata for the run.
     """
-    run = yield from Run.begin(microscope, "survey", locals())
+    run = yield from this_run()
     if dye not in ("above", "below"):
         raise ValueError(f"dye must be 'above' or 'below', not {dye!r}.")
-    calibration = needed_calibration(microscope, calibration)
+    known = needed_calibration(microscope, calibration)
     num, pixels = check.count("frames", frames, FEWEST_FRAMES), check.count("pixels", pixels)
     center = run.found["piezo"] if center is None else check.number("center", center)
     step = check.positive("thickness", thickness) / num
     sweep = _sweep(run, center + (np.arange(num) - (num - 1) / 2) * step, average)
-    zoom = calibration.zoom_for(check.positive("width", width))
+    zoom = known.zoom_for(check.positive("width", width))
     scan = check.scannable(run, zoom=zoom, pixels=pixels, offset_x=0.0, offset_y=0.0)
-    run.uses(calibration, zoom, pixels)
-    run.md |= {"provides": "interface", "dye": dye}
-    reconstructor = InterfaceReconstructor()
+    run.uses(known, zoom, pixels)
+    run.declare(kind="survey", provides="interface", dye=dye)
+    run.callbacks.append(reconstructor := InterfaceReconstructor())
+    found: list[Interface] = []
 
-    def body() -> Plan[Interface]:
+    def body() -> Plan[None]:
+        if run.recording and run.recording.pixels:
+            raise ValueError("A survey's frames must be the first of their run.")
         yield from set_scan(microscope, **scan)
         yield from move(microscope.slm.pattern, run.flat)
         yield from sweep
-        found = yield from result_of(microscope, reconstructor.future)
-        yield from run.emit("interface", **interface_event(found))
-        return found
+        if not run.preview:
+            found.append((yield from result_of(microscope, reconstructor.future)))
+            yield from run.emit("interface", **model_event(found[0]))
 
-    interface = yield from run.execute(body(), reconstructor)
-    microscope.survey = Survey(interface, run.uid, (run.found["stage_x"], run.found["stage_y"]))
-    return interface
+    yield from run.execute(body(), blind=True)
+    if found:
+        microscope.survey = Survey(found[0], run.uid, run.stage)
+    return found[0] if found else None

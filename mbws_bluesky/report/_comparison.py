@@ -11,14 +11,15 @@ from scipy import ndimage
 
 from ..analysis import pitch_of
 from ..optics import centred
+from ..runs import FrameTable, describe, frame_matrix, substacks
 from ..store import read_stream
 from ._drawing import COUNTS, NAMES, WIDTH, phase_bar, plain_log_ticks, scale_bar, show_phase
-from ._frames import each, spread, substacks
+from ._frames import each, spread
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
 
-MOST_ROWS = 16
+MOST_ROWS, MOST_VISITS = 16, 4
 # Inches: the tallest that the panels may be together, and the margins round them.
 _TALLEST, _LEFT, _RIGHT, _TOP, _BOTTOM = 13.0, 0.75, 0.15, 0.8, 0.85
 
@@ -33,17 +34,17 @@ class _Panel:
 
 
 def _project(
-    run: "Header", part: dict[str, NDArray], along: str
+    run: "Header", part: dict[str, NDArray], along: str, field: str
 ) -> tuple[NDArray, tuple[float, float]]:
     """A maximum projection on the sample's axes, above the background, and its size in µm."""
-    matrix = np.array(run.start["frame_matrix"])
+    matrix = frame_matrix(run, part["description"])
     pitch = pitch_of(matrix)
-    rows, columns = read_stream(run, "primary", ["image"], [])["image"].shape[1:]
+    rows, columns = read_stream(run, "primary", [field], [])[field].shape[1:]
     # Without the average, a maximum over hundreds of pixels would show only the noise's peaks.
     frames = np.array(
         [
             ndimage.uniform_filter(frame, 3, np.float32)
-            for frame in each(run, "primary", "image", part["row"])
+            for frame in each(run, "primary", field, part["row"])
         ]
     )
     frames -= np.median(frames[:, ::4, ::4])
@@ -57,17 +58,32 @@ def _project(
     if along == "z":
         return frames.max(axis=0).take(lookup) * inside, (len(x) * pitch, len(y) * pitch)
     image = np.array([(frame.take(lookup) * inside).max(axis=0) for frame in frames])
-    step = np.ptp(part["z"]) / (len(frames) - 1) if len(frames) > 1 else run.start["z_step"]
-    return image, (len(x) * pitch, len(frames) * step)
+    step = np.ptp(part["z"]) / (len(frames) - 1) if len(frames) > 1 else 0.0
+    return image, (len(x) * pitch, len(frames) * (step or describe(run).plane_step or 1.0))
 
 
-def _panels(run: "Header", along: str) -> dict[str, dict[str, _Panel]]:
-    """By the label of a target, in order of depth, and by correction."""
-    parts = substacks(run)
-    known = read_stream(run, "wavefront", ["target"])["target"]
+def _columns(run: "Header", parts: dict[int, FrameTable]) -> dict[int, str]:
+    """The heading of each sub-stack that is shown: its correction, or its round."""
+    visits = np.unique([part["timepoint"][0] for part in parts.values()])
+    shown, headings = visits[spread(len(visits), MOST_VISITS)], {}
+    several = len({part["correction"][0] for part in parts.values()}) > 1
+    for index, part in parts.items():
+        name, visit = str(part["correction"][0]), part["timepoint"][0]
+        name = NAMES.get(name, name)
+        if len(visits) == 1:
+            headings[index] = name
+        elif visit in shown:
+            headings[index] = f"{name}, " * several + f"Round {visit + 1}"
+    return headings
+
+
+def _panels(run: "Header", along: str, channel: str | None) -> dict[str, dict[str, _Panel]]:
+    """By the label of a target, in order of depth, and by heading."""
+    parts, field = substacks(run, channel), describe(run).field_of("image", channel)
+    headings = _columns(run, parts)
     targets: dict[int, list[int]] = {}
-    for index in sorted(parts, key=lambda index: np.nan_to_num(parts[index]["depth"][0])):
-        targets.setdefault(known[index], []).append(index)
+    for index in sorted(headings, key=lambda index: np.nan_to_num(parts[index]["depth"][0])):
+        targets.setdefault(parts[index]["target"][0], []).append(index)
     groups, panels = list(targets.values()), {}
     for number in spread(len(groups), MOST_ROWS):
         first = parts[groups[number][0]]
@@ -76,7 +92,7 @@ def _panels(run: "Header", along: str) -> dict[str, dict[str, _Panel]]:
             label += " "
         phases = each(run, "wavefront", "phase", groups[number])
         panels[label] = {
-            str(parts[index]["correction"][0]): _Panel(*_project(run, parts[index], along), phase)
+            headings[index]: _Panel(*_project(run, parts[index], along, field), phase)
             for index, phase in zip(groups[number], phases, strict=True)
         }
     return panels
@@ -90,11 +106,11 @@ def _shared_scale(panels: list[_Panel]) -> LogNorm:
     return LogNorm(float(np.clip(1.5 * noise, high / 3000, high / 10)), high, clip=True)
 
 
-def comparison_figure(run: "Header", along: str = "y") -> Figure:
+def comparison_figure(run: "Header", along: str = "y", channel: str | None = None) -> Figure:
     """Maximum projections along "y" or "z": a row for each target, a column for each correction."""
-    rows = _panels(run, along)
+    rows = _panels(run, along, channel)
     panels = [panel for row in rows.values() for panel in row.values()]
-    corrections = list(dict.fromkeys(name for row in rows.values() for name in row))
+    headings = list(dict.fromkeys(name for row in rows.values() for name in row))
     norm = _shared_scale(panels)
 
     # One axes in µm holds every panel, which keeps them to one scale and is quick to draw.
@@ -102,7 +118,7 @@ def comparison_figure(run: "Header", along: str = "y") -> Figure:
     disc = float(np.clip(height, 0.35 * width, 0.7 * width))
     gap = 0.04 * width
     across, down = width + disc + 4 * gap, max(height, disc) + gap
-    span = len(corrections) * across - 3 * gap, len(rows) * down - gap
+    span = len(headings) * across - 3 * gap, len(rows) * down - gap
     inch = min((WIDTH - _LEFT - _RIGHT) / span[0], _TALLEST / span[1], 3.2 / width)
     size = WIDTH, span[1] * inch + _TOP + _BOTTOM
     left = _LEFT + (WIDTH - _LEFT - _RIGHT - span[0] * inch) / 2
@@ -117,7 +133,7 @@ def comparison_figure(run: "Header", along: str = "y") -> Figure:
     middles = np.arange(len(rows)) * down + (down - gap) / 2
     for middle, row in zip(middles, rows.values(), strict=True):
         for name, panel in row.items():
-            x, top = corrections.index(name) * across, middle - height / 2
+            x, top = headings.index(name) * across, middle - height / 2
             place = x, x + width, top + panel.size[1], top
             counts = axes.imshow(panel.image, COUNTS, norm, extent=place)
             x += width + gap
@@ -125,8 +141,8 @@ def comparison_figure(run: "Header", along: str = "y") -> Figure:
             phase = show_phase(axes, panel.phase, extent=place)
     axes.set(xlim=(0, span[0]), ylim=(span[1], 0), ylabel="Depth (µm)" if any(rows) else "")
     axes.set_yticks(middles, [label.strip() for label in rows])
-    centres = np.arange(len(corrections)) * across + width / 2
-    axes.set_xticks(centres, [NAMES.get(name, name) for name in corrections], fontsize=11)
+    centres = np.arange(len(headings)) * across + width / 2
+    axes.set_xticks(centres, headings, fontsize=11)
     axes.tick_params(length=0, labeltop=True, labelbottom=False)
     scale_bar(axes, width, middles[-1] + height / 2, width)
 
@@ -136,6 +152,7 @@ def comparison_figure(run: "Header", along: str = "y") -> Figure:
     plain_log_ticks(bar.ax.xaxis, *bar.ax.get_xlim())
     phase_bar(figure, phase, cax=figure.add_axes(box(6.6, 0.52, 2, 0.13)), orientation="horizontal")
     title = f"Maximum projections along {along}, and their wavefronts"
-    title += " (simulated)" if run.start.get("simulated") else ""
+    title += f": channel {channel}" if channel else ""
+    title += " (simulated)" if describe(run).simulated else ""
     figure.suptitle(title, y=1 - 0.12 / size[1], fontsize=13)
     return figure

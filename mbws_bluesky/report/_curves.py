@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
+from ..runs import fields, has_frames, repeated_fields
 from ..store import read_stream
 from ._drawing import COLOURS, NAMES, new_figure, plain_log_ticks
-from ._frames import fields, spread
+from ._frames import spread
 
 if TYPE_CHECKING:
     import pandas
@@ -35,10 +36,31 @@ def signal_figure(profile: "pandas.DataFrame") -> Figure:
     axes = figure.add_subplot(xlabel="Depth below the mean interface (µm)")
     for name, signal in profile.items():
         marker = _MARKERS.get(name, "o")
-        axes.plot(profile.index, signal, marker=marker, color=COLOURS[name], label=NAMES[name])
+        axes.plot(
+            profile.index,
+            signal,
+            marker=marker,
+            color=COLOURS.get(name),
+            label=NAMES.get(name, name),
+        )
     axes.set_ylabel("Signal (counts at equal power and gain)")
     _tidy(axes, log=True)
     figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def time_figure(signals: "pandas.DataFrame") -> Figure:
+    """Each target's signal at each visit."""
+    figure = new_figure(3.6)
+    axes = figure.add_subplot(xlabel="Time (s)", ylabel="Signal (counts at equal power and gain)")
+    targets = list(signals.groupby(["target", "correction"]))
+    for index in spread(len(targets), 10):
+        (target, _), visits = targets[index]
+        label = f"{target}: {visits['depth_um'].iloc[0]:.0f} µm"
+        axes.plot(visits["time_s"], visits["signal"], "o-", markersize=4, label=label)
+    _tidy(axes)
+    axes.set_ylim(0, 1.1 * axes.dataLim.y1)
+    figure.legend(loc="outside right upper", frameon=False, title="Target")
     return figure
 
 
@@ -78,8 +100,12 @@ def readings_figure(run: "Header") -> Figure | None:
         for name, values in table.items()
         if values.dtype.kind in "iuf" and len(np.unique(values)) > 1
     ]
+    # Our frames hold each instrument's reading under two names, and labels that are no readings.
+    hidden = repeated_fields(run) if has_frames(run) else ()
     along = along if along in varying and along != "time" else "seq_num"
-    names = [name for name in varying if name not in (along, "time", "seq_num")][:MOST_READINGS]
+    names = [name for name in varying if name not in (along, "time", "seq_num", *hidden)][
+        :MOST_READINGS
+    ]
     if not names:
         return None
     keys = next(d["data_keys"] for d in run.descriptors if d.get("name") == "primary")

@@ -1,12 +1,14 @@
 """What the figures share: names, colours, scale bars."""
 
 import math
-from typing import Any
+from typing import Any, TypedDict
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import NDArray
@@ -55,7 +57,7 @@ def scale_bar(axes: Axes, right: float, bottom: float, width: float) -> None:
     )
 
 
-def plain_log_ticks(axis: Any, low: float, high: float) -> None:
+def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
     """Label a logarithmic axis 100, 1,000, ..., and in between where it is short."""
     decades = math.log10(high / low)
     steps = (1,) if decades > 2.5 else (1, 2, 5) if decades > 0.8 else range(1, 10)
@@ -64,18 +66,23 @@ def plain_log_ticks(axis: Any, low: float, high: float) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def show_phase(axes: Axes, phase: NDArray, **place: Any) -> Any:
+def show_phase(axes: Axes, phase: NDArray, **place: Any) -> AxesImage:
     # Smoothing the colours, not the numbers, leaves no false fringe where the phase wraps.
     wrapped = (phase + np.pi) % (2 * np.pi) - np.pi
     return axes.imshow(wrapped, PHASE, vmin=-np.pi, vmax=np.pi, interpolation_stage="rgba", **place)
 
 
-def phase_bar(figure: Figure, image: Any, **place: Any) -> None:
+def phase_bar(figure: Figure, image: AxesImage, **place: Any) -> None:
     bar = figure.colorbar(image, label="Pupil phase (rad)", **place)
     bar.set_ticks([-np.pi, 0, np.pi], labels=["−π", "0", "π"])
 
 
-def limits(values: NDArray, top: float = 100.0) -> dict[str, Any]:
+class ColourLimits(TypedDict):
+    vmin: float
+    vmax: float
+
+
+def limits(values: NDArray, top: float = 100.0) -> ColourLimits:
     """A colour scale from the least value up to a percentile."""
     finite = np.asarray(values, float)[np.isfinite(values)]
     low, high = np.percentile(finite, [0, top]) if finite.size else (0.0, 1.0)

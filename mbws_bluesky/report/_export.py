@@ -7,31 +7,35 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..files import write_calibration, write_csv, write_ome_tiff, write_slm_image
-from ..runs import check_format, frame_table, read_interface, read_volume
-from ..store import read_stream
-from ._frames import (
+from ..optics import Interface
+from ..runs import (
     calibration_in,
-    each,
+    describe,
     fields,
+    frame_table,
     has_substacks,
     has_volume,
-    interface_source,
     length,
+    model_source,
+    read_model,
+    read_volume,
 )
-from ._profile import depth_profile
+from ..store import read_stream
+from ._frames import each
+from ._profile import by_depth, substack_signals
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
 
 LONGEST_VECTOR = 64
 # These streams hold one value each, which has a file of its own kind.
-_VALUES = ("interface", "calibration")
+_VALUES = ("interface", "calibration", "model", "given_model")
 
 
 def _safe(name: str) -> str:
@@ -52,27 +56,51 @@ def _write_map(path: Path, image: NDArray, pitch: float) -> None:
     tifffile.imwrite(path, image, imagej=True, resolution=(1 / pitch,) * 2, metadata={"unit": "um"})
 
 
+def _write_volume(
+    run: "Header", stem: Path, correction: str, target: int | None
+) -> dict[str, str | float | None]:
+    """One file with every channel, and its row of the index."""
+    about = describe(run)
+    channels = sorted(about.channels or [""], key=lambda name: name != about.channel)
+    volumes = [read_volume(run, correction, channel=c or None, target=target) for c in channels]
+    first = volumes[0]
+    pitch, z = first.attrs["pitch"], first["z"].values
+    step, times = z[1] - z[0] if len(z) > 1 else None, first.coords.get("time")
+    data = np.stack(volumes, -4) if len(volumes) > 1 else first.values[..., None, :, :, :]
+    # NaN upsets the contrast and the projections of many viewers.
+    for plane in data.reshape(-1, *data.shape[-2:]):
+        plane[np.isnan(plane)] = 0
+    if data.shape[:-2] == (1, 1):
+        _write_map(path := stem.with_suffix(".tif"), data[0, 0], pitch)
+    else:
+        names = channels if len(channels) > 1 else [correction]
+        seconds = None if times is None else times.values
+        write_ome_tiff(
+            path := stem.with_suffix(".ome.tif"), data, pitch, step, names, times=seconds
+        )
+    origin = {f"{axis}_um": float(first[axis][0]) for axis in "xyz"}
+    return {"file": path.name, **origin, "pitch_um": pitch, "z_step_um": step}
+
+
 def _write_volumes(run: "Header", folder: Path, prefix: str) -> None:
-    index: list[dict[str, Any]] = []
-    for correction in dict.fromkeys(frame_table(run)["correction"].tolist()):
+    table, index = frame_table(run), []
+    # Targets that lie apart would make a time lapse mostly gaps, so each gets its own file.
+    timed = describe(run).kind == "time_lapse" or table["timepoint"].any()
+    apart = timed and len(np.unique(table["target"])) > 1
+    targets = table["target"].tolist() if apart else [None] * len(table["target"])
+    for correction, target in dict.fromkeys(
+        zip(table["correction"].tolist(), targets, strict=True)
+    ):
+        name = f"volume_{correction}" if has_substacks(run) else "volume"
+        stem = folder / _safe(f"{name}_target_{target}" if apart else name)
         try:
-            volume = read_volume(run, correction)
+            row = _write_volume(run, stem, correction, target)
         except ValueError as error:
             warnings.warn(f"Only the raw frames are exported. {error}", stacklevel=3)
-            return
-        # NaN upsets the contrast and the projections of many viewers.
-        data, pitch, z = volume.values, volume.attrs["pitch"], volume["z"].values
-        for plane in data:
-            plane[np.isnan(plane)] = 0
-        name = f"volume_{correction}" if has_substacks(run) else "volume"
-        name, step = (f"{name}.ome.tif", z[1] - z[0]) if len(z) > 1 else (f"{name}.tif", None)
-        if step is None:
-            _write_map(folder / name, data[0], pitch)
-        else:
-            write_ome_tiff(folder / name, data, pitch, step, [correction])
-        origin = {f"{axis}_um": float(volume[axis][0]) for axis in "xyz"}
-        index.append({"file": prefix + name, **origin, "pitch_um": pitch, "z_step_um": step})
-    write_csv(folder / "volumes.csv", {key: [row[key] for row in index] for key in index[0]})
+            break
+        index.append(row | {"file": f"{prefix}{row['file']}"})
+    if index:
+        write_csv(folder / "volumes.csv", {key: [row[key] for row in index] for key in index[0]})
 
 
 def _scalars(run: "Header", stream: str) -> Iterator[tuple[str, NDArray]]:
@@ -87,19 +115,19 @@ def _scalars(run: "Header", stream: str) -> Iterator[tuple[str, NDArray]]:
 def _write_stream(run: "Header", stream: str, folder: Path) -> None:
     import tifffile
 
-    ours, rows = "mbws_format" in run.start, range(length(run, stream))
+    ours, rows = describe(run).ours, range(length(run, stream))
     columns = dict(_scalars(run, stream))
     if stream == "primary" and has_substacks(run):
         columns |= frame_table(run)
     # A run that is still going may have grown between two reads.
     columns = {name: column[: len(rows)] for name, column in columns.items()}
     write_csv(_unused(folder, stream, ".csv"), {k: v.tolist() for k, v in columns.items()})
-    for name in [] if ours and stream in _VALUES else fields(run, stream, 2):
+    for name in [] if ours and stream.startswith(_VALUES) else fields(run, stream, 2):
         images = each(run, stream, name, rows)
         if ours and name == "slm_pattern":
             corrections = zip(images, columns["correction"], strict=True)
             for row, (pattern, correction) in enumerate(corrections, 1):
-                stem = f"slm_{row:0{len(str(len(rows)))}}_{correction}"
+                stem = _safe(f"slm_{row:0{len(str(len(rows)))}}_{correction}")
                 write_slm_image(folder / f"{stem}.png", pattern)
             continue
         empty = read_stream(run, stream, [name], [])[name]
@@ -116,11 +144,13 @@ def _write_stream(run: "Header", stream: str, folder: Path) -> None:
 
 def _write_all(run: "Header", folder: Path) -> None:
     if has_substacks(run):
-        write_csv(folder / "depth_profile.csv", depth_profile(run).reset_index().to_dict("list"))
+        signals = substack_signals(run)
+        write_csv(folder / "depth_profile.csv", by_depth(signals).reset_index().to_dict("list"))
+        if signals["timepoint"].any():
+            write_csv(folder / "time_profile.csv", signals.to_dict("list"))
     if (calibration := calibration_in(run)) is not None:
         write_calibration(folder / "calibration.toml", calibration)
-    if (source := interface_source(run)) is not None:
-        interface = read_interface(source)
+    if (source := model_source(run)) and isinstance(interface := read_model(source), Interface):
         _write_map(folder / "interface.tif", interface.z, interface.pitch)
         valid = interface.valid.astype(np.uint8) * 255
         _write_map(folder / "interface_valid.tif", valid, interface.pitch)
@@ -152,7 +182,7 @@ def export_run(run: "Header", folder: str | os.PathLike[str]) -> list[Path]:
     FileExistsError
         If the folder already has files of this run. Nothing is overwritten.
     """
-    check_format(run)
+    describe(run)
     folder, prefix = Path(folder), f"{_safe(run.start['uid'][:8])}_"
     if folder.is_file():
         raise NotADirectoryError(f"{folder} is a file. Give a folder to export to.")

@@ -1,7 +1,7 @@
 """Figures of volumes, raw frames, wavefronts and the calibration's pictures."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,10 +9,10 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from ..runs import read_volume
+from ..runs import describe, length, read_volume
 from ..store import read_stream
 from ._drawing import COUNTS, extent, limits, new_figure, phase_bar, scale_bar, show_phase
-from ._frames import each, length, spread
+from ._frames import each, spread
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
@@ -32,22 +32,19 @@ def _gallery(count: int, columns: int, aspect: float = 1.0) -> tuple[Figure, lis
 
 
 def _outline_tiles(axes: Axes, run: "Header") -> None:
-    centres = np.unique(np.array(run.start["targets"])[:, :2], axis=0)
+    about = describe(run)
+    centres = np.unique(np.array(about.targets)[:, :2], axis=0)
     size = read_stream(run, "primary", ["image"], [])["image"].shape[:0:-1]
     corners = np.array([(-0.5, -0.5), (0.5, -0.5), (0.5, 0.5), (-0.5, 0.5)]) * size
-    tiles = centres[:, None] + corners @ np.linalg.inv(run.start["frame_matrix"]).T
-    style: dict[str, Any] = {
-        "facecolor": "none",
-        "edgecolor": "white",
-        "alpha": 0.12,
-        "linewidth": 0.5,
-    }
-    axes.add_collection(PolyCollection(list(tiles), **style), autolim=False)
+    tiles = centres[:, None] + corners @ np.linalg.inv(np.array(about.frame_matrix)).T
+    lines = PolyCollection(list(tiles), facecolor="none", edgecolor="white", alpha=0.12, lw=0.5)
+    axes.add_collection(lines, autolim=False)
 
 
-def volume_figure(run: "Header") -> Figure:
+def volume_figure(run: "Header", channel: str | None = None) -> Figure:
     """Maximum projections of the stitched volume, along z and along y."""
-    volume = read_volume(run)
+    volume = read_volume(run, channel=channel)
+    volume = volume.isel(time=-1) if "time" in volume.dims else volume
     x, y, z = (volume[name].values for name in "xyz")
     # fmax passes over the NaN of voxels that no frame covers.
     top, side = (np.fmax.reduce(volume.values, axis) for axis in (0, 1))
@@ -61,7 +58,7 @@ def volume_figure(run: "Header") -> Figure:
     column = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
     image = column[0].imshow(top, COUNTS, norm, extent=place)
     column[0].set_ylabel("y (µm)")
-    if "tiles" in run.start:
+    if describe(run).tiles:
         _outline_tiles(column[0], run)
     scale_bar(column[0], place[1], place[2], width)
     if len(z) > 1:
@@ -69,6 +66,7 @@ def volume_figure(run: "Header") -> Figure:
         aspect = thickness / (place[2] - place[3])
         column[1].imshow(side, COUNTS, norm, extent=place, aspect=aspect)
         column[1].set_ylabel("z (µm)")
+    column[0].set_title(f"Channel {channel}" if channel else "")
     column[-1].set_xlabel("x (µm)")
     figure.colorbar(image, ax=column, label="Counts", shrink=0.7)
     return figure

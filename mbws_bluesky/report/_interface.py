@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from scipy import ndimage, special
 
 from ..analysis import Stack, frame_indices
-from ..optics import Interface, Optics, centred
-from ..store import read_stream
+from ..optics import Interface, Model, Optics, centred
+from ..runs import frame_matrix, frame_table, survey_rows
 from ._drawing import COLOURS, extent, limits, new_figure, scale_bar
 from ._frames import each
 
@@ -23,10 +23,11 @@ _FIT = "#d55e00"
 
 def _cross_section(survey: "Header", x: NDArray, y: float) -> tuple[NDArray, NDArray]:
     """z, ascending, and the survey's counts [z, x] along one line of the sample."""
-    z = read_stream(survey, "primary", ["piezo"])["piezo"]
+    table, rows = frame_table(survey), survey_rows(survey)
+    z, matrix = table["piezo"][rows], frame_matrix(survey, table["description"][rows])
     order, lines = np.argsort(z), []
-    for frame in each(survey, "primary", "image", order):
-        stack = Stack(frame[None], z[:1], 1.0, np.array(survey.start["frame_matrix"]))
+    for frame in each(survey, "primary", "image", rows[order]):
+        stack = Stack(frame[None], z[:1], 1.0, matrix)
         at = frame_indices(stack, x, np.full(len(x), y))
         lines.append(ndimage.map_coordinates(frame, at, float, order=0, cval=np.nan))
     return z[order], np.array(lines)
@@ -68,6 +69,7 @@ def _draw_height(figure: Figure, axes: Axes, interface: Interface, x: NDArray, y
 def interface_figure(interface: Interface, optics: Optics, survey: "Header | None") -> Figure:
     """The height map and index model; given the survey, also its counts and a column's fit."""
     y, x = (centred(size, interface.pitch) for size in interface.z.shape)
+    x, y = x + interface.origin[0], y + interface.origin[1]
     rows, columns = np.nonzero(interface.valid)
     nearest = np.argmin(np.hypot(x[columns], y[rows]))
     row, column = rows[nearest], columns[nearest]
@@ -103,3 +105,9 @@ def interface_figure(interface: Interface, optics: Optics, survey: "Header | Non
     for axes, letter, title in zip(grid.flat, "abcd", titles, strict=False):
         axes.set_title(f"{letter}   {title}", loc="left", fontsize=11)
     return figure
+
+
+def model_figure(model: Model, optics: Optics, survey: "Header | None") -> Figure:
+    if isinstance(model, Interface):
+        return interface_figure(model, optics, survey)
+    raise ValueError(f"There is no picture of {model!r}.")

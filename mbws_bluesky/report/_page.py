@@ -4,18 +4,19 @@ import os
 from collections.abc import Mapping
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .. import __version__
 from ..files import replacing
-from ..runs import check_format
+from ..runs import RUN_FORMAT, describe, fields, length
 from ..store import read_stream, run_status
-from ._frames import fields, length
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
+
+    from ._parts import Part
 
 LONGEST_VALUE = 600
 _STATUS = {
@@ -26,10 +27,10 @@ _STATUS = {
     "running": "Still running",
 }
 # These are shown elsewhere on the page, or are of use to programs only.
-_NOT_LISTED = {"time", "calibration", "hints", "plan_type", "frame_matrix", "plan_name"}
+_NOT_LISTED = {"time", "calibration", "hints", "plan_type", "frame_matrix", "plan_name", "mbws"}
 
 
-def _text(value: Any, nested: bool = False) -> str:
+def _text(value: object, nested: bool = False) -> str:
     """Metadata as short, readable text."""
     if isinstance(value, Mapping):
         text = ", ".join(f"{key} = {_text(item, True)}" for key, item in value.items())
@@ -44,30 +45,45 @@ def _text(value: Any, nested: bool = False) -> str:
 
 def _saturated(run: "Header") -> list[int] | None:
     """The saturated frames, from 1; None if the run does not say."""
-    names = [name for name in fields(run, "primary", 0) if name.endswith("saturated")]
+    names = [name for name in fields(run, "primary", 0) if "saturated" in name.split("_")]
     if not names:
         return None
     flags = [column.astype(bool) for column in read_stream(run, "primary", names).values()]
     return (np.flatnonzero(np.any(flags, axis=0)) + 1).tolist()
 
 
-def _facts(run: "Header") -> dict[str, Any]:
+def _provenance(run: "Header") -> dict[str, object]:
+    about, listed = describe(run), dict(run.start)
+    if about.ours:  # steps may have used something else than the run began with
+        listed |= about.to_start() | {"mbws_format": listed.get("mbws_format", RUN_FORMAT)}
+    if about.drivers:
+        listed["instruments"] = {name: source["driver"] for name, source in about.drivers.items()}
+    if len(about.channels) > 1:
+        listed |= {"channels": about.channels, "channel in `image`": about.channel}
+    if any(about.shift):
+        listed["sample moved by"] = about.shift
+    return {key: value for key, value in listed.items() if key not in _NOT_LISTED}
+
+
+def _facts(run: "Header") -> dict[str, object]:
+    about = describe(run)
     start, stop, status = run.start, run.stop or {}, run_status(run)
     began = datetime.fromtimestamp(start["time"]).astimezone()
     return {
         "plan": start.get("plan_name", "run"),
         "uid": start["uid"],
-        "rig": start.get("rig"),
-        "simulated": start.get("simulated"),
+        "rig": about.rig,
+        "simulated": about.simulated,
+        "mixture": about.simulated_instruments if about.mixed else [],
         "began": began.strftime("%Y-%m-%d %H:%M:%S %z"),
         "seconds": stop["time"] - start["time"] if stop and status != "interrupted" else None,
         "complete": status == "success",
         "status": _STATUS.get(status, status),
         "reason": stop.get("reason"),
         "events": {name: length(run, name) for name in run.stream_names},
-        "expected": start.get("num_points"),
+        "expected": about.num_points if about.ours else start.get("num_points"),
         "saturated": _saturated(run),
-        "metadata": {key: _text(value) for key, value in start.items() if key not in _NOT_LISTED},
+        "metadata": {key: _text(value) for key, value in _provenance(run).items()},
         "version": __version__,
     }
 
@@ -88,7 +104,6 @@ def write_report(run: "Header", path: str | os.PathLike[str]) -> None:
 
     from ._sections import SECTIONS
 
-    check_format(run)
     # First, so that a run which ends meanwhile is not called complete above half its figures.
     facts = _facts(run)
     environment = jinja2.Environment(
@@ -98,7 +113,7 @@ def write_report(run: "Header", path: str | os.PathLike[str]) -> None:
         lstrip_blocks=True,
     )
     with replacing(Path(path)) as scratch:
-        sections: dict[str, list[Any]] = {}
+        sections: dict[str, list[Part]] = {}
         # A user's own style must not change the page, nor a $ in a field's name start a formula.
         with matplotlib.style.context(["default", {"text.parse_math": False}]):
             for title, section in SECTIONS.items():
@@ -107,5 +122,5 @@ def write_report(run: "Header", path: str | os.PathLike[str]) -> None:
                     parts.extend(section(run))
                 except ValueError as error:
                     parts.append(f"This could not be drawn. {error}")
-        page = environment.get_template("page.html").render(sections=sections, **facts)
+            page = environment.get_template("page.html").render(sections=sections, **facts)
         scratch.write_text(page, encoding="utf-8", errors="replace")

@@ -11,16 +11,17 @@ DPI = 150
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure as a PNG in base 64."""
+    """A figure with its caption."""
 
-    png: str
+    figure: Figure
     caption: str
 
-    @classmethod
-    def of(cls, figure: Figure, caption: str) -> "Picture":
+    @property
+    def png(self) -> str:
+        """In base 64."""
         file = io.BytesIO()
-        figure.savefig(file, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
-        return cls(base64.b64encode(file.getvalue()).decode(), caption)
+        self.figure.savefig(file, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
+        return base64.b64encode(file.getvalue()).decode()
 
 
 @dataclass(frozen=True)

@@ -1,17 +1,30 @@
 """A page's sections. Each yields its parts, or nothing if the run has nothing for it."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..optics import Optics
-from ..runs import read_interface
+from ..optics import Interface, Optics
+from ..runs import (
+    calibration_in,
+    describe,
+    fields,
+    has_frames,
+    has_substacks,
+    has_volume,
+    length,
+    model_source,
+    read_model,
+    repeated_fields,
+    substacks,
+    survey_of,
+)
 from ..store import read_stream
 from ._comparison import MOST_ROWS, comparison_figure
-from ._curves import feedback_figure, readings_figure, signal_figure
+from ._curves import feedback_figure, readings_figure, signal_figure, time_figure
 from ._drawing import NAMES
-from ._frames import calibration_in, fields, has_substacks, has_volume, interface_source, length
 from ._images import (
     MOST_WAVEFRONTS,
     frames_figure,
@@ -19,9 +32,9 @@ from ._images import (
     volume_figure,
     wavefronts_figure,
 )
-from ._interface import interface_figure
+from ._interface import model_figure
 from ._parts import Part, Picture, Table
-from ._profile import depth_profile
+from ._profile import by_depth, substack_signals
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
@@ -35,52 +48,70 @@ def _number(value: float, form: str) -> str:
     return format(value, form) if np.isfinite(value) else "–"
 
 
-def images(run: "Header") -> Iterator[Part]:
-    # A survey that found its interface is shown with it.
-    surveyed = run.start.get("provides") == "interface" and length(run, "interface")
-    if has_substacks(run) and "tiles" not in run.start:
-        count = len(set(read_stream(run, "wavefront", ["target"])["target"]))
-        # A lone sub-stack, or a very thin one, shows more from above.
-        thin = run.start.get("plan_args", {}).get("frames", 0) < 5
-        along = "z" if thin or len(run.start.get("targets", [])) < 2 else "y"
-        yield Picture.of(
-            comparison_figure(run, along),
-            f"Each panel is one sub-stack, with x across and {'z' if along == 'y' else 'y'} down "
-            "at the same scale; beside it is the phase on the pupil. Frames are averaged over "
-            "3×3 pixels, and the sub-stack's median is subtracted. All share one logarithmic "
-            "colour scale." + _some(MOST_ROWS, count),
+def _side_by_side(run: "Header") -> bool:
+    return has_substacks(run) and not describe(run).tiles
+
+
+def _substack_pictures(run: "Header", channel: str | None) -> Iterator[Part]:
+    parts = substacks(run).values()
+    count = len({part["target"][0] for part in parts})
+    # A lone sub-stack, or a very thin one, shows more from above.
+    along = "z" if count < 2 or max(len(part["row"]) for part in parts) < 5 else "y"
+    yield Picture(
+        comparison_figure(run, along, channel),
+        f"Each panel is one sub-stack, with x across and {'z' if along == 'y' else 'y'} down "
+        "at the same scale; beside it is the phase on the pupil. Frames are averaged over "
+        "3×3 pixels, and the sub-stack's median is subtracted. All share one logarithmic "
+        "colour scale." + _some(MOST_ROWS, count),
+    )
+
+
+def _volume_pictures(run: "Header", channel: str | None) -> Iterator[Part]:
+    caption = "Maximum projections along z and y (z not to scale), with square-root colours."
+    if tiles := describe(run).tiles:
+        caption += (
+            f" Stitched from {' × '.join(map(str, tiles['shape']))} tiles (z, y, x), each "
+            f"{tiles['width']:.3g} µm wide and with its own wavefront."
         )
-    elif has_volume(run) and not surveyed:
-        caption = "Maximum projections along z and y (z not to scale), with square-root colours."
-        if tiles := run.start.get("tiles"):
-            caption += (
-                f" Stitched from {' × '.join(map(str, tiles['shape']))} tiles (z, y, x), each "
-                f"{tiles['width']:.3g} µm wide and with its own wavefront."
-            )
-        yield Picture.of(volume_figure(run), caption)
-    elif not surveyed:
-        for name in fields(run, "primary", 2)[:3]:
-            rows, columns = read_stream(run, "primary", [name], [])[name].shape[1:]
-            yield Picture.of(
-                frames_figure(run, "primary", name),
-                f"{name}: frames of {columns} × {rows} pixels as they were read, on one "
-                "square-root colour scale.",
-            )
+    yield Picture(volume_figure(run, channel), caption)
+
+
+def images(run: "Header") -> Iterator[Part]:
+    about = describe(run)
+    if about.kind == "survey" and model_source(run):  # it is shown with what it found
+        return
+    if _side_by_side(run) or has_volume(run):
+        pictures = _substack_pictures if _side_by_side(run) else _volume_pictures
+        # The channel that the plan worked in comes first.
+        for channel in sorted(about.channels or [""], key=lambda name: name != about.channel):
+            yield from pictures(run, channel if len(about.channels) > 1 else None)
+        return
+    for name in fields(run, "primary", 2)[:4]:
+        rows, columns = read_stream(run, "primary", [name], [])[name].shape[1:]
+        yield Picture(
+            frames_figure(run, "primary", name),
+            f"{name}: frames of {columns} × {rows} pixels as they were read, on one "
+            "square-root colour scale.",
+        )
 
 
 def signal(run: "Header") -> Iterator[Part]:
     if not has_substacks(run):
         return
-    profile = depth_profile(run)
-    if len(profile) > 1:
-        yield Picture.of(
+    signals = substack_signals(run)
+    profile = by_depth(signals)
+    if signals["timepoint"].any():
+        yield Picture(time_figure(signals), "The brightest frame of each visit, with background.")
+    elif len(profile) > 1:
+        yield Picture(
             signal_figure(profile),
             "The brightest frame of each sub-stack. The background is included, so where the "
             "gain or the power rises with depth, a curve's floor falls.",
         )
+    names = {name: NAMES.get(name, name) for name in profile}
     *others, last = profile.columns
-    head = ["Depth (µm)", *(NAMES[name] for name in profile)]
-    head += [f"{NAMES[last]} ÷ {NAMES[name].lower()}" for name in others]
+    head = ["Depth (µm)", *names.values()]
+    head += [f"{names[last]} ÷ {names[name].lower()}" for name in others]
     ratios = profile[others].rdiv(profile[last], axis=0)
     rows = [
         [_number(depth, ".1f")]
@@ -98,10 +129,10 @@ def signal(run: "Header") -> Iterator[Part]:
 
 
 def wavefronts(run: "Header") -> Iterator[Part]:
-    count = length(run, "wavefront") if "mbws_format" in run.start else 0
-    if not count or (has_substacks(run) and "tiles" not in run.start):
+    count = length(run, "wavefront") if describe(run).ours else 0
+    if not count or _side_by_side(run):
         return
-    yield Picture.of(
+    yield Picture(
         wavefronts_figure(run),
         "The phase on the pupil, with kx across and ky down, under each target's x, y, z in µm."
         + _some(MOST_WAVEFRONTS, count),
@@ -109,7 +140,7 @@ def wavefronts(run: "Header") -> Iterator[Part]:
     if has_substacks(run):
         return
     if "slm_pattern" in fields(run, "wavefront", 2):
-        yield Picture.of(pattern_figure(run), "The SLM's pattern for the first target.")
+        yield Picture(pattern_figure(run), "The SLM's pattern for the first target.")
     names = ["target_x", "target_y", "target_z", "depth", "nominal_z"]
     columns = read_stream(run, "wavefront", names, slice(50)).values()
     yield Table(
@@ -123,7 +154,7 @@ def wavefronts(run: "Header") -> Iterator[Part]:
 def feedback(run: "Header") -> Iterator[Part]:
     if not (has_substacks(run) and length(run, "feedback")):
         return
-    if run.start.get("plan_name") == "refine":
+    if describe(run).algorithm == "zernike":
         caption = (
             "The best trial of each Zernike mode in turn. A level line means that there was "
             "nothing to correct; the system correction then stays about as it was."
@@ -134,31 +165,33 @@ def feedback(run: "Header") -> Iterator[Part]:
             "medians. Half the pupil is corrected at a time, so a gain shows as a step in the "
             "middle of a pass."
         )
-    yield Picture.of(feedback_figure(run), caption)
+    yield Picture(feedback_figure(run), caption)
 
 
 def readings(run: "Header") -> Iterator[Part]:
-    if length(run, "result") and "lag" in fields(run, "result", 0):
+    about = describe(run)
+    if about.kind == "lag" and length(run, "result") and "lag" in fields(run, "result", 0):
         yield Table([["The scanner's lag", f"{read_stream(run, 'result')['lag'][-1]:.2f} µs"]])
-    plain = "mbws_format" not in run.start or run.start.get("plan_name") == "z_stack"
-    if plain and length(run, "primary"):
+    swept = about.kind in ("stack", "frames") and about.settings
+    with_detectors = len(run.start.get("detectors") or ()) > 1
+    if length(run, "primary") and (swept or with_detectors or not has_frames(run)):
         if figure := readings_figure(run):
-            yield Picture.of(figure, "The readings that changed during the run.")
+            yield Picture(figure, "The readings that changed during the run.")
         else:
             last = read_stream(run, "primary", fields(run, "primary", 0), [-1])
-            del last["time"], last["seq_num"]
-            yield Table([[k, str(v[0])] for k, v in last.items()], caption="The last reading.")
+            hidden = ["time", "seq_num", *(repeated_fields(run) if has_frames(run) else ())]
+            rows = [[name, str(value[0])] for name, value in last.items() if name not in hidden]
+            yield Table(rows, caption="The last reading.")
 
 
 def interface(run: "Header") -> Iterator[Part]:
-    source = interface_source(run)
+    about, source = describe(run), model_source(run)
     if source is None:
-        if uid := run.start.get("survey_uid"):
-            yield f"The survey, run {uid[:8]}, is not in this store."
+        if about.survey_uid:
+            yield f"The survey, run {about.survey_uid[:8]}, is not in this store."
         return
-    found = read_interface(source)
-    survey = source if has_volume(source) and not length(source, "wavefront") else None
-    optics = Optics(**run.start.get("optics", {}))
+    found, optics = read_model(source), about.optics or Optics()
+    survey = source if survey_of(source) else None
     caption = "The index model along the dashed line of the height map, whose pink parts were not "
     caption += "measured but filled in. z is stretched in the cross-section."
     if survey is not None:
@@ -167,7 +200,9 @@ def interface(run: "Header") -> Iterator[Part]:
             "dashed column, and a sigmoid with its inflection at the stored height. c, The index "
             "model in the same plane. d, The whole map; any pink parts were filled in."
         )
-    yield Picture.of(interface_figure(found, optics, survey), caption)
+    yield Picture(model_figure(found, optics, survey), caption)
+    if not isinstance(found, Interface):
+        return
     rows, columns = found.z.shape
     yield Table(
         [
@@ -179,13 +214,13 @@ def interface(run: "Header") -> Iterator[Part]:
     )
 
 
-def _matrix(matrix: Any, units: str) -> str:
+def _matrix(matrix: NDArray, units: str) -> str:
     return "\n".join("".join(f"{value:11.4f}" for value in row) for row in matrix) + f"   {units}"
 
 
 def calibration(run: "Header") -> Iterator[Part]:
-    if "mbws_format" in run.start and length(run, "camera"):
-        yield Picture.of(
+    if describe(run).ours and length(run, "camera"):
+        yield Picture(
             frames_figure(run, "camera", "image"),
             "The camera's view of the SLM: the plain beam, then the markers that locate it.",
         )

@@ -1,19 +1,53 @@
 """What this package's runs hold, and their results as its own types."""
 
-from ._results import (
-    RUN_FORMAT,
-    UNITS,
+from ._description import RUN_FORMAT, Description, Document, Kind, Source, Tiles, plain
+from ._events import (
+    COMPUTED,
+    Event,
+    FrameLabels,
+    Stream,
+    Value,
     calibration_event,
-    calibration_of,
-    check_format,
-    find_calibration,
-    find_run,
-    fingerprint,
-    interface_event,
+    describe_field,
+    model_event,
     pupil_phase,
-    read_interface,
     wavefront_event,
 )
-from ._volume import frame_table, read_volume
+from ._frames import (
+    FrameTable,
+    frame_matrix,
+    frame_table,
+    gain_setting,
+    has_frames,
+    has_substacks,
+    has_volume,
+    repeated_fields,
+    substacks,
+)
+from ._reading import (
+    describe,
+    describe_start,
+    descriptions,
+    fields,
+    find_run,
+    length,
+    own_keys,
+    title,
+)
+from ._results import (
+    calibration_in,
+    calibration_of,
+    find_calibration,
+    fingerprint,
+    model_in,
+    model_source,
+    model_stream,
+    read_interface,
+    read_model,
+    survey_of,
+    survey_rows,
+    survey_stack,
+)
+from ._volume import read_volume
 
-__all__ = ["find_calibration", "read_interface", "read_volume"]
+__all__ = ["find_calibration", "read_interface", "read_model", "read_volume"]

@@ -1,139 +1,141 @@
 """From a run's frames to one calibrated volume."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..analysis import pitch_of
-from ..optics import Optics, centred, focal_shift_ratio
+from ..optics import centred
 from ..store import read_stream
-from ._results import check_format
+from ._description import Description
+from ._frames import FrameTable, frame_matrix, frame_table
+from ._reading import describe
 
 if TYPE_CHECKING:
     import xarray
     from databroker.v1 import Header
 
 LARGEST_VOLUME = 2**31
+#: A lab's own plan may take frames anywhere. They are placed this well, µm.
+_PLACING = 0.25
 
 
-def frame_table(run: "Header") -> dict[str, NDArray]:
-    """Per frame: the scalars of its event, its centre (x, y, z), its correction and its scale.
-
-    Counts times the scale are what the power and gain from before the run would have given.
-    """
-    check_format(run)
-    start = run.start
-    if "mbws_format" not in start or "primary" not in run.stream_names:
-        raise ValueError(f"Run {start['uid'][:8]} ({start.get('plan_name')}) holds no z-stack.")
-    in_substacks = "wavefront" in run.stream_names
-    fields = ["piezo", "power", "gain", "saturated"] + ["substack"] * in_substacks
-    table = read_stream(run, "primary", fields)
-    before = start.get("settings", {})
-    power, gain = (before.get(name) or table[name][0] for name in ("power", "gain"))
-    table["scale"] = (power / table["power"]) ** 2 * gain / table["gain"]
-    size = len(table["piezo"])
-    if not in_substacks:
-        x, y = start.get("center", (0.0, 0.0))
-        place = {"x": np.full(size, x), "y": np.full(size, y), "z": table["piezo"]}
-        return table | place | {"correction": np.full(size, "none"), "depth": np.full(size, np.nan)}
-    names = ["target_x", "target_y", "target_z", "nominal_z", "depth", "correction"]
-    of = {k: v[table["substack"]] for k, v in read_stream(run, "wavefront", names).items()}
-    # The step that was asked for, not the piezo's noisy reading, keeps tiles in the same planes.
-    step = start["z_step"]
-    travel = np.round(2 * (table["piezo"] - of["nominal_z"]) / step) * step / 2
-    z = of["target_z"] + travel * _depth_per_travel(start)
-    place = {"x": of["target_x"], "y": of["target_y"], "z": z}
-    return table | place | {"correction": of["correction"], "depth": of["depth"]}
-
-
-def _depth_per_travel(start: dict[str, Any]) -> float:
-    optics = Optics(**start["optics"])
-    return 1 / float(focal_shift_ratio(optics, optics.n_sample)) if start.get("model") else 1.0
-
-
-def _planes(z: NDArray, start: dict[str, Any]) -> tuple[NDArray, NDArray]:
+def _planes(z: NDArray, about: Description) -> tuple[NDArray, NDArray]:
     """An even grid of z, and each frame's plane on it."""
-    if "z_step" in start:
-        step = start["z_step"] * _depth_per_travel(start)
-    else:
-        step = float(np.median(np.abs(np.diff(z)))) if len(z) > 1 else 0.0
-        if step == 0:
+    step = about.plane_step
+    if not step:
+        gaps = np.diff(np.unique(z))
+        if not gaps.size:
             return z[:1], np.zeros(len(z), int)
-        step = np.ptp(z) / round(np.ptp(z) / step)
+        step = np.ptp(z) / round(np.ptp(z) / np.median(gaps[gaps >= min(0.05, gaps.max())]))
+        off_grid = np.abs(((z - z.min()) / step + 0.5) % 1 - 0.5).max() * step
+        if about.kind == "steps" and off_grid > _PLACING:
+            step = 2 * _PLACING
     index = np.floor((z - z.min()) / step + 0.4999).astype(int)
     return z.min() + step * np.arange(index.max() + 1), index
 
 
-def _chosen_rows(table: dict[str, NDArray], correction: str | None) -> tuple[str, NDArray]:
+def _chosen(table: FrameTable, correction: str | None, target: int | None) -> tuple[str, NDArray]:
     held = list(dict.fromkeys(table["correction"].tolist()))
     correction = correction or held[-1]
     if correction not in held:
         raise ValueError(f"The run has no frames with correction {correction!r}; it has {held}.")
-    return correction, np.flatnonzero(table["correction"] == correction)
+    chosen = table["correction"] == correction
+    if target is not None:
+        if target not in (targets := np.unique(table["target"][chosen]).tolist()):
+            raise ValueError(f"The run has no frames of target {target!r}; it has {targets}.")
+        chosen &= table["target"] == target
+    return correction, np.flatnonzero(chosen)
 
 
-def read_volume(run: "Header", correction: str | None = None) -> "xarray.DataArray":
+class _Mosaic:
+    """Frames side by side along the scanner's axes, and the way from there to the sample's."""
+
+    def __init__(self, x: NDArray, y: NDArray, matrix: NDArray, size: NDArray) -> None:
+        self.pitch, self._size, self._matrix = pitch_of(matrix), size, matrix
+        centres = np.column_stack([x, y]) @ matrix.T
+        self._corners = np.rint(centres - centres.min(axis=0)).astype(int)
+        self.extent = self._corners.max(axis=0) + size
+        self._middle = np.linalg.solve(matrix, (centres.min(axis=0) + centres.max(axis=0)) / 2)
+        spans = np.abs(np.linalg.inv(matrix)) @ self.extent
+        self.x, self.y = (
+            middle + centred(round(span / self.pitch), self.pitch)
+            for middle, span in zip(self._middle, spans, strict=True)
+        )
+        self._lookup: NDArray | None = None
+
+    def draw(self, frames: NDArray, images: NDArray, out: NDArray) -> None:
+        half = self.extent[:, None, None] / 2
+        if self._lookup is None:
+            grid = np.meshgrid(self.x - self._middle[0], self.y - self._middle[1])
+            self._lookup = np.tensordot(self._matrix, grid, 1) + half - 0.5
+        mosaic = np.full(self.extent[::-1], np.nan, np.float32)
+        for image, (left, top) in zip(images, self._corners[frames], strict=True):
+            mosaic[top : top + self._size[1], left : left + self._size[0]] = image
+        ndimage.map_coordinates(mosaic, self._lookup[::-1], out, order=1, mode="nearest")
+        out[(np.abs(self._lookup + 0.5 - half) > half).any(axis=0)] = np.nan
+
+
+def read_volume(
+    run: "Header",
+    correction: str | None = None,
+    *,
+    channel: str | None = None,
+    target: int | None = None,
+) -> "xarray.DataArray":
     """Stitch a run's sub-stacks and tiles into one volume on the sample's axes.
 
     Parameters
     ----------
     run
-        A calibrated z-stack, survey, model-based stack, wide field or comparison.
+        A calibrated z-stack, survey, model-based stack, wide field, comparison or time lapse.
     correction
         Which of a comparison's volumes: "none", "feedback" or "model" (the default).
+    channel
+        A detector channel's name. Default: the one that the plan worked in.
+    target
+        Only the frames of this target, counted from 0.
 
     Returns
     -------
     xarray.DataArray
         ``[z, y, x]`` with coordinates in µm, in counts at the power and gain from before the run.
         z is the true z inside the sample where a model is known, and else the piezo's. Voxels
-        that no frame covers are NaN; where frames overlap, the later one stands.
+        that no frame covers are NaN; where frames overlap, the later one stands. A time lapse
+        is ``[time, z, y, x]``, with the seconds from the run's start to each visit's first frame.
     """
     import xarray
 
-    table = frame_table(run)
-    if run.start.get("frame_matrix") is None:
-        raise ValueError(
-            f"Run {run.start['uid'][:8]} is not a calibrated z-stack, so it has no voxel size. "
-            "read_stream(run, 'primary')['image'] gives its raw frames."
-        )
-    correction, rows = _chosen_rows(table, correction)
+    table, about = frame_table(run, channel), describe(run)
+    timed = about.kind == "time_lapse" or table["timepoint"].any()
+    correction, rows = _chosen(table, correction, target)
     table = {key: column[rows] for key, column in table.items()}
-    z, plane_of = _planes(table["z"], run.start)
-
-    matrix = np.array(run.start["frame_matrix"])
-    pitch = pitch_of(matrix)
-    size = np.array(read_stream(run, "primary", ["image"], [0])["image"].shape[:0:-1])
-    centres = np.column_stack([table["x"], table["y"]]) @ matrix.T
-    corners = np.rint(centres - centres.min(axis=0)).astype(int)
-    extent = corners.max(axis=0) + size
-    middle = np.linalg.solve(matrix, (centres.min(axis=0) + centres.max(axis=0)) / 2)
-    x, y = (centred(round(w / pitch), pitch) for w in np.abs(np.linalg.inv(matrix)) @ extent)
-    if max(len(z) * len(y) * len(x), extent.prod()) > LARGEST_VOLUME:
+    matrix, field = frame_matrix(run, table["description"]), about.field_of("image", channel)
+    size = np.array(read_stream(run, "primary", [field], [])[field].shape[:0:-1])
+    mosaic = _Mosaic(table["x"], table["y"], matrix, size)
+    z, plane_of = _planes(table["z"], about)
+    _, firsts, visit_of = np.unique(table["timepoint"], return_index=True, return_inverse=True)
+    shape = len(firsts), len(z), len(mosaic.y), len(mosaic.x)
+    if max(np.prod(shape, dtype=float), mosaic.extent.prod()) > LARGEST_VOLUME:
         raise ValueError(
-            f"The volume would have {len(z)} × {len(y)} × {len(x)} voxels, past the limit of 2³¹. "
-            "Read its frames with read_stream."
+            f"The volume would have {' × '.join(map(str, shape[not timed :]))} voxels, past the "
+            "limit of 2³¹. Read one target at a time, or its frames with read_stream."
         )
-    lookup = np.tensordot(matrix, np.meshgrid(x, y), 1) + (extent[:, None, None] - 1) / 2
-    outside = (np.abs(lookup - (extent[:, None, None] - 1) / 2) > extent[:, None, None] / 2).any(0)
 
-    volume = np.full((len(z), len(y), len(x)), np.nan, np.float32)
-    for plane in np.unique(plane_of):
-        mosaic, here = np.full(extent[::-1], np.nan, np.float32), np.flatnonzero(plane_of == plane)
-        images = read_stream(run, "primary", ["image"], rows[here])["image"]
-        for image, scale, (left, top) in zip(
-            images, table["scale"][here], corners[here], strict=True
-        ):
-            mosaic[top : top + size[1], left : left + size[0]] = image * scale
-        ndimage.map_coordinates(mosaic, lookup[::-1], volume[plane], order=1, mode="nearest")
-        volume[plane][outside] = np.nan
-    coordinates: dict[str, Any] = {"z": z, "y": y + middle[1], "x": x + middle[0]}
-    return xarray.DataArray(
+    volume = np.full(shape, np.nan, np.float32)
+    for visit, plane in sorted(set(zip(visit_of.tolist(), plane_of.tolist(), strict=True))):
+        here = np.flatnonzero((visit_of == visit) & (plane_of == plane))
+        images = read_stream(run, "primary", [field], rows[here])[field]
+        mosaic.draw(here, images * table["scale"][here, None, None], volume[visit, plane])
+    seconds = read_stream(run, "primary", ["time"], rows[firsts])["time"] - run.start["time"]
+    axes = {"time": (seconds, "s"), "z": (z, "µm"), "y": (mosaic.y, "µm"), "x": (mosaic.x, "µm")}
+    stitched = xarray.DataArray(
         volume,
-        {name: (name, values, {"units": "µm"}) for name, values in coordinates.items()},
-        dims=("z", "y", "x"),
+        {name: (name, values, {"units": units}) for name, (values, units) in axes.items()},
+        dims=tuple(axes),
         name=correction,
-        attrs={"units": "counts", "uid": run.start["uid"], "pitch": pitch},
+        attrs={"units": "counts", "uid": run.start["uid"], "pitch": mosaic.pitch},
     )
+    return stitched if timed else stitched.isel(time=0, drop=True)

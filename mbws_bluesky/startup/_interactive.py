@@ -3,22 +3,24 @@
 import atexit
 import itertools
 import os
+import sys
 from typing import Any
 
-from bluesky.plan_stubs import mv
-from bluesky.plans import count, grid_scan, scan
+import bluesky.plan_stubs as bps
+import bluesky.plans as bp
+import numpy as np
 from event_model import RunRouter
 
 from .. import plans
 from ..files import read_calibration, write_calibration
-from ..runs import read_interface, read_volume
+from ..runs import Document, describe_start, read_interface, read_model, read_volume
 from ..store import read_stream
 from ._session import Location, Session
 
 
-def _stock_plan_tables(name: str, start: Any) -> tuple[list, list]:
+def _stock_plan_tables(name: str, start: Document) -> tuple[list, list]:
     """Our own plans have thousands of events, and get a progress bar in place of a table."""
-    if "mbws_format" in start:
+    if describe_start(start).ours:
         return [], []
     from bluesky.callbacks.best_effort import BestEffortCallback  # slow to import
 
@@ -27,13 +29,23 @@ def _stock_plan_tables(name: str, start: Any) -> tuple[list, list]:
     return [table], []
 
 
+def load_magics() -> None:
+    """In IPython, add Bluesky's ``%wa``, ``%mov``, ``%movr`` and ``%ct``."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    if shell is not None:
+        from bluesky.magics import BlueskyMagics
+
+        shell.register_magics(BlueskyMagics)
+
+
 def start(
     store: Location | None = None, rig: Location | None = None, *, operator: bool = True
 ) -> dict[str, Any]:
     """Open a `Session` for as long as the process lives, and return the names to work with.
 
-    They are ``RE``, ``db``, ``microscope`` and its instruments, the plans, the commonest stock
-    plans, and the functions that read runs and calibration files.
+    They are ``RE``, ``db``, ``microscope`` and its instruments, the plans and steps, the commonest
+    stock plans, ``np``, ``plt``, ``bp`` and ``bps``, and the functions that read and draw results.
+    In IPython, Bluesky's magics are loaded too.
 
     Parameters
     ----------
@@ -44,8 +56,10 @@ def start(
         False where nobody is at a keyboard, as in a queue server: plans then pause when they
         need a hand, and print no progress.
     """
-    from ..callbacks import LiveView  # these import matplotlib, which a script may not need
-    from ..report import depth_profile, export_run, write_report
+    import matplotlib.pyplot as plt  # which a script may not need
+
+    from ..callbacks import LiveView
+    from ..report import depth_profile, export_run, plot, write_report
 
     store = store or os.environ.get("MBWS_STORE") or "mbws-store"
     session = Session(store, rig or os.environ.get("MBWS_RIG") or None, progress=operator)
@@ -57,7 +71,8 @@ def start(
         microscope.ask = None
     for last in itertools.islice(session.db(), 1):
         RE.md["scan_id"] = last.start.get("scan_id", 0)
-    instruments = (
+    load_magics()
+    instruments = [
         "scanner",
         "pmt",
         "laser",
@@ -67,16 +82,18 @@ def start(
         "camera",
         "mirror",
         "holder",
-    )
+    ]
     files = read_calibration, write_calibration
-    stock = count, scan, grid_scan, mv
-    readers = read_interface, read_stream, read_volume, depth_profile, export_run, write_report
+    stock = bp.count, bp.scan, bp.grid_scan, bps.mv
+    readers = read_interface, read_model, read_stream, read_volume
+    reports = depth_profile, export_run, plot, write_report
     return {
         "RE": RE,
         "db": session.db,
         "microscope": microscope,
         "LiveView": LiveView,
-        **{name: getattr(microscope, name) for name in instruments},
+        **{"np": np, "plt": plt, "bp": bp, "bps": bps},
+        **{name: getattr(microscope, name) for name in instruments if getattr(microscope, name)},
         **{name: getattr(plans, name) for name in plans.__all__},
-        **{function.__name__: function for function in (*stock, *readers, *files)},
+        **{function.__name__: function for function in (*stock, *readers, *reports, *files)},
     }

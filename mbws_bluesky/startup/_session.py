@@ -5,7 +5,9 @@ import logging
 import os
 import signal
 import threading
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable
+from types import FrameType
+from typing import TYPE_CHECKING, Self
 
 from bluesky import RunEngine
 
@@ -13,21 +15,23 @@ from ..callbacks import Progress
 from ..devices import Microscope
 from ..drivers import Rig, read_rig
 from ..store import StoreWriter
+from ._labels import Labeller
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker
 
 Location = str | os.PathLike[str]
+_Handler = Callable[[int, FrameType | None], None] | signal.Handlers
 
 
 # Windows has no SIGHUP.
 _ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
-def _ignore_late_statuses(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+def _ignore_late_statuses(loop: asyncio.AbstractEventLoop, context: dict[str, object]) -> None:
     """A pause cancels the RunEngine's wait for a status, which then trips over its own future."""
     late = isinstance(context.get("exception"), asyncio.InvalidStateError)
-    if not (late and "_status_object_completed" in context["message"]):
+    if not (late and "_status_object_completed" in str(context["message"])):
         loop.default_exception_handler(context)
 
 
@@ -43,7 +47,8 @@ class Session:
     progress
         Show a progress bar for each run.
     RE
-        A RunEngine to use in place of a new one.
+        A RunEngine to use in place of a new one. All its runs are stored until `close`, and those
+        that use the microscope say so.
 
     Attributes
     ----------
@@ -71,21 +76,20 @@ class Session:
         if not logging.getLogger("bluesky").hasHandlers():
             logging.getLogger("bluesky").addHandler(logging.NullHandler())
         self.RE = RunEngine() if RE is None else RE
-        # So that stock plans, too, say which rig made them and whether it is simulated.
-        self.RE.md.update(self.microscope.provenance())
+        self._labeller = Labeller(self.RE, self.microscope, shared=RE is not None)
         callbacks = [self._writer, Progress()] if progress else [self._writer]
         self._tokens = [self.RE.subscribe(callback) for callback in callbacks]
         if self.RE.loop.get_exception_handler() is None:
             self.RE.loop.set_exception_handler(_ignore_late_statuses)
         self._swap_handlers(signal.SIG_DFL, self._end)
 
-    def _swap_handlers(self, old: Any, new: Any) -> None:
+    def _swap_handlers(self, old: _Handler, new: _Handler) -> None:
         if threading.current_thread() is threading.main_thread():
             for ending in _ENDINGS:
                 if signal.getsignal(ending) == old:
                     signal.signal(ending, new)
 
-    def _end(self, number: int, frame: Any) -> None:
+    def _end(self, number: int, frame: FrameType | None) -> None:
         """A card holds its outputs when a process ends, so the shutter must close first."""
         try:
             self.microscope.close()
@@ -106,6 +110,7 @@ class Session:
         finally:
             while self._tokens:
                 self.RE.unsubscribe(self._tokens.pop())
+            self._labeller.remove()
             self._swap_handlers(self._end, signal.SIG_DFL)
             self.microscope.close()
             self._writer.close()

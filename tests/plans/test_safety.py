@@ -12,6 +12,7 @@ from bluesky.utils import FailedStatus, RunEngineInterrupted
 from mbws_bluesky import plans
 from mbws_bluesky.callbacks import WavefrontComputer
 from mbws_bluesky.drivers import InstrumentError, OverloadError
+from mbws_bluesky.offline import verify
 from mbws_bluesky.simulation import rough_surface
 from mbws_bluesky.store import read_stream, run_status
 from tests.bench import SMALL
@@ -52,11 +53,13 @@ def test_the_whole_range_is_checked_before_anything_moves(bench, plan, arguments
     assert commands <= {"checkpoint", "read"}
 
 
-def test_a_survey_is_not_used_after_the_stage_has_moved(bench):
-    bench.run(plans.survey, width=200, pixels=64)
-    bench.RE(mv(bench.microscope.xy_stage.y, 12))
-    with pytest.raises(ValueError, match="stage has moved"):
-        bench.run(plans.model_stack, [50], **SMALL)
+def test_the_model_moves_with_the_stage(bench):
+    bench.run(plans.survey, width=300, pixels=200)
+    bench.RE(mv(bench.microscope.xy_stage.x, -7, bench.microscope.xy_stage.y, 22))
+    bench.run(plans.model_stack, [120], x=5, **SMALL)
+    shown = bench.events("wavefront")[0]["data"]
+    assert bench.share(shown["slm_pattern"], (12, -22, shown["target_z"]), shown["nominal_z"]) > 0.9
+    assert all(check.matches for check in verify(bench.db[-1]))
 
 
 def pause_at(bench, numbers):

@@ -52,7 +52,8 @@ def test_the_fitted_line_lies_on_the_edge_of_a_mirrored_survey(writer):
     valid[:5] = False
     counts = 100 + 800 * special.expit((height[:, ::-1] - z[:, None, None]) / 0.7)
     frames = [frame(image, piezo) for image, piezo in zip(counts, z, strict=True)]
-    survey = record(writer, {"frame_matrix": [[-1, 0], [0, 1]]}, {"primary": frames[::-1]})
+    start = {"mbws_format": 1, "provides": "interface", "frame_matrix": [[-1, 0], [0, 1]]}
+    survey = record(writer, start, {"primary": frames[::-1]})
     section, column, _, heights, *_ = interface_figure(
         Interface(height, 1.0, valid), Optics(), survey
     ).axes

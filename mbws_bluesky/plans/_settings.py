@@ -1,0 +1,127 @@
+"""What a plan may change, and how the microscope is left safe and as it was found."""
+
+from collections.abc import Sequence
+
+import bluesky.plan_stubs as bps
+import bluesky.preprocessors as bpp
+from bluesky.protocols import Readable, Stageable
+from bluesky.utils import FailedStatus, Msg
+
+from ..protocols import MicroscopeLike, Settable
+from ..runs import Value, gain_setting
+from ._operator import by_hand
+from ._stubs import Plan, T, move
+
+_SCAN_SETTINGS = ("zoom", "offset_x", "offset_y", "pixels", "dwell", "bidirectional", "lag")
+
+
+def _gains(microscope: MicroscopeLike) -> dict[str, Settable]:
+    names = tuple(microscope.channels)
+    return {gain_setting(names, name): microscope.channels[name].pmt.gain for name in names}
+
+
+def settings_of(microscope: MicroscopeLike) -> dict[str, Settable]:
+    """In the order in which they are put back. An absent instrument has none."""
+    scanner, stage = microscope.scanner, microscope.xy_stage
+    settings = {
+        "power": microscope.laser.power,
+        **_gains(microscope),
+        **{name: getattr(scanner, name, None) for name in _SCAN_SETTINGS},
+        "pattern": microscope.slm.pattern,
+        "exposure": microscope.camera.exposure if microscope.camera else None,
+        "mirror": microscope.mirror.state if microscope.mirror else None,
+        "piezo": microscope.piezo,
+        "stage_x": stage.x if stage else None,
+        "stage_y": stage.y if stage else None,
+        "holder": microscope.holder.state if microscope.holder else None,
+    }
+    return {name: setting for name, setting in settings.items() if setting is not None}
+
+
+def protected(
+    plan: Plan[T],
+    microscope: MicroscopeLike,
+    found: dict[str, Value],
+    detectors: Sequence[Readable],
+) -> Plan[T]:
+    """However ``plan`` ends, go dark, unstage, and put back what it changed as it was ``found``."""
+    changed: set[int] = set()
+
+    def note(msg: Msg) -> Msg:
+        if msg.command == "set":
+            changed.update(id(part) for part in (msg.obj, *_settings_behind(msg.obj, microscope)))
+        return msg
+
+    try:
+        result = yield from bpp.msg_mutator(plan, note)
+    except Exception as error:
+        cause = _unwrapped(error)
+        for problem in (yield from _tidy_up(microscope, found, changed, detectors))[:1]:
+            notes = "\n".join([str(problem), *getattr(problem, "__notes__", ())])
+            cause.add_note(f"Not everything could be put back: {notes}")
+        raise cause from cause.__cause__
+    for problem in (yield from _tidy_up(microscope, found, changed, detectors)):
+        raise problem
+    return result
+
+
+def _settings_behind(movable: object, microscope: MicroscopeLike) -> list[Settable]:
+    if movable is microscope.slm or movable is microscope.probe:
+        return [microscope.slm.pattern]
+    selectors = microscope.mirror, microscope.holder
+    return [selector.state for selector in selectors if selector and movable is selector]
+
+
+def _tidy_up(
+    microscope: MicroscopeLike,
+    found: dict[str, Value],
+    changed: set[int],
+    detectors: Sequence[Readable],
+) -> Plan[list[BaseException]]:
+    """Go dark, then restore each setting, even where another cannot be."""
+    problems = yield from _attempt(bps.unstage(microscope, wait=True))
+    # Unstaging has done this, unless it failed or a wrapper took the message out.
+    stuck = yield from _attempt(move(microscope.keep_open, False, microscope.laser.shutter, False))
+    problems += stuck + (yield from _attempt(move(microscope.scanner.parked, True)))
+    for detector in reversed(detectors):
+        if isinstance(detector, Stageable):
+            problems += yield from _attempt(bps.unstage(detector, wait=True))
+    if stuck:
+        # The old power, gain and focus could be far too bright with the light still on.
+        for setting in (microscope.laser.power, *_gains(microscope).values()):
+            yield from _attempt(move(setting, _within_limits(setting, 0)))
+        problems[0].add_note(
+            "THE SHUTTER MAY BE OPEN: block the beam. Power and gain were turned down where "
+            "possible, and no other setting was put back."
+        )
+        return problems
+    owners = {"mirror": microscope.mirror, "holder": microscope.holder}
+    for name, setting in settings_of(microscope).items():
+        manual = by_hand(microscope.xy_stage if name.startswith("stage") else owners.get(name))
+        if id(setting) in changed and not manual:
+            problems += yield from _attempt(move(setting, _within_limits(setting, found[name])))
+    return problems
+
+
+def _attempt(step: Plan[object]) -> Plan[list[BaseException]]:
+    try:
+        yield from step
+    except Exception as error:
+        return [_unwrapped(error)]
+    return []
+
+
+def _within_limits(setting: Settable, value: Value) -> Value:
+    """An instrument may start outside its limits, as a piezo does with its servo off."""
+    try:
+        low, high = setting.limits  # type: ignore[attr-defined]
+    except Exception:  # no limits, or no contact: the move itself will tell
+        return value
+    return min(max(value, low), high) if low < high else value
+
+
+def _unwrapped(error: BaseException) -> BaseException:
+    """The instrument's own error, in place of the status that carried it."""
+    if isinstance(error, FailedStatus) and error.__cause__ is not None:
+        return error.__cause__
+    return error

@@ -1,0 +1,87 @@
+"""The events of our streams, and their fields' units."""
+
+from collections.abc import Callable
+from typing import Literal, TypedDict, cast
+
+import numpy as np
+from event_model import DataKey
+from numpy.typing import NDArray
+
+from ..optics import Calibration, Model, Optics, Point, Pupil
+from ..store import data_key
+
+Value = float | str | NDArray
+Event = dict[str, Value]
+#: A model that was given is kept in a stream of its own, which its description names.
+Stream = Literal[
+    "primary",
+    "wavefront",
+    "description",
+    "interface",
+    "model",
+    "calibration",
+    "camera",
+    "bead",
+    "feedback",
+    "result",
+]
+#: The corrections whose patterns follow from the model, so that `verify` can recompute them.
+COMPUTED = ("model", "refined")
+
+_LENGTHS = (
+    "piezo nominal_z depth target_x target_y target_z center_x center_y center_z bead_x bead_y "
+    "height pitch"
+)
+_UNITS = {"image": "counts", "mean": "counts", "power": "%", "phase": "rad", "lag": "µs"}
+_UNITS |= dict.fromkeys(_LENGTHS.split(), "µm")
+
+
+class FrameLabels(TypedDict):
+    """What each event of ``primary`` says beside the instruments' readings."""
+
+    #: The row of ``wavefront`` that was on the SLM, or -1.
+    substack: int
+    timepoint: int
+    description: int
+    #: Where the frame looked, on the sample as it lay when the run began. NaN if unknown.
+    center_x: float
+    center_y: float
+    center_z: float
+
+
+def describe_field(name: str, value: Value) -> DataKey:
+    per_channel = name.partition("_")[0] if name.startswith(("image_", "mean_")) else name
+    return cast(DataKey, data_key(value, "mbws_bluesky", _UNITS.get(per_channel, "")))
+
+
+def calibration_event(calibration: Calibration) -> Event:
+    values = {key: np.asarray(value) for key, value in calibration.to_dict().items()}
+    del values["uid"]
+    values["wavelength"] = np.array(calibration.wavelength or np.nan)
+    values["system_correction"] = np.array(calibration.system_correction or [0.0])
+    return {key: value if value.ndim else value.item() for key, value in values.items()}
+
+
+def model_event(model: Model) -> Event:
+    return {**model.to_fields(), "kind": model.kind}
+
+
+def wavefront_event(
+    correction: str, index: int, target: Point, depth: float, nominal_z: float, description: int = 0
+) -> Event:
+    """The scalars of an event in the stream `wavefront`."""
+    place = dict(zip(("target_x", "target_y", "target_z"), target, strict=True))
+    return {
+        "correction": correction,
+        "target": index,
+        **place,
+        "depth": depth,
+        "nominal_z": nominal_z,
+        "description": description,
+    }
+
+
+def pupil_phase(optics: Optics, phase_at: Callable[[NDArray, NDArray], NDArray]) -> NDArray:
+    """A phase as runs hold it: 256² across the pupil, and NaN outside it."""
+    pupil = Pupil(optics, 256)
+    return np.where(pupil.inside, phase_at(pupil.kx, pupil.ky), np.nan).astype(np.float32)

@@ -1,0 +1,89 @@
+"""Finding a stored run, and what it says of itself."""
+
+from typing import TYPE_CHECKING
+
+from ..store import read_stream
+from ._description import RUN_FORMAT, Description, Document
+from ._format_1 import describe_format_1
+
+if TYPE_CHECKING:
+    from databroker.v1 import Broker, Header
+
+
+def describe_start(start: Document) -> Description:
+    """What a start document says, be it of our plans or of any other."""
+    version = start.get("mbws_format")
+    if isinstance(version, int) and version > RUN_FORMAT:
+        raise ValueError(
+            f"Run {start['uid'][:8]} has format {version}, and this release reads {RUN_FORMAT}. "
+            "Upgrade mbws_bluesky."
+        )
+    if version == 1:
+        return describe_format_1(start)
+    own = start.get("mbws")
+    if isinstance(own, dict) and "keys" in own:
+        return Description.from_values(own | {key: start.get(key) for key in own["keys"]})
+    return Description(rig=start.get("rig"), simulated=start.get("simulated") is True)
+
+
+def own_keys(start: Document) -> list[str]:
+    """The keys of a start document that nobody else may set."""
+    own = start.get("mbws")
+    if not (isinstance(own, dict) and "keys" in own):
+        return []
+    return [*own["keys"], *(key for key in start if key == "mbws" or key.startswith("mbws_"))]
+
+
+def descriptions(run: "Header") -> dict[int, Description]:
+    """By the number that events hold in ``description``: 0 for the start document's.
+
+    A step that works from anything else adds a new description, to the stream of that name.
+    """
+    if not hasattr(run, "start"):
+        raise TypeError(f"Give a run, such as db[-1] or db[uid], not {run!r}.")
+    found = {0: describe_start(run.start)}
+    if "description" in run.stream_names:
+        events = read_stream(run, "description")
+        for number, text in zip(events["seq_num"], events.get("mbws", ()), strict=False):
+            found[int(number)] = Description.from_text(str(text))
+    return found
+
+
+def describe(run: "Header") -> Description:
+    """A run's latest description. A run from a newer release is refused."""
+    return [*descriptions(run).values()][-1]
+
+
+def find_run(db: "Broker", key: str) -> "Header":
+    """A run by its uid, the start of one, or "last"."""
+    try:
+        run = db[-1 if key == "last" else key]
+    except (KeyError, IndexError, ValueError):
+        raise ValueError(
+            f"The store has no single run {key!r}. Give at least the first five characters of a "
+            "uid; `mbws runs` lists them."
+        ) from None
+    describe_start(run.start)
+    return run
+
+
+def title(run: "Header") -> str:
+    """A run's name in a message."""
+    return f"Run {run.start['uid'][:8]} ({run.start.get('plan_name')})"
+
+
+def length(run: "Header", stream: str) -> int:
+    """The number of events in a stream; 0 if the run has no such stream."""
+    return len(read_stream(run, stream, ["time"])["time"]) if stream in run.stream_names else 0
+
+
+def fields(run: "Header", stream: str, ndim: int) -> list[str]:
+    """The fields that hold a scalar (0), a vector (1) or an image (2) in each event."""
+    if not length(run, stream):
+        return []
+    empty = read_stream(run, stream, rows=[])
+    return [
+        name
+        for name, column in empty.items()
+        if column.ndim == ndim + 1 and (not ndim or column.dtype.kind in "biuf")
+    ]

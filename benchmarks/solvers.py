@@ -18,7 +18,7 @@ import _paper_bpm as paper
 import numpy as np
 from _timing import median_seconds, peak_megabytes
 
-from mbws_bluesky.optics import Calibration, _layers, compute_wavefront, signal_share, slm_pattern
+from mbws_bluesky.optics import Calibration, _stepping, compute_wavefront, signal_share, slm_pattern
 from mbws_bluesky.simulation import rough_surface
 
 PEER_DEPTH, PEER_SIZE = 100.0, 600
@@ -68,9 +68,9 @@ def diffractio(python, method, folder):
 
 
 def table(depth, rows):
-    _layers.PATH_PER_LAYER, usual = 0.02, _layers.PATH_PER_LAYER
+    _stepping.PATH_PER_LAYER, usual = 0.02, _stepping.PATH_PER_LAYER
     reference = compute_wavefront(*case(depth), method="wpm")
-    _layers.PATH_PER_LAYER = usual
+    _stepping.PATH_PER_LAYER = usual
     print(f"\nTarget {depth:g} µm deep; shares against wpm in 0.2 µm layers")
     print(f"{'':16}{'seconds':>9}{'speed':>9}{'peak MB':>9}{'share':>8}")
     for name, seconds, wavefront, memory in rows:

@@ -5,9 +5,11 @@ from ._calibration import REFERENCE_PIXELS, Calibration
 from ._compute import f32, inline, kernel, over_rows, serial_blas
 from ._cone import Cone
 from ._interface import Interface
+from ._layers import Layers
 from ._model import Model, model_from_fields
 from ._prediction import Prediction, correction_radius, predict_focus
 from ._pupil import Pupil, axial, focal_shift_ratio, phasor
+from ._shells import Shells
 from ._slm import (
     LEVELS,
     check_panel,

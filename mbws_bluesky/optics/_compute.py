@@ -6,7 +6,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache
 from itertools import pairwise
-from typing import Any
 
 import numba
 import numpy as np
@@ -32,7 +31,7 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count(), thread_name_prefix="mbws-rows")
 
 
-def over_rows(function: Callable[..., None], rows: int, *args: Any) -> None:
+def over_rows(function: Callable[..., None], rows: int, *args: object) -> None:
     """Call ``function(first, last, *args)`` on bands of rows, one band a core."""
     edges = np.linspace(0, rows, (thread_count() if rows >= 128 else 1) + 1).astype(int).tolist()
     others = [_pool().submit(function, a, b, *args) for a, b in pairwise(edges[1:])]
@@ -58,20 +57,35 @@ class FftBuffer:
     rounding, so the same seed would not give the same data.
     """
 
-    def __init__(self, shape: tuple[int, ...], *, threads: int = 1, padding: int = 0) -> None:
-        self.padded: NDArray = pyfftw.zeros_aligned((*shape[:-1], shape[-1] + padding), "complex64")
-        self.array = self.padded[..., : shape[-1]]
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.array: NDArray = pyfftw.zeros_aligned(shape, "complex64")
         self.forward, self.backward = (
-            pyfftw.FFTW(
-                self.array, self.array, (-2, -1), direction, ("FFTW_ESTIMATE",), threads
-            ).execute
+            pyfftw.FFTW(self.array, self.array, (-2, -1), direction, ("FFTW_ESTIMATE",)).execute
             for direction in ("FFTW_FORWARD", "FFTW_BACKWARD")
         )
 
 
-def square_buffer(size: int) -> FftBuffer:
-    # Padding keeps the row stride off a power of two, which would thrash the cache.
-    return FftBuffer((size, size), threads=thread_count() if size > 256 else 1, padding=8)
+class SquareField:
+    """As an `FftBuffer` of one large square, for which SciPy beats an estimated plan."""
+
+    def __init__(self, size: int) -> None:
+        # Padding keeps the row stride off a power of two, which would thrash the cache.
+        padded = np.zeros((size, size + 8), np.complex64)
+        self.array, self.pairs = padded[:, :size], padded.view(f32)
+        self._workers = thread_count() if size > 256 else 1
+
+    def _transform(self, name: str, norm: str) -> None:
+        from scipy import fft
+
+        result = getattr(fft, name)(self.array, norm=norm, overwrite_x=True, workers=self._workers)
+        if not np.may_share_memory(result, self.array):
+            self.array[:] = result
+
+    def forward(self) -> None:
+        self._transform("fft2", "backward")
+
+    def backward(self) -> None:
+        self._transform("ifft2", "forward")
 
 
 def fast_size(at_least: float) -> int:
@@ -81,12 +95,12 @@ def fast_size(at_least: float) -> int:
 
 
 @inline
-def wrapped(turns: Any) -> Any:
+def wrapped(turns: float) -> float:
     return turns - np.rint(turns)
 
 
 @inline
-def unit_phasor(turns: Any) -> tuple[Any, Any]:
+def unit_phasor(turns: float) -> tuple[np.float32, np.float32]:
     """cos and sin of 2π·turns to 1e-6, by series of the half angle, so that loops vectorise."""
     x = f32(wrapped(turns)) * f32(np.pi)
     q = x * x
@@ -98,7 +112,7 @@ def unit_phasor(turns: Any) -> tuple[Any, Any]:
 
 
 @inline
-def bilinear(image: Any, row: Any, column: Any) -> Any:
+def bilinear(image: NDArray, row: float, column: float) -> float:
     """``image`` at a fractional index; beyond its edge, the edge's value."""
     row = min(max(row, 0.0), image.shape[0] - 1.000001)
     column = min(max(column, 0.0), image.shape[1] - 1.000001)

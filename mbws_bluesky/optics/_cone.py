@@ -1,16 +1,16 @@
 """Where a target's light cone meets the model."""
 
 from dataclasses import dataclass
+from functools import cache
+from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ._values import Optics, Point
 
-# A sunflower spiral: directions that each carry the same share of the pupil.
-_COUNT = 1024
-_RADIUS = np.sqrt((np.arange(_COUNT) + 0.5) / _COUNT)
-_DIRECTION = np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(_COUNT))
+# Light whose sine in the sample is larger runs so far sideways that no survey is asked to hold it.
+GRAZING = 0.95
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Cone:
     radius: float
     #: Share of the light that crosses the surface where the model has no measurement.
     missing: float
-    #: rms slope of the surface under the cone, along one axis.
+    #: rms slope of an `Interface` under the cone, along one axis.
     slope: float
     #: µm of piezo per µm that the focus moves at the target.
     travel_per_depth: float
@@ -30,39 +30,62 @@ class Cone:
     refusal: str = ""
 
 
-def footprint(
-    shape: tuple[int, ...], pitch: float, target: Point, depth: float, optics: Optics
-) -> tuple[NDArray, NDArray, NDArray, float]:
-    """The nearest row and column under each ray, whether it is on the map, and the radius."""
-    sines = _RADIUS * optics.numerical_aperture / optics.n_sample
-    run = max(depth, 0) * sines / np.sqrt(1 - sines**2)
-    points = (complex(target[0], target[1]) + run * _DIRECTION) / pitch
-    rows = np.rint(points.imag + (shape[0] - 1) / 2)
-    columns = np.rint(points.real + (shape[1] - 1) / 2)
-    i, j = np.clip(rows, 0, shape[0] - 1), np.clip(columns, 0, shape[1] - 1)
-    return i.astype(int), j.astype(int), (i == rows) & (j == columns), float(run[-1])
+class Placed(Protocol):
+    """A map's pixel size, and the (x, y) of its centre."""
+
+    @property
+    def pitch(self) -> float: ...
+    @property
+    def origin(self) -> tuple[float, float]: ...
 
 
-def off_the_map(
-    shape: tuple[int, ...], pitch: float, origin: tuple[float, float], target: Point, z_above: float
-) -> str:
+@cache
+def sunflower(count: int) -> NDArray:
+    """Points that each stand for the same area of the unit disc, as x + iy."""
+    turn = np.exp(1j * np.pi * (3 - np.sqrt(5)) * np.arange(count))
+    return np.sqrt((np.arange(count) + 0.5) / count) * turn
+
+
+@cache
+def _runs(sine: float) -> NDArray:
+    sines = sine * sunflower(1024)
+    return sines / np.sqrt(1 - abs(sines) ** 2)
+
+
+def footprint(target: Point, depth: ArrayLike, optics: Optics) -> NDArray:
+    """x + iy of straight rays that fill the pupil, ``depth`` µm above the target."""
+    runs = _runs(min(optics.numerical_aperture / optics.n_sample, GRAZING))
+    return complex(target[0], target[1]) + np.maximum(depth, 0) * runs
+
+
+def nearest_pixels(
+    shape: tuple[int, ...], place: Placed, x: ArrayLike, y: ArrayLike
+) -> tuple[NDArray, NDArray, NDArray]:
+    """The row and column nearest each point, and whether it is on the map."""
+    rows = np.rint(np.subtract(y, place.origin[1]) / place.pitch + (shape[0] - 1) / 2)
+    columns = np.rint(np.subtract(x, place.origin[0]) / place.pitch + (shape[1] - 1) / 2)
+    i, j = np.minimum(np.maximum(rows, 0), shape[0] - 1), np.maximum(columns, 0)
+    j = np.minimum(j, shape[1] - 1)
+    return i.astype(int), j.astype(int), (i == rows) & (j == columns)
+
+
+def off_the_map(shape: tuple[int, ...], place: Placed, target: Point, z_above: float) -> str:
     """The refusal for a target beside or above a map, if it is."""
-    half_x, half_y = shape[1] * pitch / 2, shape[0] * pitch / 2
-    outside = max(abs(target[0] - origin[0]) - half_x, abs(target[1] - origin[1]) - half_y)
+    (x, y), half_x, half_y = place.origin, shape[1] * place.pitch / 2, shape[0] * place.pitch / 2
+    outside = max(abs(target[0] - x) - half_x, abs(target[1] - y) - half_y)
     if outside > 0:
-        middle = "({:g}, {:g})".format(*origin) if any(origin) else "the optical axis"
+        middle = f"({x:g}, {y:g})" if x or y else "the optical axis"
         return (
             f"lies {outside:.1f} µm outside the surveyed area, which spans "
             f"±{half_x:.0f} × ±{half_y:.0f} µm about {middle}. Move it, or survey there."
         )
-    if target[2] <= z_above:
-        return (
-            f"is {z_above - target[2]:.1f} µm above the interface, which lies at "
-            f"z = {z_above:.1f} µm there. Give a larger z: z grows into the sample."
-        )
-    return ""
+    return above(target, z_above)
 
 
-def about(origin: tuple[float, float], target: Point) -> Point:
-    """The target, measured from a map's centre."""
-    return target[0] - origin[0], target[1] - origin[1], target[2]
+def above(target: Point, z_above: float) -> str:
+    if target[2] > z_above:
+        return ""
+    return (
+        f"is {z_above - target[2]:.1f} µm above the interface, which lies at "
+        f"z = {z_above:.1f} µm there. Give a larger z: z grows into the sample."
+    )

@@ -6,15 +6,18 @@ from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from ._cone import Cone, about, footprint, off_the_map
-from ._layers import solve_interface
+from ._cone import Cone, footprint, nearest_pixels, off_the_map
+from ._faces import Faces, height_at
 from ._model import Fields, Model
 from ._pupil import focal_shift_ratio
-from ._surface import solve_surface
+from ._stepping import step_through_interface
+from ._surface import solve_surface, steepest_slope, suits_surface
+from ._traced import objection_to, solve_faces
 from ._values import Optics, Point, as_origin, require_positive
 from ._volume import IndexVolume
+from ._wavefront import Wavefront
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +37,7 @@ class Interface(Model):
     """
 
     kind: ClassVar[str] = "interface"
-    methods: ClassVar[tuple[str, ...]] = ("surface", "wpm", "bpm")
+    methods: ClassVar[tuple[str, ...]] = ("surface", "wpm", "bpm", "rays", "hybrid")
 
     z: NDArray
     pitch: float
@@ -85,6 +88,10 @@ class Interface(Model):
     def surface_z(self) -> float:
         return self.mean_z
 
+    @property
+    def top_z(self) -> float:
+        return float(self.z.min())
+
     def shifted(self, dx: float, dy: float, dz: float) -> Self:
         return replace(self, z=self.z + dz, origin=(self.origin[0] + dx, self.origin[1] + dy))
 
@@ -98,32 +105,53 @@ class Interface(Model):
         z, valid = np.asarray(fields["height"]), np.asarray(fields["valid"])
         return cls(z, float(fields["pitch"]), valid, (x, y))
 
+    def z_at(self, x: ArrayLike, y: ArrayLike) -> NDArray:
+        """The surface's z at points, µm: bilinear, and beyond the map its edge's."""
+        return height_at(self, x, y)
+
+    def valid_at(self, x: ArrayLike, y: ArrayLike) -> NDArray:
+        """Whether the surface was measured at points."""
+        i, j, on_map = nearest_pixels(self.z.shape, self, x, y)
+        return on_map & self.valid[i, j]
+
+    def index_at(self, x: ArrayLike, y: ArrayLike, z: ArrayLike, optics: Optics) -> NDArray:
+        return np.where(z > self.z_at(x, y), optics.n_sample, optics.n_immersion)
+
     def cone(self, target: Point, optics: Optics) -> Cone:
-        local = about(self.origin, target)
-        z, pitch = self.z, self.pitch
-        entry_z, means = target[2], []
+        z, entry_z, means = self.z, target[2], []
         for _ in range(3):  # a cone of no width first, which finds the surface above the target
-            i, j, on_map, radius = footprint(z.shape, pitch, local, target[2] - entry_z, optics)
+            points = footprint(target, target[2] - entry_z, optics)
+            i, j, on_map = nearest_pixels(z.shape, self, points.real, points.imag)
             entry_z = float(z[i, j].mean(dtype=float))
             means.append(entry_z)
-        entry_z = min(entry_z, target[2])
-        nominal_z = entry_z + (target[2] - entry_z) * float(
-            focal_shift_ratio(optics, optics.n_sample)
-        )
+        entry_z, ratio = min(entry_z, target[2]), float(focal_shift_ratio(optics, optics.n_sample))
+        nominal_z = entry_z + (target[2] - entry_z) * ratio
+        radius = float(abs(points[-1] - complex(*target[:2])))
 
-        span = max(1, round(2 / pitch))
+        span = max(1, round(2 / self.pitch))
         down, right = np.minimum(i + span, z.shape[0] - 1), np.minimum(j + span, z.shape[1] - 1)
         rise = np.concatenate([z[down, j] - z[i, j], z[i, right] - z[i, j]])
-        slope = float(np.sqrt(np.mean(rise**2))) / (span * pitch)
+        slope = float(np.sqrt(np.mean(rise**2))) / (span * self.pitch)
         missing = 1 - float(np.mean(on_map & self.valid[i, j]))
-        ratio = float(focal_shift_ratio(optics, optics.n_sample))
-        refusal = off_the_map(z.shape, pitch, self.origin, target, means[0])
+        refusal = off_the_map(z.shape, self, target, means[0])
         return Cone(means[0], entry_z, nominal_z, radius, missing, slope, ratio, refusal)
 
-    def transmission(
-        self, target: Point, optics: Optics, method: str, cone: Cone
-    ) -> tuple[NDArray, float]:
-        local = about(self.origin, target)
-        if method in ("surface", "auto"):
-            return solve_surface(self, local, cone.nominal_z, optics)
-        return solve_interface(self, local, cone, optics, method)
+    def _faces(self, target: Point, optics: Optics) -> Faces:
+        return Faces([self], (optics.n_immersion, optics.n_sample), target, optics)
+
+    def objection(self, target: Point, optics: Optics, method: str, cone: Cone) -> str:
+        if method == "surface" and cone.slope > steepest_slope(optics):
+            return (
+                f"(rms slope {cone.slope:.2f}) is too steep for method 'surface' with these "
+                "optics, which may lose over a tenth of the signal."
+            )
+        return "" if method == "auto" else objection_to(self._faces(target, optics), method, cone)
+
+    def wavefront(self, target: Point, optics: Optics, method: str, cone: Cone) -> Wavefront:
+        if method == "surface" or (method == "auto" and suits_surface(cone, target, optics)):
+            return solve_surface(self, target, cone, optics)
+        faces = self._faces(target, optics)
+        moderate = optics.numerical_aperture <= 0.9 * min(faces.indices)
+        if method == "bpm" or (method == "wpm" and moderate):
+            return step_through_interface(faces, method, cone)
+        return solve_faces(faces, method, cone)

@@ -1,238 +1,179 @@
-"""The `bpm` and `wpm` solvers: a source at the target, carried up through the model in layers.
-
-Only the layers that the light cone finds to be non-uniform are stepped through, and one at a time.
-"""
+"""A sample of several media, one under the other."""
 
 import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import ClassVar, Literal, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from ._compute import bilinear, f32, fast_size, kernel, over_rows, square_buffer, unit_phasor
-from ._cone import Cone
-from ._pupil import solver_aperture, source_taper
-from ._values import Optics, Point
+from ._cone import Cone, off_the_map
+from ._faces import Faces
+from ._interface import Interface
+from ._model import Fields, Model
+from ._rays import traced_cone
+from ._traced import objection_to, solve_faces
+from ._values import Optics, Point, as_indices, centred, require_positive
+from ._wavefront import Wavefront
 
-if TYPE_CHECKING:
-    from ._interface import Interface
-    from ._volume import IndexVolume
-
-LARGEST_GRID = 6144
-# A layer is as thick as makes the two media differ by this many wavelengths of path.
-PATH_PER_LAYER = 0.075
-
-
-@kernel
-def _resample(first: int, last: int, image: Any, rows: Any, columns: Any, out: Any) -> None:
-    for i in range(first, last):
-        for j in range(columns.size):
-            out[i, j] = bilinear(image, rows[i], columns[j])
+# A surface that is further than this from a plane (µm rms) leaves a gap under a window.
+FLAT = 0.3
 
 
-@kernel
-def _advance(
-    first: int, last: int, source: Any, out: Any, f_squared: Any, f: float, dz: float, gain: float
-) -> None:
-    """out = gain · source · exp(i kz dz), with frequencies in cycles/µm, on real pairs."""
-    for i in range(first, last):
-        before, after, left = source[i], out[i], f * f - f_squared[i]
-        factors = np.empty((2, f_squared.size), f32)
-        for j in range(f_squared.size):
-            c, s = unit_phasor(np.sqrt(max(left - f_squared[j], 0.0)) * dz)
-            weight = f32(gain) if left > f_squared[j] else f32(0)
-            factors[0, j], factors[1, j] = c * weight, s * weight
-        for j in range(f_squared.size):
-            real, imag, c, s = before[2 * j], before[2 * j + 1], factors[0, j], factors[1, j]
-            after[2 * j], after[2 * j + 1] = real * c - imag * s, real * s + imag * c
+def _axes(face: Interface) -> tuple[NDArray, NDArray]:
+    rows, columns = face.z.shape
+    return face.origin[0] + centred(columns, face.pitch), face.origin[1] + centred(rows, face.pitch)
 
 
-@kernel
-def _plate(
-    first: int, last: int, field: Any, values: Any, low: Any, high: Any, mean: Any, turns: Any
-) -> None:
-    """Delay each pixel by ``turns`` · (its value, clipped to low…high, less ``mean``)."""
-    for i in range(first, last):
-        row, value = field[i], values[i]
-        for j in range(value.size):
-            c, s = unit_phasor(turns * (min(max(value[j], low), high) - mean))
-            real, imag = row[2 * j], row[2 * j + 1]
-            row[2 * j], row[2 * j + 1] = real * c - imag * s, real * s + imag * c
+def _overlap(face: Interface, other: Interface, sign: int) -> tuple[float, float, float]:
+    """The most by which sign · (other − face) falls below zero where both are valid; and where."""
+    x, y = _axes(face)
+    known = face.valid & other.valid_at(x, y[:, None])
+    gap = np.where(known, sign * (other.z_at(x, y[:, None]) - face.z), 0)
+    row, column = np.unravel_index(gap.argmin(), gap.shape)
+    return -float(gap[row, column]), x[column], y[row]
 
 
-@kernel
-def _join(
-    first: int, last: int, sample: Any, immersion: Any, heights: Any, layer: Any, turns: float
-) -> None:
-    """Mix the fields that crossed a layer in either medium, by each one's share of the voxel.
+def _plane_through(surface: Interface) -> tuple[NDArray, float]:
+    """The plane that fits the valid heights, on their grid; and the secant of its tilt."""
+    x, y = (centred(size, surface.pitch) for size in surface.z.shape[::-1])
+    rows, columns = np.nonzero(surface.valid)
+    terms = np.column_stack([np.ones(len(rows)), x[columns], y[rows]])
+    middle, slope_x, slope_y = np.linalg.lstsq(terms, surface.z[surface.valid], rcond=None)[0]
+    return middle + slope_x * x + slope_y * y[:, None], math.hypot(1, slope_x, slope_y)
 
-    They differ by about ``turns``, so both are turned to the voxel's own delay first.
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Layers(Model):
+    """Media that lie one under the other, such as a window or a skull on the brain.
+
+    Immersion medium lies above the first interface, and ``Optics.n_sample`` below the last.
+    Depths count from the first. A target may lie in any medium below it.
+
+    Parameters
+    ----------
+    interfaces
+        `Interface`s, top first, smooth or rough. They may touch but not cross, and their maps may
+        differ in size and pitch.
+    indices
+        The refractive index between each interface and the next.
     """
-    top, bottom = layer
-    for i in range(first, last):
-        for j in range(heights.shape[1]):
-            if heights[i, j] >= bottom:
-                sample[i, j] = immersion[i, j]
-            elif heights[i, j] > top:
-                share = (bottom - heights[i, j]) / (bottom - top)
-                back, on = unit_phasor((share - 1) * turns), unit_phasor(share * turns)
-                sample[i, j] *= share * complex(back[0], back[1])
-                sample[i, j] += (1 - share) * complex(on[0], on[1]) * immersion[i, j]
 
+    kind: ClassVar[str] = "layers"
+    methods: ClassVar[tuple[str, ...]] = ("rays", "hybrid", "wpm")
 
-class _Beam:
-    """The source's plane-wave spectrum on a periodic grid whose index 0 is at the target."""
+    interfaces: Sequence[Interface]
+    indices: Sequence[float]
 
-    def __init__(self, target: Point, top: float, optics: Optics) -> None:
-        whole, edge = solver_aperture(optics)
-        self.optics, self.target, self.pitch = optics, target, math.pi / edge
-        # The fading rim may wrap round the grid: it stays outside the pupil.
-        radius = max(target[2] - top, 0) * math.tan(math.asin(whole / optics.k0 / optics.n_sample))
-        self.size = fast_size(2 * max(radius + 5, 24) / self.pitch)
-        if self.size > LARGEST_GRID:
-            raise ValueError(
-                f"A target {target[2] - top:.0f} µm deep needs a {self.size}² grid, past the "
-                f"limit of {LARGEST_GRID}². Check that it is in µm, or use method='surface'."
-            )
-        self.f_squared = np.fft.fftfreq(self.size, self.pitch) ** 2
-        self.buffer = square_buffer(self.size)
-        self.pairs = self.buffer.padded.view(f32)
-        self.buffer.array[:] = source_taper(self._k_squared(), optics)
+    def __post_init__(self) -> None:
+        faces = tuple(self.interfaces) if np.iterable(self.interfaces) else ()
+        if not faces or not all(isinstance(face, Interface) for face in faces):
+            raise TypeError("interfaces must be a list of one Interface or more, top first.")
+        indices = as_indices(self.indices, len(faces) - 1, "interfaces")
+        for number, (upper, lower) in enumerate(pairwise(faces)):
+            overlap, x, y = max(_overlap(upper, lower, 1), _overlap(lower, upper, -1))
+            if overlap > 1e-3:
+                raise ValueError(
+                    f"interfaces[{number}] and interfaces[{number + 1}] cross: at (x, y) = "
+                    f"({x:.0f}, {y:.0f}) µm the second lies {overlap:.3g} µm above the first. "
+                    "Give them top first, each nowhere above the one before."
+                )
+        object.__setattr__(self, "interfaces", faces)
+        object.__setattr__(self, "indices", indices)
 
-    def _k_squared(self) -> NDArray:
-        line = (4 * np.pi**2 * self.f_squared).astype(f32)
-        return line + line[:, None]
+    @classmethod
+    def window(
+        cls,
+        surface: Interface,
+        thickness: float = 170.0,
+        index: float = 1.52,
+        *,
+        side: Literal["bottom", "top"] = "bottom",
+        gap_index: float = 1.33,
+    ) -> Self:
+        """A flat glass window on a surface, tilted like the plane that fits it.
 
-    def resampled(self, image: NDArray, pitch: float) -> NDArray:
-        """A centred map on this grid. Only the part under the grid is read."""
-        offsets = np.fft.fftfreq(self.size, 1 / self.size) * self.pitch
-        crops, positions = [], []
-        for centre, length in zip(self.target[1::-1], image.shape, strict=True):
-            index = (centre + offsets) / pitch + (length - 1) / 2
-            start = int(np.clip(index.min(), 0, length - 2))
-            crops.append(slice(start, int(np.clip(index.max(), start, length)) + 2))
-            positions.append(index - start)
-        out = np.empty((self.size, self.size), f32)
-        over_rows(_resample, self.size, np.array(image[tuple(crops)], f32), *positions, out)
-        return out
+        Parameters
+        ----------
+        surface
+            The sample's surface, at its true z. With ``side="top"`` it is the window's upper face
+            instead, which is what a survey finds with dye in the immersion medium.
+        thickness, index
+            Of the glass, along its normal, µm.
+        gap_index
+            If the sample is not flat to 0.3 µm rms, the window rests on its highest point and a
+            medium of this index fills the gap.
+        """
+        if not isinstance(surface, Interface):
+            raise TypeError(f"A window lies on an Interface, not on {type(surface).__name__}.")
+        if side not in ("bottom", "top"):
+            raise ValueError(f"side must be 'bottom' or 'top', not {side!r}.")
+        require_positive("thickness", thickness)
+        plane, secant = _plane_through(surface)
+        relief, height = (surface.z - plane)[surface.valid], thickness * secant
 
-    def advance(self, n: float, dz: float, gain: float = 1.0, out: NDArray | None = None) -> None:
-        out = self.pairs if out is None else out
-        f = n / self.optics.wavelength
-        over_rows(_advance, self.size, self.pairs, out, self.f_squared, f, float(dz), gain)
+        def face(offset: float) -> Interface:
+            return replace(surface, z=plane + offset, valid=np.ones_like(surface.valid))
 
-    def cross_plate(self, values: NDArray, *clip_mean_turns: float) -> None:
-        self.buffer.backward()
-        over_rows(_plate, self.size, self.pairs, values, *map(f32, clip_mean_turns))
-        self.buffer.forward()
+        if side == "top":
+            return cls([face(0), face(height)], [index])
+        if relief.std() <= FLAT:
+            return cls([face(-height), face(0)], [index])
+        return cls([face(relief.min() - height), face(relief.min()), surface], [index, gap_index])
 
-    def transmission(self) -> tuple[NDArray, float]:
-        """t(k) on a grid just fine enough for the focus, once the beam is at the focal plane."""
-        self.buffer.array *= source_taper(self._k_squared(), self.optics)
-        self.buffer.backward()
-        focus = self.buffer.array
-        power = np.abs(focus) ** 2
-        distance = np.abs(np.fft.fftfreq(self.size, 1 / self.size)).astype(int)
-        enclosed = np.cumsum(np.bincount(distance, power.sum(0) + power.sum(1)))
-        reach = np.searchsorted(enclosed, 0.99 * enclosed[-1])
-        size = min(fast_size(max(6 * reach, 320)), 1024)
+    def __repr__(self) -> str:
+        parts = [f"z = {face.mean_z:.1f}" for face in self.interfaces]
+        for place, index in reversed(list(enumerate(self.indices, start=1))):
+            parts.insert(place, f"n = {index:g}")
+        return f"<Layers: {' | '.join(parts)} µm>"
 
-        kept = np.arange(1 - min(size, self.size) // 2, min(size, self.size) // 2)
-        small = square_buffer(size)
-        small.array[np.ix_(kept, kept)] = focus[np.ix_(kept, kept)] / self.size**2
-        # Backward again, not forward: t(k) is the source's outgoing wave −k.
-        small.backward()
-        return np.fft.fftshift(small.array), 2 * np.pi / (size * self.pitch)
+    @property
+    def surface_z(self) -> float:
+        return self.interfaces[0].mean_z
 
+    @property
+    def top_z(self) -> float:
+        return self.interfaces[0].top_z
 
-def _layer_faces(heights: NDArray, target_z: float, optics: Optics) -> list[tuple[float, float]]:
-    """(top, bottom) of the layers that hold both media, from the target upwards."""
-    bottom = min(float(heights.max()), target_z)
-    top = min(float(heights.min()), bottom)
-    step = PATH_PER_LAYER * optics.wavelength / max(abs(optics.n_sample - optics.n_immersion), 0.08)
-    faces = np.linspace(bottom, top, max(1, math.ceil((bottom - top) / step)) + 1).tolist()
-    return list(zip(faces[1:], faces[:-1], strict=True))
+    def shifted(self, dx: float, dy: float, dz: float) -> Self:
+        moved = object.__new__(type(self))  # what did not cross before need not be checked again
+        faces = tuple(face.shifted(dx, dy, dz) for face in self.interfaces)
+        vars(moved).update(vars(self), interfaces=faces)
+        return moved
 
+    def to_fields(self) -> dict[str, NDArray | float | str]:
+        fields = {
+            f"{name}_{number}": value
+            for number, face in enumerate(self.interfaces)
+            for name, value in face.to_fields().items()
+        }
+        return fields | {f"index_{number}": n for number, n in enumerate(self.indices)}
 
-def _cross_interface(beam: _Beam, interface: "Interface", method: str) -> float:
-    """Carry the beam from the target to the top of the interface, and return that z."""
-    optics, normalise = beam.optics, 1 / beam.size**2
-    heights = beam.resampled(interface.z, interface.pitch)
-    layers = _layer_faces(heights, beam.target[2], optics)
-    beam.advance(optics.n_sample, beam.target[2] - layers[0][1])
-    contrast = (optics.n_sample - optics.n_immersion) / optics.wavelength
+    @classmethod
+    def from_fields(cls, fields: Fields) -> Self:
+        count = max(sum(name.startswith("height_") for name in fields), 1)
+        names = "height", "valid", "pitch", "origin"
+        faces = [{name: fields[f"{name}_{number}"] for name in names} for number in range(count)]
+        indices = [float(fields[f"index_{number}"]) for number in range(count - 1)]
+        return cls([Interface.from_fields(face) for face in faces], indices)
 
-    if method == "wpm":
-        other = square_buffer(beam.size)
-        half = optics.numerical_aperture**2 / 2
-        oblique = math.sqrt(optics.n_sample**2 - half) - math.sqrt(optics.n_immersion**2 - half)
-        for top, bottom in layers:
-            beam.advance(optics.n_immersion, bottom - top, normalise, other.padded.view(f32))
-            beam.advance(optics.n_sample, bottom - top, normalise)
-            beam.buffer.backward()
-            other.backward()
-            turns = oblique / optics.wavelength * (bottom - top)
-            fields = beam.buffer.padded, other.padded
-            over_rows(_join, beam.size, *fields, heights, (top, bottom), turns)
-            beam.buffer.forward()
-    else:
-        for top, bottom in layers:
-            mean = float(np.clip(heights[::4, ::4], top, bottom).mean(dtype=float))
-            share = (bottom - mean) / (bottom - top) if bottom > top else 0.0
-            n = optics.n_immersion + share * (optics.n_sample - optics.n_immersion)
-            beam.advance(n, bottom - top, normalise)
-            beam.cross_plate(heights, top, bottom, mean, -contrast)
-    return layers[-1][0]
+    def index_at(self, x: ArrayLike, y: ArrayLike, z: ArrayLike, optics: Optics) -> NDArray:
+        below = np.logical_and.accumulate([z > face.z_at(x, y) for face in self.interfaces])
+        return np.array([optics.n_immersion, *self.indices, optics.n_sample])[below.sum(axis=0)]
 
+    def _faces(self, target: Point, optics: Optics) -> Faces:
+        indices = optics.n_immersion, *self.indices, optics.n_sample
+        return Faces(self.interfaces, indices, target, optics)
 
-def layers_above(volume: "IndexVolume", z: float) -> Iterator[tuple[NDArray, float]]:
-    """Each layer above ``z`` with its thickness there, from ``z`` upwards."""
-    count = min(len(volume.n), math.ceil((z - volume.top) / volume.z_step))
-    for index in reversed(range(count)):
-        yield volume.n[index], min(volume.z_step, z - volume.top - index * volume.z_step)
+    def cone(self, target: Point, optics: Optics) -> Cone:
+        faces, top = self._faces(target, optics), self.interfaces[0]
+        z_above = faces.over_target[0]
+        return traced_cone(faces, z_above, off_the_map(top.z.shape, top, target, z_above))
 
+    def objection(self, target: Point, optics: Optics, method: str, cone: Cone) -> str:
+        return objection_to(self._faces(target, optics), method, cone)
 
-def require_indices(low: float, high: float, optics: Optics) -> None:
-    if not optics.numerical_aperture < low <= high < 5:
-        raise ValueError(
-            f"The volume holds values from {low:g} to {high:g}. It must hold the refractive index "
-            "itself (such as 1.33), without NaN; add the medium's index to a difference map."
-        )
-
-
-def _cross_volume(beam: _Beam, volume: "IndexVolume") -> float:
-    z = beam.target[2]
-    n, owed = beam.optics.n_sample, max(z - volume.top - len(volume.n) * volume.z_step, 0.0)
-    for layer, thickness in layers_above(volume, z):
-        values = beam.resampled(layer, volume.pitch)
-        low, high = float(values.min()), float(values.max())
-        require_indices(low, high, beam.optics)
-        if high - low < 1e-6 and abs(low - n) < 1e-6:
-            owed += thickness
-            continue
-        if owed:
-            beam.advance(n, owed)
-        n, owed = float(values[::4, ::4].mean(dtype=float)), thickness
-        if high - low >= 1e-6:
-            beam.advance(n, thickness, 1 / beam.size**2)
-            beam.cross_plate(values, low, high, n, thickness / beam.optics.wavelength)
-            owed = 0.0
-    beam.advance(n, owed)
-    return volume.top
-
-
-def solve_interface(
-    interface: "Interface", target: Point, cone: Cone, optics: Optics, method: str
-) -> tuple[NDArray, float]:
-    beam = _Beam(target, cone.entry_z, optics)
-    beam.advance(optics.n_immersion, _cross_interface(beam, interface, method) - cone.nominal_z)
-    return beam.transmission()
-
-
-def solve_volume(
-    volume: "IndexVolume", target: Point, cone: Cone, optics: Optics
-) -> tuple[NDArray, float]:
-    beam = _Beam(target, cone.entry_z, optics)
-    beam.advance(optics.n_immersion, _cross_volume(beam, volume) - cone.nominal_z)
-    return beam.transmission()
+    def wavefront(self, target: Point, optics: Optics, method: str, cone: Cone) -> Wavefront:
+        return solve_faces(self._faces(target, optics), method, cone)

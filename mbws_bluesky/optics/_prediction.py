@@ -10,6 +10,7 @@ from ._model import Model
 from ._pupil import Pupil, phasor
 from ._solve import DEFAULT_OPTICS, choose_method, compute_wavefront, solve
 from ._values import Optics, centred
+from ._wavefront import require_order
 
 _DISTANCES = 2.0 * 1.5 ** np.arange(11)
 
@@ -21,12 +22,12 @@ class Prediction:
     Attributes
     ----------
     gain
-        A point bead's peak two-photon signal with the correction, over its peak without
+        A point bead's peak signal with the correction, over its peak without
         (wherever that is brightest, within ±8 µm in z).
     signal
         The corrected peak over that of a focus in pure immersion medium, without attenuation.
     lateral_fwhm, axial_fwhm
-        Of the corrected two-photon focus, µm.
+        Of the corrected focus, as the excitation sees it, µm.
     corrected, uncorrected
         The bead's images, ``[y, x]``, each in its brightest plane, on the scale of ``signal``.
     pitch
@@ -42,14 +43,15 @@ class Prediction:
     pitch: float
 
 
-def _image(pupil: Pupil, wave: NDArray, axis: NDArray) -> NDArray:
-    """The two-photon image of a point as the galvos scan ``axis`` about it."""
-    return np.abs(pupil.focus(wave * pupil.inside, -axis, -axis) / pupil.inside.sum()) ** 4
+def _image(pupil: Pupil, wave: NDArray, axis: NDArray, order: int) -> NDArray:
+    """The image of a point as the galvos scan ``axis`` about it."""
+    field = pupil.focus(wave * pupil.inside, -axis, -axis) / pupil.inside.sum()
+    return np.abs(field) ** (2 * order)
 
 
-def _fwhm(weights: NDArray, k: NDArray, reach: float) -> float:
+def _fwhm(weights: NDArray, k: NDArray, reach: float, order: int) -> float:
     steps = np.linspace(0, reach, 120)
-    profile = np.abs(phasor(np.outer(steps, k)) @ weights) ** 4
+    profile = np.abs(phasor(np.outer(steps, k)) @ weights / weights.sum()) ** (2 * order)
     below = int(np.argmax(profile < profile[0] / 2))
     return 2 * float(
         np.interp(profile[0] / 2, profile[[below, below - 1]], steps[[below, below - 1]])
@@ -61,23 +63,32 @@ def predict_focus(
     target: Sequence[float],
     optics: Optics = DEFAULT_OPTICS,
     method: str | None = None,
+    *,
+    order: int = 2,
 ) -> Prediction:
-    """Predict the gain and the focus at a target. The arguments are `compute_wavefront`'s."""
+    """Predict the gain and the focus at a target.
+
+    ``order`` is 2 for two-photon excitation and 3 for three-photon. The other arguments are
+    `compute_wavefront`'s.
+    """
+    require_order(order)
     wavefront = compute_wavefront(interface, target, optics, method)
     pupil = Pupil(optics, 192)
     t = wavefront.transmission_at(pupil.kx, pupil.ky)
     pitch = optics.wavelength / optics.numerical_aperture / 10
     axis = centred(257, pitch)
-    corrected = _image(pupil, np.abs(t), axis)
-    planes = (_image(pupil, t * phasor(-pupil.kz * dz), axis) for dz in np.linspace(-8, 8, 33))
+    corrected = _image(pupil, np.abs(t), axis, order)
+    planes = (
+        _image(pupil, t * phasor(-pupil.kz * dz), axis, order) for dz in np.linspace(-8, 8, 33)
+    )
     uncorrected = max(planes, key=np.max)
     weights = np.abs(t)[pupil.inside]
     depth_of_field = optics.wavelength * optics.n_immersion / optics.numerical_aperture**2
     return Prediction(
         gain=float(corrected.max() / uncorrected.max()),
         signal=float(corrected.max()),
-        lateral_fwhm=_fwhm(weights, pupil.kx[pupil.inside], 6 * pitch),
-        axial_fwhm=_fwhm(weights, pupil.kz[pupil.inside], 2 * depth_of_field),
+        lateral_fwhm=_fwhm(weights, pupil.kx[pupil.inside], 6 * pitch, order),
+        axial_fwhm=_fwhm(weights, pupil.kz[pupil.inside], 2 * depth_of_field, order),
         corrected=corrected,
         uncorrected=uncorrected,
         pitch=pitch,
@@ -91,12 +102,14 @@ def correction_radius(
     method: str | None = None,
     *,
     share: float = 0.5,
+    order: int = 2,
 ) -> float:
     """How far sideways from its target a wavefront keeps ``share`` of a bead's signal, µm.
 
     It is the mean over four directions, and at most 115 µm. The other arguments are
-    `compute_wavefront`'s.
+    `predict_focus`'s.
     """
+    require_order(order)
     if not 0 < share < 1:
         raise ValueError(f"share must lie between 0 and 1, not {share!r}.")
     wavefront = compute_wavefront(interface, target, optics, method)
@@ -108,7 +121,10 @@ def correction_radius(
     def share_at(dx: float, dy: float) -> float:
         there = solve(interface, (x + dx, y + dy, z), optics, method)
         t = there.transmission_at(pupil.kx, pupil.ky)
-        return _image(pupil, t * shown, axis).max() / _image(pupil, np.abs(t), np.zeros(1)).max()
+        return (
+            _image(pupil, t * shown, axis, order).max()
+            / _image(pupil, np.abs(t), np.zeros(1), order).max()
+        )
 
     near, near_share = 0.0, 1.0
     for far in _DISTANCES:

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ._compute import serial_blas
+from ._cone import GRAZING
 from ._values import Optics, centred
 
 
@@ -41,30 +42,15 @@ class Pupil:
             return self.waves(y) @ field.astype(np.complex64, copy=False) @ self.waves(x).T
 
 
-def solver_aperture(optics: Optics) -> tuple[float, float]:
-    """The |k| up to which a solver's source is whole, and the |k| at which it has faded out.
-
-    The surface bends rays from beyond the pupil into it, by about the index step times the slope.
-    """
-    margin = max(0.15, 1.9 * abs(optics.n_sample - optics.n_immersion))
-    edge = min(optics.numerical_aperture + margin, 0.97 * min(optics.n_sample, optics.n_immersion))
-    return optics.k0 * (optics.numerical_aperture + edge) / 2, optics.k0 * edge
-
-
-def source_taper(k_squared: NDArray, optics: Optics) -> NDArray:
-    whole, edge = solver_aperture(optics)
-    fade = np.clip((edge - np.sqrt(k_squared)) / (edge - whole), 0, 1)
-    return (fade * fade * (3 - 2 * fade)).astype(np.float32)
-
-
 def focal_shift_ratio(optics: Optics, n: ArrayLike) -> NDArray:
     """Piezo travel per µm of depth in a medium of index ``n``.
 
     It is the least-squares defocus over the pupil, which balances spherical aberration: 0.988 of
-    the paraxial n_immersion / n for the default optics.
+    the paraxial n_immersion / n for the default optics. Light that cannot enter is left out.
     """
-    na_squared = (np.arange(32) + 0.5) / 32 * optics.numerical_aperture**2
+    n = np.asarray(n, float)[..., None]
+    entering = np.minimum(optics.numerical_aperture, GRAZING * n)
+    na_squared = (np.arange(32) + 0.5) / 32 * entering**2
     immersion = np.sqrt(optics.n_immersion**2 - na_squared)
-    immersion -= immersion.mean()
-    medium = np.sqrt(np.maximum(np.square(n)[..., None] - na_squared, 0))
-    return medium @ immersion / (immersion @ immersion)
+    immersion -= immersion.mean(axis=-1, keepdims=True)
+    return np.sum(np.sqrt(n**2 - na_squared) * immersion, -1) / np.sum(immersion**2, -1)

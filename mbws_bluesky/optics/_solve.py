@@ -1,15 +1,14 @@
 """From a model and a target to a wavefront."""
 
-import math
 import warnings
 from collections.abc import Sequence
 
 from ._cone import Cone
 from ._model import Model
 from ._values import Optics, Point, as_point, describe
-from ._wavefront import Wavefront, conjugate
+from ._wavefront import Wavefront
 
-METHODS = ("auto", "surface", "wpm", "bpm")
+METHODS = ("auto", "surface", "rays", "hybrid", "wpm", "bpm")
 DEFAULT_OPTICS = Optics()
 TOLERATED_MISSING = 0.005
 
@@ -38,17 +37,6 @@ def depth_per_travel(model: Model, target: Point, optics: Optics) -> float:
     return 1 / model.cone(target, optics).travel_per_depth
 
 
-def steepest_slope(optics: Optics) -> float:
-    """The rms slope up to which `surface` keeps nine tenths of `wpm`'s signal.
-
-    Rays graze steeper slopes, and a larger index step bends them off their assumed path. The
-    constants come from benchmarks/surface_range.py.
-    """
-    step = max(abs(optics.n_sample - optics.n_immersion), 1e-6)
-    tangent = math.tan(math.asin(optics.numerical_aperture / optics.n_immersion))
-    return min(0.5, 0.034 / step) * 0.75 / max(tangent, 0.5)
-
-
 def check_target(
     model: Model, target: Point, optics: Optics, method: str | None, cone: Cone | None = None
 ) -> Cone:
@@ -64,11 +52,9 @@ def check_target(
             f"valid survey {needed:.0f} µm wide.",
             stacklevel=3,
         )
-    if method in ("surface", "auto") and cone.slope > steepest_slope(optics):
+    if objection := model.objection(target, optics, method or "auto", cone):
         warnings.warn(
-            f"The surface over target {where} (rms slope {cone.slope:.2f}) is too steep for "
-            "method 'surface' with these optics, which may lose over a tenth of the "
-            "signal. Use method='wpm'.",
+            f"The sample over target {where} {objection} Leave the method out, or use 'wpm'.",
             stacklevel=3,
         )
     return cone
@@ -92,9 +78,7 @@ def solve(
     model: Model, target: Point, optics: Optics, method: str | None, cone: Cone | None = None
 ) -> Wavefront:
     """``compute_wavefront`` without its checks."""
-    cone = cone or light_cone(model, target, optics)
-    grid = model.transmission(target, optics, method or "auto", cone)
-    return conjugate(*grid, target, cone.nominal_z, optics)
+    return model.wavefront(target, optics, method or "auto", cone or model.cone(target, optics))
 
 
 def compute_wavefront(
@@ -108,14 +92,15 @@ def compute_wavefront(
     Parameters
     ----------
     interface
-        The sample's model: an `Interface`, or an `IndexVolume`.
+        The sample's model: an `Interface`, `Layers`, `Shells`, an `IndexVolume` or any `Model`.
     target
         (x, y, z), µm, with z on the same scale as the model's.
     optics
         Wavelength, NA and refractive indices.
     method
-        ``"surface"`` (the default; fast), ``"wpm"`` (the accurate reference) or ``"bpm"`` (the
-        paper's; the only one, and so the default, for an `IndexVolume`).
+        By default the fastest solver that is accurate for this model and target; the result's
+        ``method`` says which. Or one of ``model.methods``: ``"surface"``, ``"rays"``, ``"hybrid"``,
+        ``"wpm"`` (the reference) or ``"bpm"`` (the paper's).
 
     Raises
     ------
@@ -125,7 +110,7 @@ def compute_wavefront(
     Warns
     -----
     UserWarning
-        If part of the light cone misses the model, or ``"surface"`` is out of its range.
+        If part of the light cone misses the model, or a named method is out of its range.
     """
     point, method = as_point(target), choose_method(interface, method)
     return solve(interface, point, optics, method, check_target(interface, point, optics, method))

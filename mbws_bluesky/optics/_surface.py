@@ -5,19 +5,19 @@ and the pupil is then a chirp in the focal plane, which changes with direction, 
 to overlapping patches of the pupil.
 """
 
+import math
 import threading
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ._beam import Aperture
 from ._compute import FftBuffer, bilinear, f32, kernel, unit_phasor
-from ._pupil import solver_aperture, source_taper
+from ._cone import Cone
+from ._faces import HeightMap
 from ._values import Optics, Point
-
-if TYPE_CHECKING:
-    from ._interface import Interface
+from ._wavefront import Wavefront, conjugate
 
 GRID_SIZES = (256, 512, 1024)
 # Most of the phase steps between neighbouring directions stay below this many turns.
@@ -31,12 +31,12 @@ class _Grid:
     """Directions, and the patches that cover them."""
 
     def __init__(self, optics: Optics, size: int) -> None:
-        edge = solver_aperture(optics)[1]
-        self.k_step = 2 * edge / size
+        aperture = Aperture.for_step(optics)
+        self.k_step = 2 * optics.k0 * aperture.edge / size
         k = (np.arange(size) - size // 2) * self.k_step
         k_squared = k**2 + k[:, None] ** 2
         self.sines = k / (optics.k0 * optics.n_immersion)
-        self.taper = source_taper(k_squared, optics)
+        self.taper = aperture.taper(np.sqrt(k_squared) / optics.k0)
         self.in_pupil = (k_squared <= optics.k_max**2)[:-1:4, :-1:4]
 
         self.patch_size, spacing = size // 4, size * 3 // 32
@@ -62,7 +62,13 @@ _grid = lru_cache(maxsize=6)(_Grid)
 
 @kernel
 def _trace(
-    heights: Any, pitch: float, target: Any, focus_z: float, sines: Any, indices: Any, out: Any
+    heights: NDArray,
+    pitch: float,
+    target: NDArray,
+    focus_z: float,
+    sines: NDArray,
+    indices: NDArray,
+    out: NDArray,
 ) -> None:
     """Per direction: out[0] = n_s R_s − n_i R_i in wavelengths, out[1] = R_i."""
     size = sines.size
@@ -87,7 +93,9 @@ def _trace(
 
 
 @kernel
-def _cut(path: Any, taper: Any, centres: Any, window: Any, patches: Any) -> None:
+def _cut(
+    path: NDArray, taper: NDArray, centres: NDArray, window: NDArray, patches: NDArray
+) -> None:
     """Windowed copies of exp(2πi·path). ``patches`` is viewed as real pairs."""
     size, width = path.shape[0], window.size
     for n in range(len(centres)):
@@ -103,7 +111,7 @@ def _cut(path: Any, taper: Any, centres: Any, window: Any, patches: Any) -> None
 
 
 @kernel
-def _chirp(patches: Any, p: Any, sines: Any, strengths: Any) -> None:
+def _chirp(patches: NDArray, p: NDArray, sines: NDArray, strengths: NDArray) -> None:
     """Multiply by exp(−i k (p² − (ŝ·p)²) / 2R), and by the transforms' normalisation."""
     scale = f32(1 / p.size**2)
     for n in range(len(patches)):
@@ -118,7 +126,7 @@ def _chirp(patches: Any, p: Any, sines: Any, strengths: Any) -> None:
 
 
 def _rays(
-    interface: "Interface", target: Point, nominal_z: float, optics: Optics
+    interface: HeightMap, target: Point, nominal_z: float, optics: Optics
 ) -> tuple[_Grid, NDArray, NDArray]:
     """Trace on the coarsest grid that resolves the path's variation."""
     indices = np.array([optics.n_immersion, optics.n_sample]) / optics.wavelength
@@ -132,19 +140,17 @@ def _rays(
     return grid, out[0], out[1]
 
 
-def solve_surface(
-    interface: "Interface", target: Point, nominal_z: float, optics: Optics
-) -> tuple[NDArray, float]:
-    """t(k) on a square grid with k = 0 at index size // 2, and the grid's step."""
-    grid, path, distance = _rays(interface, target, nominal_z, optics)
+def solve_surface(interface: HeightMap, target: Point, cone: Cone, optics: Optics) -> Wavefront:
+    local = target[0] - interface.origin[0], target[1] - interface.origin[1], target[2]
+    grid, path, distance = _rays(interface, local, cone.nominal_z, optics)
     size, width = len(path), grid.patch_size
     middle = distance[grid.centres[:, 0], grid.centres[:, 1]]
     curvature = middle**3 / np.maximum(middle, NEAR_FIELD) ** 4
     strengths = optics.n_immersion / optics.wavelength / 2 * curvature
 
     patches = grid.patches()
-    patches.padded.fill(0)
-    pairs = patches.padded.view(f32)
+    patches.array.fill(0)
+    pairs = patches.array.view(f32)
     _cut(path, grid.taper, grid.centres, grid.window, pairs)
     patches.forward()
     _chirp(pairs, grid.focal_plane, grid.sines[grid.centres].astype(f32), strengths.astype(f32))
@@ -153,4 +159,24 @@ def solve_surface(
     total = np.zeros((size + width, size + width), np.complex64)
     for (i, j), patch in zip(grid.centres.tolist(), patches.array, strict=True):
         total[i : i + width, j : j + width] += patch
-    return total[width // 2 : -width // 2, width // 2 : -width // 2], grid.k_step
+    t = total[width // 2 : -width // 2, width // 2 : -width // 2]
+    return conjugate(t, grid.k_step, target, cone.nominal_z, optics, "surface")
+
+
+def steepest_slope(optics: Optics) -> float:
+    """The rms slope up to which `surface` keeps nine tenths of `wpm`'s signal.
+
+    Rays graze steeper slopes, and a larger index step bends them off their assumed path. The
+    constants come from benchmarks/surface_range.py.
+    """
+    if optics.numerical_aperture > 0.9 * min(optics.n_immersion, optics.n_sample):
+        return -1.0
+    step = max(abs(optics.n_sample - optics.n_immersion), 1e-6)
+    tangent = math.tan(math.asin(optics.numerical_aperture / optics.n_immersion))
+    return min(0.5, 0.034 / step) * 0.75 / max(tangent, 0.5)
+
+
+def suits_surface(cone: Cone, target: Point, optics: Optics) -> bool:
+    """Whether `surface` is sure to be accurate."""
+    step = abs(optics.n_sample - optics.n_immersion)
+    return step < 0.1 and cone.slope < 0.4 * steepest_slope(optics)

@@ -32,6 +32,22 @@ def as_origin(origin: Sequence[float]) -> tuple[float, float]:
         raise ValueError(f"origin is two finite numbers, (x, y) in µm, not {origin!r}.") from None
 
 
+def as_indices(indices: Sequence[float], count: int, faces: str) -> tuple[float, ...]:
+    """The ``count`` refractive indices between ``count`` + 1 faces."""
+    try:
+        values = tuple(float(index) for index in np.atleast_1d(indices))
+    except (TypeError, ValueError):
+        values = (math.nan,)
+    if not all(1 <= index < 5 for index in values):
+        raise ValueError(f"indices must be refractive indices from 1 to 5, not {indices!r}.")
+    if len(values) != count:
+        raise ValueError(
+            f"{count + 1} {faces} need {count} indices between them, not {len(values)}. The media "
+            "outside and inside are n_immersion and n_sample of the Optics."
+        )
+    return values
+
+
 def describe(target: Point) -> str:
     return "({:g}, {:g}, {:g})".format(*target)
 
@@ -55,10 +71,10 @@ class Optics:
             require_positive(name, value)
         if not 0.1 <= self.wavelength <= 20:
             raise ValueError(f"wavelength is {self.wavelength:g}; give it in µm (804 nm is 0.804).")
-        if self.numerical_aperture > 0.9 * min(self.n_immersion, self.n_sample):
+        if self.numerical_aperture > 0.96 * self.n_immersion + 1e-9:
             raise ValueError(
                 f"numerical_aperture {self.numerical_aperture:g} is too high: the solvers need "
-                "it to be at most 0.9 times the lower of n_immersion and n_sample."
+                f"it to be at most 0.96 times n_immersion, which is {self.n_immersion:g}."
             )
 
     @property

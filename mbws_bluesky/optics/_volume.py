@@ -2,16 +2,19 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from ._cone import Cone, about, footprint, off_the_map
-from ._layers import layers_above, require_indices, solve_volume
+from ._beam import resampled
+from ._cone import Cone, footprint, nearest_pixels, off_the_map
 from ._model import Fields, Model
-from ._pupil import focal_shift_ratio
+from ._stepping import bpm_through_voxels
 from ._values import Optics, Point, as_origin, require_positive
+from ._voxels import Voxels, layer_edges
+from ._wavefront import Wavefront
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +37,7 @@ class IndexVolume(Model):
     """
 
     kind: ClassVar[str] = "volume"
-    methods: ClassVar[tuple[str, ...]] = ("bpm",)
+    methods: ClassVar[tuple[str, ...]] = ("wpm", "bpm")
 
     n: NDArray
     pitch: float
@@ -80,24 +83,32 @@ class IndexVolume(Model):
         pitch, z_step, top = (float(fields[name]) for name in ("pitch", "z_step", "top"))
         return cls(np.asanyarray(fields["n"]), pitch, z_step, top, (x, y))
 
-    def cone(self, target: Point, optics: Optics) -> Cone:
-        local = about(self.origin, target)
-        shape, depth = self.n.shape[1:], target[2] - self.top
-        _, _, on_map, radius = footprint(shape, self.pitch, local, depth, optics)
-        travel, below = 0.0, max(depth - len(self.n) * self.z_step, 0.0)
-        travel += below * float(focal_shift_ratio(optics, optics.n_sample))
-        for layer, thickness in layers_above(self, target[2]):
-            below += thickness
-            i, j, _, _ = footprint(shape, self.pitch, local, below, optics)
-            values = layer[i, j]
-            require_indices(values.min(), values.max(), optics)
-            travel += thickness * float(focal_shift_ratio(optics, values.mean(dtype=float)))
-        ratio = float(focal_shift_ratio(optics, optics.n_sample))
-        refusal = off_the_map(shape, self.pitch, self.origin, target, self.top)
-        missing = 1 - float(on_map.mean())
-        return Cone(self.top, self.top, self.top + travel, radius, missing, 0.0, ratio, refusal)
+    def index_at(self, x: ArrayLike, y: ArrayLike, z: ArrayLike, optics: Optics) -> NDArray:
+        i, j, _ = nearest_pixels(self.n.shape[1:], self, x, y)
+        layer = np.floor(np.subtract(z, self.top) / self.z_step)
+        inside = self.n[np.clip(layer, 0, len(self.n) - 1).astype(int), i, j]
+        outside = np.where(layer < 0, optics.n_immersion, optics.n_sample)
+        return np.where((layer >= 0) & (layer < len(self.n)), inside, outside)
 
-    def transmission(
-        self, target: Point, optics: Optics, method: str, cone: Cone
-    ) -> tuple[NDArray, float]:
-        return solve_volume(self, about(self.origin, target), cone, optics)
+    def _voxels(self, target: Point, optics: Optics) -> Voxels:
+        def layer(number: int, x: NDArray, y: NDArray) -> NDArray:
+            return resampled(self.n[number], self.pitch, x - self.origin[0], y - self.origin[1])
+
+        def extremes(number: int, reach: float) -> tuple[float, float]:
+            ends = np.array([-1, 1]) * (reach + self.pitch)
+            i, j, _ = nearest_pixels(self.n.shape[1:], self, target[0] + ends, target[1] + ends)
+            values = self.n[number, i[0] : i[1] + 1, j[0] : j[1] + 1]
+            return float(values.min()), float(values.max())
+
+        edges = layer_edges(self.top, self.z_step, len(self.n), target[2])
+        return Voxels(edges, target, optics, partial(self.index_at, optics=optics), layer, extremes)
+
+    def cone(self, target: Point, optics: Optics) -> Cone:
+        shape, points = self.n.shape[1:], footprint(target, target[2] - self.top, optics)
+        missing = 1 - float(nearest_pixels(shape, self, points.real, points.imag)[2].mean())
+        refusal = off_the_map(shape, self, target, self.top)
+        return self._voxels(target, optics).cone(missing, refusal)
+
+    def wavefront(self, target: Point, optics: Optics, method: str, cone: Cone) -> Wavefront:
+        voxels = self._voxels(target, optics)
+        return bpm_through_voxels(voxels, cone) if method == "bpm" else voxels.wavefront(cone)

@@ -1,7 +1,6 @@
 """A solver's result."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,7 +11,7 @@ from ._values import Optics, Point, describe
 
 
 @inline
-def turns_between_samples(turns: Any, row: Any, column: Any) -> Any:
+def turns_between_samples(turns: NDArray, row: float, column: float) -> float:
     """Bilinear interpolation of a wrapped phase, the short way round."""
     i, j = np.uint32(row), np.uint32(column)
     down, right = f32(row - f32(i)), f32(column - f32(j))
@@ -22,7 +21,9 @@ def turns_between_samples(turns: Any, row: Any, column: Any) -> Any:
 
 
 @kernel
-def _sample(turns: Any, amplitude: Any, rows: Any, columns: Any, out: Any) -> None:
+def _sample(
+    turns: NDArray, amplitude: NDArray, rows: NDArray, columns: NDArray, out: NDArray
+) -> None:
     last = turns.shape[0] - 1
     for n in range(rows.size):
         if 0 <= rows[n] < last and 0 <= columns[n] < last:
@@ -42,6 +43,8 @@ class Wavefront:
         Where the piezo must be, µm.
     optics
         What it was computed for.
+    method
+        The solver that computed it.
     """
 
     target: Point
@@ -51,11 +54,13 @@ class Wavefront:
     _turns: NDArray
     _amplitude: NDArray
     _k_step: float
+    method: str = ""
 
     def __repr__(self) -> str:
         return (
             f"<Wavefront for {describe(self.target)} µm, piezo at {self.nominal_z:.2f} µm, "
-            f"NA {self.optics.numerical_aperture:g}, {self.optics.wavelength * 1e3:.0f} nm>"
+            f"NA {self.optics.numerical_aperture:g}, {self.optics.wavelength * 1e3:.0f} nm"
+            f"{self.method and ', by ' + self.method}>"
         )
 
     def _at(self, kx: ArrayLike, ky: ArrayLike) -> NDArray:
@@ -84,19 +89,32 @@ class Wavefront:
 
 
 def conjugate(
-    transmission: NDArray, k_step: float, target: Point, nominal_z: float, optics: Optics
+    transmission: NDArray,
+    k_step: float,
+    target: Point,
+    nominal_z: float,
+    optics: Optics,
+    method: str = "",
 ) -> Wavefront:
     """The wavefront that undoes a grid of t(k)."""
     turns = np.arctan2(transmission.imag, transmission.real) * f32(-0.5 / np.pi)
-    return Wavefront(target, nominal_z, optics, turns, np.abs(transmission), k_step)
+    return Wavefront(target, nominal_z, optics, turns, np.abs(transmission), k_step, method)
 
 
-def signal_share(wavefront: Wavefront, truth: Wavefront) -> float:
-    """The two-photon signal that ``wavefront`` gives at the target, over the best possible.
+def require_order(order: int) -> None:
+    if order not in range(1, 6):
+        raise ValueError(f"order is the photons per excitation, from 1 to 5, not {order!r}.")
 
-    That is (|Σ t·exp(iφ)| / Σ|t|)⁴ over the pupil, with φ from ``wavefront`` and t from ``truth``.
+
+def signal_share(wavefront: Wavefront, truth: Wavefront, order: int = 2) -> float:
+    """The signal that ``wavefront`` gives at the target, over the best possible.
+
+    That is (|Σ t·exp(iφ)| / Σ|t|)^(2·order) over the pupil, with φ from ``wavefront`` and t from
+    ``truth``. ``order`` is 2 for two-photon excitation and 3 for three-photon.
     """
+    require_order(order)
     pupil = Pupil(truth.optics, 384)
     kx, ky = pupil.kx[pupil.inside], pupil.ky[pupil.inside]
     t = truth.transmission_at(kx, ky, wavefront.nominal_z)
-    return float((abs(np.sum(t * phasor(wavefront.phase_at(kx, ky)))) / np.abs(t).sum()) ** 4)
+    field = abs(np.sum(t * phasor(wavefront.phase_at(kx, ky)))) / np.abs(t).sum()
+    return float(field ** (2 * order))

@@ -107,7 +107,7 @@ def test_surface_refines_its_grid_for_a_rough_sample():
 def test_surface_names_wpm_where_it_does_not_hold():
     steep = rough_surface(7, 12, width=200)
     with pytest.warns(UserWarning, match="too steep.*wpm"):
-        wavefront = compute_wavefront(steep, (0, 0, 130))
+        wavefront = compute_wavefront(steep, (0, 0, 130), method="surface")
     assert signal_share(wavefront, compute_wavefront(steep, (0, 0, 130), method="wpm")) < 0.9
 
 
@@ -155,7 +155,7 @@ def test_a_memory_mapped_volume_of_an_interface_gives_its_wavefront(surface, tmp
     mapped = IndexVolume(np.load(tmp_path / "n.npy", mmap_mode="r"), 1.0, 0.5, volume.top)
     assert isinstance(mapped.n, np.memmap)
     reference = compute_wavefront(surface, (10, -20, 140), method="bpm")
-    wavefront = compute_wavefront(mapped, (10, -20, 140))
+    wavefront = compute_wavefront(mapped, (10, -20, 140), method="bpm")
     assert wavefront.nominal_z == pytest.approx(reference.nominal_z, abs=0.1)
     assert signal_share(wavefront, reference) > 0.99
 
@@ -169,5 +169,5 @@ def test_uniform_layers_follow_the_closed_form_down_to_a_target_inside_them():
 def test_a_volume_of_differences_or_with_another_solver_is_refused():
     with pytest.raises(ValueError, match="refractive index itself"):
         compute_wavefront(IndexVolume(np.zeros((4, 4, 4)), 50, 1), (0, 0, 20))
-    with pytest.raises(ValueError, match="use 'bpm'"):
-        compute_wavefront(IndexVolume(np.ones((4, 4, 4)), 50, 1), (0, 0, 20), method="wpm")
+    with pytest.raises(ValueError, match="use 'wpm' or 'bpm'"):
+        compute_wavefront(IndexVolume(np.ones((4, 4, 4)), 50, 1), (0, 0, 20), method="surface")

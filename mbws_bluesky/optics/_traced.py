@@ -1,0 +1,245 @@
+"""The `rays` and `hybrid` solvers, and the choice between them and `wpm`.
+
+`rays` follows geometrical optics all the way to the pupil, which is exact for smooth shapes.
+`hybrid` stops on a plane through the outer face, and goes on from there as a wave. Each says what
+share of the signal it may lose, which decides whether it is used.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._beam import Aperture, Beam
+from ._compute import f32, fast_size, kernel, unit_phasor
+from ._cone import GRAZING, Cone
+from ._mesh import Mesh
+from ._rays import (
+    KNOWN,
+    POWER,
+    PX,
+    PY,
+    PZ,
+    Geometry,
+    Scout,
+    Z,
+    aperture_of,
+    launch,
+    on_plane,
+    scout,
+    upper,
+)
+from ._slabs import face_slabs
+from ._wavefront import Wavefront, conjugate
+from ._wpm import carry
+
+TOLERATED_LOSS = {"rays": 0.004, "hybrid": 0.01}
+FAN = 80
+# The spacings (µm) that `hybrid` tries for its rays, and the most that it traces along one side.
+MESHES = (4.0, 3.2, 2.5, 2.0, 1.6, 1.25, 1.0)
+LARGEST_FAN = 900
+LARGEST_PUPIL = 2048
+
+
+@dataclass(frozen=True)
+class Attempt:
+    #: An estimate of the share of the signal that the wavefront loses.
+    loss: float
+    finish: Callable[[], Wavefront]
+
+
+def _loss(mesh: Mesh, variance: float) -> float:
+    return 2 * variance + 2 * mesh.flawed
+
+
+def _spread(rays: Scout, geometry: Geometry, cone: Cone, share: float) -> float:
+    """How far from the target the rays cross the focal plane, along either axis, µm."""
+    x, y, _ = on_plane(rays.end, cone.nominal_z, geometry)
+    return upper(np.maximum(abs(x), abs(y)), share)
+
+
+def _fan_by_angle(rays: Scout, n: float) -> tuple[NDArray, NDArray]:
+    """Directions that cover the scout's disc, spaced evenly enough to resolve grazing ones."""
+    rim = (rays.centre + rays.reach * np.exp(2j * np.pi * np.arange(32) / 32)) / n
+    rim /= np.maximum(abs(rim), 1)
+    rim /= 1 + np.sqrt(np.maximum(1 - abs(rim) ** 2, 0))  # the stereographic projection
+    a, b = (np.linspace(part.min(), part.max(), FAN) for part in (rim.real, rim.imag))
+    p = a + 1j * b[:, None]
+    p /= np.maximum(abs(p) / 0.999, 1)
+    p *= 2 * n / (1 + abs(p) ** 2)
+    return p.real.copy(), p.imag.copy()
+
+
+def _by_rays(geometry: Geometry, rays: Scout, cone: Cone, give_up: float) -> Attempt | None:
+    optics = geometry.optics
+    variance = geometry.diffraction(rays.start, 3 * cone.radius / FAN, None)
+    if 2 * variance > give_up:
+        return None
+    px, py = _fan_by_angle(rays, geometry.index)
+    fan = launch(geometry, px, py)
+    geometry.trace(fan, 0.5 * math.sqrt(rays.distance / optics.k0))
+    aperture = aperture_of(fan)
+    x, y, path = on_plane(fan, cone.nominal_z, geometry)
+    path -= x * fan[:, PX] + y * fan[:, PY]
+    # The mesh lies in the pupil. Its coordinates are the outgoing p, which is −k / k0.
+    wave = [fan[:, PX], fan[:, PY], *(part / optics.wavelength for part in (path, -x, -y))]
+    power = np.where(np.isfinite(aperture), fan[:, POWER], 0) * optics.n_immersion
+    power /= np.maximum(-fan[:, PZ], 1e-3)
+    counts = (aperture <= optics.numerical_aperture) & (fan[:, KNOWN] > 0)
+    counts &= np.hypot(px, py).ravel() < 0.99 * geometry.index
+    mesh = Mesh.of(wave, px, py, power, counts)
+
+    def on_pupil(size: int, radius: float) -> NDArray:
+        """With k = 0 at index size // 2."""
+        step = 2 * radius / size
+        return mesh.on_grid((step - radius,) * 2, step, (size, size))[:, ::-1, ::-1]
+
+    # Light that can enter every medium must reach the target: where it does not, there is a shadow.
+    entering = min(optics.numerical_aperture, 0.9 * min(geometry.indices))
+    inside = np.hypot(*np.ogrid[-24:24, -24:24]) <= 24
+    dark = float(np.mean(on_pupil(48, entering)[1][inside] == 0))
+
+    def finish() -> Wavefront:
+        radius = 1.04 * optics.numerical_aperture
+        farthest = upper(np.maximum(abs(x), abs(y))[aperture <= optics.numerical_aperture], 0.999)
+        # Neighbouring samples must differ by less than half a turn.
+        size = min(fast_size(max(5 * radius * farthest / optics.wavelength, 256)), LARGEST_PUPIL)
+        turns, amplitude = on_pupil(size, radius)
+        grids = np.rint(turns) - turns, amplitude.copy(), 2 * radius * optics.k0 / size
+        return Wavefront(geometry.target, cone.nominal_z, optics, *grids, "rays")
+
+    return Attempt(_loss(mesh, variance) + (dark if cone.missing < 0.005 else 0), finish)
+
+
+@kernel
+def _upsample(turns: NDArray, amplitude: NDArray, factor: int, first: int, out: NDArray) -> None:
+    """Add the wave, ``factor`` times finer, to the periodic ``out``; sample 1 goes to ``first``.
+
+    The phase is a Catmull-Rom spline, and the amplitude linear.
+    """
+    size, columns = len(out), turns.shape[1]
+    weights = np.empty((factor, 5), f32)
+    for n in range(factor):
+        t = n / factor
+        weights[n, 0], weights[n, 1] = -t * (1 - t) ** 2 / 2, 1 + t * t * (3 * t - 5) / 2
+        weights[n, 2], weights[n, 3] = t * (1 + t * (4 - 3 * t)) / 2, t * t * (t - 1) / 2
+        weights[n, 4] = t
+    line, level = np.empty(columns, f32), np.empty(columns, f32)
+    real, imag = np.empty(columns, f32), np.empty(columns, f32)
+    for i in range(1, len(turns) - 2):
+        lit = np.flatnonzero(amplitude[i] + amplitude[i + 1])
+        if not lit.size:
+            continue
+        left, right = max(lit[0] - 2, 0), min(lit[-1] + 3, columns)
+        for down in range(factor):
+            a, b, c, d, t = weights[down]
+            for j in range(columns):
+                line[j] = a * turns[i - 1, j] + b * turns[i, j]
+                line[j] += c * turns[i + 1, j] + d * turns[i + 2, j]
+                level[j] = amplitude[i, j] + t * (amplitude[i + 1, j] - amplitude[i, j])
+            row = out[(first + (i - 1) * factor + down) % size]
+            phases, levels = line[left:right], level[left:right]
+            for across in range(factor):
+                a, b, c, d, t = weights[across]
+                for j in range(right - left - 3):
+                    phase = a * phases[j] + b * phases[j + 1] + c * phases[j + 2]
+                    cos, sin = unit_phasor(phase + d * phases[j + 3])
+                    weight = levels[j + 1] + t * (levels[j + 2] - levels[j + 1])
+                    real[j], imag[j] = weight * cos, weight * sin
+                column = (first + left * factor + across) % size
+                for j in range(right - left - 3):
+                    row[2 * column] += real[j]
+                    row[2 * column + 1] += imag[j]
+                    column += factor
+                    if column >= size:
+                        column -= size
+
+
+def _by_hybrid(geometry: Geometry, rays: Scout, cone: Cone, give_up: float) -> Attempt | None:
+    optics, n = geometry.optics, geometry.index
+    aperture = Aperture.around(rays.deflection, rays.distance, optics)
+    if aperture.whole > GRAZING * min(n, optics.n_immersion):
+        return None
+    aperture = Aperture(aperture.whole, min(aperture.edge, 0.97 * n))
+    plane = float(rays.end[:, Z].min() + rays.end[:, Z].max()) / 2
+    depth = float(np.mean(geometry.target[2] - rays.end[:, Z]))
+    steepest = math.tan(math.asin(aperture.edge / n))
+    finest = 2 * steepest * depth / LARGEST_FAN
+    spacings = sorted({max(min(mesh, depth / 12), finest) for mesh in MESHES}, reverse=True)
+    least = geometry.diffraction(rays.start, spacings[-1], plane)
+    if 2 * least > give_up or depth <= 0:
+        return None
+    for spacing in spacings:
+        if (variance := geometry.diffraction(rays.start, spacing, plane)) <= least + 0.001:
+            break
+
+    tangents = np.linspace(-steepest, steepest, math.ceil(2 * steepest * depth / spacing) + 1)
+    cosines = n / np.sqrt(1 + tangents**2 + tangents[:, None] ** 2)
+    px, py = tangents * cosines, tangents[:, None] * cosines
+    taper = aperture.taper(np.sqrt(n**2 - cosines**2)).ravel()
+    fan = launch(geometry, px, py)
+    fan[:, POWER] *= taper**2
+    geometry.trace(fan, 0.35 * spacing)
+    leaving = aperture_of(fan)
+    x, y, path = on_plane(fan, plane, geometry)
+    wave = [x, y, *(part / optics.wavelength for part in (path, fan[:, PX], fan[:, PY]))]
+    power = np.where(leaving < 0.99 * optics.n_immersion, fan[:, POWER], 0) * optics.n_immersion
+    power /= np.maximum(-fan[:, PZ], 1e-3)
+    counts = (leaving <= optics.numerical_aperture) & (fan[:, KNOWN] > 0)
+    mesh = Mesh.of(wave, px, py, power, counts)
+
+    def finish() -> Wavefront:
+        # The grid need only hold the focus: a field that wraps round it keeps its spectrum.
+        pitch = aperture.pitch(optics)
+        size = fast_size(max(6 * _spread(rays, geometry, cone, 0.99) / pitch, 320))
+        beam = Beam(min(size, LARGEST_PUPIL), pitch, optics)
+        factor = max(round(spacing / pitch), 1)
+        lit = power > 0
+        half = math.ceil(max(abs(x[lit]).max(), abs(y[lit]).max()) / (factor * pitch))
+        half = min(half, math.ceil(2 * steepest * depth / (factor * pitch))) + 2
+        corner = -half * factor * pitch
+        turns, amplitude = mesh.on_grid((corner, corner), factor * pitch, (2 * half + 1,) * 2)
+        amplitude *= pitch**2 / optics.wavelength  # the stationary phase of a unit spectrum
+        _upsample(turns, amplitude, factor, (1 - half) * factor, beam.pairs)
+        beam.field.backward()  # t(k) is the source's outgoing wave −k
+        beam.advance(optics.n_immersion, plane - cone.nominal_z)
+        return conjugate(*beam.pupil(), geometry.target, cone.nominal_z, optics, "hybrid")
+
+    return Attempt(_loss(mesh, variance), finish)
+
+
+def _by_wpm(geometry: Geometry, rays: Scout, cone: Cone) -> Wavefront:
+    optics = geometry.optics
+    aperture = Aperture.around(rays.deflection, rays.distance, optics)
+    beam, slabs = face_slabs(geometry, rays, aperture)
+    return carry(beam, slabs, geometry.target, cone)
+
+
+_TRACERS = {"rays": _by_rays, "hybrid": _by_hybrid}
+
+
+def solve_faces(geometry: Geometry, method: str, cone: Cone) -> Wavefront:
+    """With "auto", by the fastest of "rays", "hybrid" and "wpm" that is accurate."""
+    rays = scout(geometry, 0.5)
+    for name, tracer in _TRACERS.items():
+        if method in (name, "auto") and len(rays.end):
+            tolerated = TOLERATED_LOSS[name] if method == "auto" else math.inf
+            attempt = tracer(geometry, rays, cone, tolerated)
+            if attempt and attempt.loss <= tolerated:
+                return attempt.finish()
+    if not len(rays.end):
+        raise ValueError("No light reaches the target: the sample's faces turn it all away.")
+    return _by_wpm(geometry, rays, cone)
+
+
+def objection_to(geometry: Geometry, method: str, cone: Cone) -> str:
+    """Why a tracer that was asked for by name does not suit, if it does not."""
+    if method not in _TRACERS:
+        return ""
+    rays = scout(geometry, 0.5)
+    attempt = _TRACERS[method](geometry, rays, cone, math.inf) if len(rays.end) else None
+    if attempt is None or attempt.loss <= 5 * TOLERATED_LOSS["hybrid"]:
+        return ""
+    return f"is too rough or too steep for method {method!r}, which may lose much of the signal."

@@ -18,6 +18,7 @@ kernel = numba.njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 inline = numba.njit(inline="always", fastmath=True, error_model="numpy")
 
 f32 = np.float32
+Real = float | np.float32
 _IMPORTED_IN = os.getpid()
 
 
@@ -95,12 +96,12 @@ def fast_size(at_least: float) -> int:
 
 
 @inline
-def wrapped(turns: float) -> float:
+def wrapped(turns: Real) -> float:
     return turns - np.rint(turns)
 
 
 @inline
-def unit_phasor(turns: float) -> tuple[np.float32, np.float32]:
+def unit_phasor(turns: Real) -> tuple[np.float32, np.float32]:
     """cos and sin of 2π·turns to 1e-6, by series of the half angle, so that loops vectorise."""
     x = f32(wrapped(turns)) * f32(np.pi)
     q = x * x

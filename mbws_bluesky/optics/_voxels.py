@@ -36,7 +36,7 @@ def require_indices(low: float, high: float, optics: Optics) -> None:
 
 @dataclass(frozen=True)
 class Voxels:
-    """Layers between ``edges`` of z, under immersion medium, and down to the target or to sample."""
+    """Layers between ``edges`` of z, with immersion medium above them and sample below."""
 
     edges: NDArray
     target: Point

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._compute import bilinear, f32, inline, kernel, wrapped
+from ._compute import Real, bilinear, f32, inline, kernel, wrapped
 from ._pupil import Pupil, axial, phasor
 from ._values import Optics, Point, describe
 
 
 @inline
-def turns_between_samples(turns: NDArray, row: float, column: float) -> float:
+def turns_between_samples(turns: NDArray, row: Real, column: Real) -> float:
     """Bilinear interpolation of a wrapped phase, the short way round."""
     i, j = np.uint32(row), np.uint32(column)
     down, right = f32(row - f32(i)), f32(column - f32(j))

@@ -1,9 +1,11 @@
 PYTHON ?= python3
+# The newest Python that `make versions` tries.
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 EXTRAS := ni,pi,zaber,basler,slm,dask,queueserver,test,lint
 
-.PHONY: demo test lint
+.PHONY: demo test lint versions
 
 demo: $(VENV)/.installed
 	$(BIN)/mbws demo --out mbws-demo
@@ -17,15 +19,17 @@ lint: $(VENV)/.installed-extras
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+versions:
+	.ci/plain-install $(PYTHON) --resolution lowest-direct
+	.ci/plain-install $(NEWEST_PYTHON) --resolution highest
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python
-	@echo "Installing into $(VENV); this takes a few minutes, once."
-	$(BIN)/python -m pip install -c constraints.txt -e .
+	.ci/install $(BIN)/python -c constraints.txt -e .
 	touch $@
 
 $(VENV)/.installed-extras: pyproject.toml constraints.txt | $(BIN)/python
-	@echo "Installing into $(VENV), with all extras; this takes a few minutes, once."
-	$(BIN)/python -m pip install -c constraints.txt -e ".[$(EXTRAS)]"
+	.ci/install $(BIN)/python -c constraints.txt -e ".[$(EXTRAS)]"
 	touch $@ $(VENV)/.installed

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
-from . import _demo, _files, _instruments, _runs
+from . import _demo, _files, _instruments, _runs, _sharing
 
 __all__ = ["main"]
 
@@ -32,6 +32,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "report": _runs.report,
     "export": _runs.export,
     "verify": _runs.verify,
+    "serve": _sharing.serve,
+    "push": _sharing.push,
 }
 for _name, _command in _COMMANDS.items():
     _app.command(_name)(_command)

@@ -2,33 +2,29 @@
 
 import itertools
 import json
-import time
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ._options import DEFAULT_STORE, Store, say
+
+if TYPE_CHECKING:
+    from databroker.v1 import Header
 
 RunKey = Annotated[
     str, typer.Argument(metavar="[RUN]", help="A run's uid, its first characters, or 'last'.")
 ]
 
 
-def _open(store: str) -> Any:
-    from ..store import open_store
-
-    say(f"Opening {store}...")
-    return open_store(store)
-
-
-def _find(store: str, key: str) -> Any:
+def _find(store: str, key: str) -> "Header":
     from ..runs import find_run
+    from ..store import open_runs
 
-    return find_run(_open(store), key)
+    return find_run(open_runs(store), key)
 
 
-def _condition(text: str) -> tuple[str, Any]:
+def _condition(text: str) -> tuple[str, object]:
     key, equals, value = text.partition("=")
     if not (key and equals):
         raise ValueError(f"--where takes KEY=VALUE, such as seed=3, not {text!r}.")
@@ -53,7 +49,7 @@ def runs(
     store: Store = DEFAULT_STORE,
     plan: Annotated[str | None, typer.Option(help="Only runs of this plan.")] = None,
     status: Annotated[
-        str | None, typer.Option(help="success, abort, fail, interrupted or running.")
+        str | None, typer.Option(help="success, abort, fail, interrupted, running or damaged.")
     ] = None,
     since: Annotated[str | None, typer.Option(metavar="DATE", help="Started at or after.")] = None,
     until: Annotated[str | None, typer.Option(metavar="DATE", help="Started before.")] = None,
@@ -62,30 +58,25 @@ def runs(
         typer.Option(metavar="KEY=VALUE", help="A key of the start document. May be repeated."),
     ] = None,
     limit: Annotated[int, typer.Option(min=1, help="List at most this many.")] = 50,
+    check: Annotated[
+        bool, typer.Option("--check", help="Look for damage in every run, however large.")
+    ] = False,
 ) -> None:
     """List stored runs, newest first."""
-    from ..store import run_status
+    from ..store import STATUSES, open_runs, summaries, text_table
 
-    if status not in (None, "success", "abort", "fail", "interrupted", "running"):
-        raise ValueError(
-            f"--status is success, abort, fail, interrupted or running, not {status!r}."
-        )
+    if status not in (None, *STATUSES):
+        raise ValueError(f"--status is one of {', '.join(STATUSES)}, not {status!r}.")
     conditions = dict(map(_condition, where or ())) | ({"plan_name": plan} if plan else {})
     first = _seconds("--since", since) if since else -float("inf")
     last = _seconds("--until", until) if until else float("inf")
-    matching = (
-        run
-        for run in _open(store)(**conditions)
-        if first <= run.start["time"] < last and status in (None, run_status(run))
-    )
+    started = (run for run in open_runs(store)(**conditions) if first <= run.start["time"] < last)
+    rows = summaries(started, check=check or status == "damaged")
+    matching = (row for row in rows if status in (None, row["status"]))
     found = list(itertools.islice(matching, limit + 1))
-    print(f"{'uid':10}{'started':18}{'plan':19}{'status':13}{'frames':>6}  rig")
-    for run in found[:limit]:
-        start, frames = run.start, run.stop.get("num_events", {}).get("primary", "")
-        started = time.strftime("%Y-%m-%d %H:%M", time.localtime(start["time"]))
-        rig = f"{start.get('rig', '')}{' (simulated)' * (start.get('simulated') is True)}"
-        name = str(start.get("plan_name", ""))
-        print(f"{start['uid'][:8]:10}{started:18}{name:19}{run_status(run):13}{frames:>6}  {rig}")
+    print(text_table(found[:limit], ("uid", "started", "plan", "status", "frames", "rig")))
+    if unchecked := sum("unchecked" in row for row in found[:limit]):
+        say(f"{unchecked} of these were not read through for damage; --check does that.")
     if not found or len(found) > limit:
         say("There are more: raise --limit." if found else "No run matches.")
 
@@ -109,10 +100,17 @@ def report(
 def export(
     run: RunKey = "last",
     store: Store = DEFAULT_STORE,
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: export-UID.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR|FILE.h5", help="Default: the folder export-UID.")
+    ] = None,
 ) -> None:
-    """Write a run's volumes as OME-TIFF and its tables as CSV."""
+    """Write a run's volumes as OME-TIFF and its tables as CSV, or all of it as one HDF5 file."""
+    from ..store import HDF5_SUFFIXES, write_hdf5
+
     header = _find(store, run)
+    if out and out.suffix.lower() in HDF5_SUFFIXES:
+        print(write_hdf5(header, out))
+        return
     from ..report import export_run
 
     print(*export_run(header, out or Path(f"export-{header.start['uid'][:8]}")), sep="\n")

@@ -2,8 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-from ._api import open_store, read_stream, run_status
+from ._api import open_store, read_stream
 from ._data_key import data_key
+from ._hdf5 import HDF5_SUFFIXES, write_hdf5
+from ._listing import printable, summaries, text_table
+from ._quick import open_runs
+from ._sharing import push, serve
+from ._status import STATUSES, run_damage, run_status
 from ._writer import StoreWriter
 
 if TYPE_CHECKING:
@@ -16,7 +21,9 @@ __all__ = [
     "read_interface",
     "read_stream",
     "read_volume",
+    "run_damage",
     "run_status",
+    "write_hdf5",
 ]
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ._folder import open_folder
+from ._status import source_of
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker, Header
@@ -51,12 +52,12 @@ def open_store(location: str | os.PathLike[str]) -> "Broker":
 
         server = Server(str(location))
         server.upload_leftovers()
-        return make_broker(server.context, server.path, local=False)
+        return make_broker(server.context, server.path)
     folder = open_folder(location)
     from ._broker import make_broker
-    from ._embedded import serve
+    from ._direct import FolderContext
 
-    return make_broker(*serve(folder), local=True)
+    return make_broker(FolderContext(folder), [])
 
 
 def read_stream(
@@ -77,16 +78,19 @@ def read_stream(
         Data keys, ``"seq_num"`` or ``"time"`` (seconds since 1970). By default all of these.
     rows
         A slice, a list of indices from zero, or a boolean mask. By default every row. Of an event
-        that was taken again after a pause, only the last is a row.
+        that was taken again after a pause, only the last is a row. An event that a damaged run
+        has lost is no row: there is a warning, and ``"seq_num"`` tells which event each row is.
 
     Returns
     -------
     dict
         An array for each field, with the rows along its first axis.
     """
-    streams = header.v2.source().streams()
+    source = source_of(header)
+    streams = source.streams()
     if stream not in streams:
-        raise ValueError(f"Run {header.uid} has no stream {stream!r}; it has {sorted(streams)}.")
+        uid = source.start["uid"]
+        raise ValueError(f"Run {uid} has no stream {stream!r}; it has {sorted(streams)}.")
     columns = streams[stream].columns
     names = [fields] if isinstance(fields, str) else list(columns if fields is None else fields)
     if unknown := [name for name in names if name not in columns]:
@@ -96,23 +100,12 @@ def read_stream(
         try:
             index = index[rows if isinstance(rows, slice) else list(rows)]
         except (IndexError, TypeError) as error:
+            if isinstance(error, IndexError) and source.damage():
+                raise OSError(
+                    f"Stream {stream!r} has {len(index)} rows. {source.damage()}"
+                ) from None
             raise ValueError(
                 f"rows must be a slice or a list of indices into the {len(index)} rows of "
                 f"stream {stream!r}: {error}"
             ) from error
     return {name: columns[name].take(index) for name in names}
-
-
-def run_status(header: "Header") -> str:
-    """Tell how a run stands now.
-
-    Returns
-    -------
-    str
-        ``"success"``, ``"abort"`` or ``"fail"`` as the RunEngine reported; ``"interrupted"`` if
-        its writer ended before the run did; otherwise ``"running"``.
-    """
-    stop = header.stop or header.v2.source().stop
-    if not stop:
-        return "running"
-    return "interrupted" if stop.get("interrupted") else stop["exit_status"]

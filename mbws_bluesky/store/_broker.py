@@ -1,142 +1,148 @@
-"""The databroker and Tiled client classes, with reading done by the store's own columns.
+"""databroker's Broker, Header and search results, on the clients of `_clients`."""
 
-The stock ones send every frame through JSON, keep the duplicates of a rewind, and fail on a
-stream that grows between two requests.
-"""
+import itertools
+from collections.abc import Iterable, Iterator
 
-import copy
-import functools
-from collections.abc import Iterable, Iterator, Mapping
-from typing import Any
-
-import xarray
-from bluesky_tiled_plugins.clients.bluesky_event_stream import BlueskyEventStreamV2SQL
-from bluesky_tiled_plugins.clients.bluesky_run import BlueskyRunV2SQL
-from bluesky_tiled_plugins.clients.catalog_of_bluesky_runs import CatalogOfBlueskyRuns
+import pandas as pd
 from databroker.utils import ALL
 from databroker.v1 import Broker, Header, Results
-from tiled.client import Context, from_context
-from tiled.utils import OneShotCachedMap
+from tiled.client import Context
 
+from ._clients import Catalog, check_fillable, open_catalog
 from ._codec import Document
-from ._folder import FileRun
-from ._remote_run import RemoteRun
+from ._listing import Row, Shown, html_table, summaries, text_table
+from ._search import Conditions
+
+_SHOWN_RUNS = 20
+_DATABROKERS_OWN = ("since", "until", "start_time", "stop_time", "data_key")
+StreamName = str | type[ALL]
+Fields = Iterable[str] | None
 
 
-def make_broker(context: Context, path: list[str], *, local: bool) -> "StoreBroker":
-    node = from_context(context, node_path_parts=path)
-    clients = _Clients.like(node.structure_clients)
-    clients.set("BlueskyRun", lambda: _FolderRun if local else _ServerRun)
-    return StoreBroker(_Catalog(context, item=node.item, structure_clients=clients), local=local)
-
-
-class _Clients(OneShotCachedMap):
-    """Client classes by spec. Copies of Tiled's own table share their entries, process-wide."""
-
-    @classmethod
-    def like(cls, other: Mapping[str, type]) -> "_Clients":
-        return cls({spec: functools.partial(other.__getitem__, spec) for spec in other})
-
-    def __copy__(self) -> "_Clients":
-        return self.like(self)
+def make_broker(context: Context, path: list[str]) -> "StoreBroker":
+    return open_catalog(context, path).v1
 
 
 class StoreBroker(Broker):
-    def __init__(self, catalog: "_Catalog", *, local: bool) -> None:
+    def __init__(self, catalog: Catalog) -> None:
         super().__init__(catalog)
-        self._local = local
         # The default wraps documents in a deprecated class that adds a hidden key to each.
         self.prepare_hook = lambda name, doc: dict(doc)
 
-    def __call__(self, text_search: str | None = None, **kwargs: Any) -> Results:
-        return _NewestFirst(super().__call__(text_search, **kwargs)._catalog, self)
+    def __call__(self, text_search: str | None = None, **conditions: object) -> "StoreResults":
+        own = {key: conditions.pop(key) for key in _DATABROKERS_OWN if key in conditions}
+        wanted = Conditions(conditions)
+        found = super().__call__(text_search, **own, **wanted.equal)
+        return StoreResults(found._catalog, self, Conditions(wanted.others))
+
+    def __getitem__(self, key: object) -> "StoreHeader | list[StoreHeader]":
+        found = self.v2[key]
+        if isinstance(found, list):
+            return [StoreHeader(run, self) for run in found]
+        return StoreHeader(found, self)
+
+    def __repr__(self) -> str:
+        return repr(self())
+
+    def _repr_html_(self) -> str:
+        return self()._repr_html_()
 
     def get_documents(
-        self, headers: Any, stream_name: Any = ALL, fields: Any = None, **kwargs: Any
+        self,
+        headers: Header | Iterable[Header],
+        stream_name: StreamName = ALL,
+        fields: Fields = None,
+        fill: bool = False,
+        handler_registry: None = None,
     ) -> Iterator[tuple[str, Document]]:
-        if fields is not None or any(kwargs.values()):
-            yield from super().get_documents(headers, stream_name, fields, **kwargs)
-            return
-        for header in [headers] if isinstance(headers, Header) else headers:
+        for header in _listed(headers):
+            if fill:
+                check_fillable(header.v2)
+            if fields is not None or handler_registry is not None:
+                yield from super().get_documents(
+                    header, stream_name, fields, False, handler_registry
+                )
+                continue
             source = header.v2.source()
             for name, doc in source.documents(None if stream_name is ALL else stream_name):
                 yield name, self.prepare_hook(name, doc)
 
+    def get_events(
+        self,
+        headers: Header | Iterable[Header],
+        stream_name: StreamName = "primary",
+        fields: Fields = None,
+        fill: bool = False,
+        handler_registry: None = None,
+    ) -> Iterator[Document]:
+        documents = self.get_documents(headers, stream_name, fields, fill, handler_registry)
+        return (doc for name, doc in documents if name == "event")
+
+    def get_table(
+        self,
+        headers: Header | Iterable[Header],
+        stream_name: str = "primary",
+        *args: object,
+        **options: object,
+    ) -> pd.DataFrame:
+        tables = []
+        for header in _listed(headers):
+            stream = header.v2[stream_name].source
+            tables.append(table := super().get_table(header, stream_name, *args, **options))
+            if stream.has_gaps():  # databroker counts the rows, and calls that seq_num
+                numbers = header.v2[stream_name].source.columns["seq_num"].read()
+                table.index = pd.Index(numbers[: len(table)], name="seq_num")
+        return pd.concat(tables) if tables else super().get_table([])
+
     def close(self) -> None:
         """Close the connection to a server. A folder holds nothing open."""
-        if not self._local:
-            self.v2.context.close()
+        self.v2.context.close()
 
 
-class _NewestFirst(Results):
-    def __init__(self, catalog: "_Catalog", broker: StoreBroker) -> None:
-        self._catalog, self._broker = catalog, broker
+def _listed(headers: Header | Iterable[Header]) -> Iterable[Header]:
+    return [headers] if hasattr(headers, "start") else headers
 
-    def __iter__(self) -> Iterator[Header]:
+
+class StoreHeader(Shown, Header):
+    def documents(
+        self, stream_name: StreamName = ALL, fields: Fields = None, fill: bool = False
+    ) -> Iterator[tuple[str, Document]]:
+        return self.db.get_documents(self, stream_name, fields, fill)
+
+    def events(
+        self, stream_name: StreamName = "primary", fields: Fields = None, fill: bool = False
+    ) -> Iterator[Document]:
+        return self.db.get_events(self, stream_name, fields, fill)
+
+
+class StoreResults(Results):
+    """The runs that a search finds, newest first."""
+
+    def __init__(self, catalog: Catalog, broker: StoreBroker, wanted: Conditions) -> None:
+        self._catalog, self._broker, self._wanted = catalog, broker, wanted
+
+    def __iter__(self) -> Iterator[StoreHeader]:
         seen = set()  # a run that starts meanwhile pushes the others onto the next page
         for uid, run in self._catalog.sort(("start.time", -1)).items().page_size(300):
-            if uid not in seen:
+            if uid not in seen and self._wanted.accept(run.start, run.metadata.get("stop")):
                 seen.add(uid)
-                yield Header(run, self._broker)
-
-
-class _Catalog(CatalogOfBlueskyRuns):
-    is_sql = True  # also for a plain container on a server
-
-    @property
-    def v2(self) -> "_Catalog":
-        return self
-
-
-class _Run(BlueskyRunV2SQL):
-    def source(self) -> FileRun | RemoteRun:
-        """The run as it is now."""
-        raise NotImplementedError
-
-    @property
-    def _stream_names(self) -> list[str]:
-        return sorted(self.source().streams())
+                yield StoreHeader(run, self._broker)
 
     def __len__(self) -> int:
-        return len(self._stream_names)
+        return sum(1 for _ in self) if self._wanted.others else self._catalog.count()
 
-    def __getitem__(self, key: Any) -> Any:
-        if key in self.source().streams():
-            return _Stream(self, key)
-        return super().__getitem__(key)
+    def __repr__(self) -> str:
+        rows, caption = self._summary()
+        return f"{text_table(rows, list(rows[0]))}\n{caption}" if rows else caption
 
-    def documents(self, fill: bool = False) -> Iterator[tuple[str, Document]]:
-        if fill:
-            raise NotImplementedError("Data in a detector's own files is not filled in.")
-        return self.source().documents()
+    def _repr_html_(self) -> str:
+        rows, caption = self._summary()
+        return html_table((row.values() for row in rows), rows[0] if rows else (), caption)
 
-
-class _FolderRun(_Run):
-    def source(self) -> FileRun:
-        if run := FileRun.at(self.metadata["file"]):
-            return run
-        raise FileNotFoundError(f"{self.metadata['file']} is gone; open the store where it is now.")
-
-
-class _ServerRun(_Run):
-    _source: RemoteRun | None = None
-
-    def source(self) -> RemoteRun:
-        if self._source is None or self._source.stop is None:
-            self._source = RemoteRun(self.base.refresh())
-        return self._source
-
-
-class _Stream(BlueskyEventStreamV2SQL):
-    def __init__(self, run: _Run, name: str) -> None:
-        stock = functools.cache(lambda: BlueskyRunV2SQL.__getitem__(run, name))
-        parts = ("data", "timestamps", "config", "config_timestamps")
-        self._run, self._name = run, name
-        self.descriptors = copy.deepcopy(run.source().streams()[name].descriptors)
-        super().__init__(
-            {part: lambda part=part: stock()[part] for part in parts},
-            metadata={**self.descriptors[0], "descriptors": self.descriptors, "stream_name": name},
-        )
-
-    def read(self, variables: Iterable[str] | None = None) -> xarray.Dataset:
-        return self._run.source().streams()[self._name].dataset(variables)
+    def _summary(self) -> tuple[list[Row], str]:
+        rows = list(summaries(itertools.islice(self, _SHOWN_RUNS)))
+        unchecked = sum(row.pop("unchecked", None) is not None for row in rows)
+        count = len(self)
+        caption = {0: "No runs", 1: "1 run"}.get(count, f"{count} runs")
+        caption += f", of which these are the newest {len(rows)}" * (count > len(rows))
+        return rows, caption + f"; {unchecked} not checked for damage" * bool(unchecked)

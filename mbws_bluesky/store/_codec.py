@@ -1,16 +1,18 @@
 """Documents to bytes and back: msgpack, with large arrays compressed apart from it."""
 
+import math
 import os
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import msgpack
 import numpy as np
 import zstandard
 
-Document = dict[str, Any]
+Document = dict[str, Any]  # as in the event model: any key, with any value that JSON can hold
 
 _INLINE, _PACKED = 1, 2  # msgpack extension codes
 _INLINE_BYTES = 512  # compressing less than this gains nothing
@@ -26,17 +28,32 @@ class PackedArray:
     size: int
     dtype: np.dtype
     shape: tuple[int, ...]
+    checksum: int | None = None  # release 0.1.0 wrote none, and relied on Zstandard's own
+
+    def is_intact(self, file: BinaryIO) -> bool:
+        file.seek(self.offset)
+        packed = file.read(self.size)
+        if self.checksum is None:
+            return self._unpacked(packed) is not None
+        return zlib.crc32(packed) == self.checksum
+
+    def _unpacked(self, packed: bytes) -> bytes | None:
+        try:
+            # A damaged frame can claim any size, and that much memory would be asked for.
+            size = self.dtype.itemsize * math.prod(self.shape)
+            frame = zstandard.get_frame_parameters(packed)
+            if frame.content_size != size or not frame.has_checksum:
+                return None
+            return zstandard.decompress(packed)
+        except zstandard.ZstdError:
+            return None
 
     def load(self) -> np.ndarray:
         with self.path.open("rb") as file:
             file.seek(self.offset)
-            packed = file.read(self.size)
-        try:
-            raw = zstandard.decompress(packed)
-        except zstandard.ZstdError as error:
-            raise OSError(
-                f"{self.path} is damaged at byte {self.offset}; restore it from a copy."
-            ) from error
+            raw = self._unpacked(file.read(self.size))
+        if raw is None:
+            raise OSError(f"{self.path} is damaged at byte {self.offset}; restore it from a copy.")
         array = np.empty(self.shape, self.dtype)
         planes = np.frombuffer(raw, np.uint8).reshape(self.dtype.itemsize, -1)
         for target, plane in zip(_byte_planes(array), planes, strict=True):
@@ -44,7 +61,7 @@ class PackedArray:
         return array
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Reduce metadata to what JSON can hold. What has no counterpart becomes text."""
     if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufUO":
         value = (value.astype(float) if value.dtype.kind == "f" else value).tolist()
@@ -63,11 +80,11 @@ def plain(value: Any) -> Any:
     return _text(value)
 
 
-def encode(name: str, doc: Mapping[str, Any]) -> tuple[bytes, bytes]:
+def encode(name: str, doc: Document) -> tuple[bytes, bytes]:
     """Return the document's msgpack and the compressed arrays to which it points."""
     arrays = bytearray()
 
-    def reading(value: Any) -> Any:
+    def reading(value: object) -> object:
         if isinstance(value, list | tuple) and value and isinstance(value[0], np.ndarray):
             return [reading(item) for item in value]
         if not (hasattr(value, "__array__") or isinstance(value, complex)):
@@ -79,7 +96,7 @@ def encode(name: str, doc: Mapping[str, Any]) -> tuple[bytes, bytes]:
         if array.nbytes <= _INLINE_BYTES:
             return msgpack.ExtType(_INLINE, msgpack.packb([*form, array.tobytes()]))
         packed = _compress(array)
-        place = [len(arrays), len(packed)]
+        place = [len(arrays), len(packed), zlib.crc32(packed)]
         arrays.extend(packed)
         return msgpack.ExtType(_PACKED, msgpack.packb([*form, *place]))
 
@@ -94,27 +111,34 @@ def encode(name: str, doc: Mapping[str, Any]) -> tuple[bytes, bytes]:
 def decode(body: bytes, path: Path, offset: int) -> tuple[str, Document]:
     """Undo `encode`, leaving in place the arrays that start at `offset` in `path`."""
 
-    def array(code: int, payload: bytes) -> Any:
+    def array(code: int, payload: bytes) -> object:
         code_of_dtype, shape, *rest = msgpack.unpackb(payload)
         dtype = np.dtype(code_of_dtype)
         if dtype.kind not in _ARRAY_KINDS:
-            raise OSError(f"{path} holds an array of type {dtype}, which no store writes.")
+            raise ValueError(f"{path} holds an array of type {dtype}, which no store writes.")
         if code == _INLINE:
             return np.frombuffer(rest[0], dtype).reshape(shape).copy()[()]
-        return PackedArray(path, offset + rest[0], rest[1], dtype, tuple(shape))
+        return PackedArray(path, offset + rest[0], rest[1], dtype, tuple(shape), *rest[2:3])
 
     name, doc = msgpack.unpackb(body, ext_hook=array)
     return name, doc
 
 
-def loaded(value: Any) -> Any:
+def packed_arrays(value: object) -> list[PackedArray]:
+    """Those of a reading's arrays that are on disk."""
+    if isinstance(value, list):
+        return [array for item in value for array in packed_arrays(item)]
+    return [value] if isinstance(value, PackedArray) else []
+
+
+def loaded(value: object) -> object:
     """Return a reading with its arrays fetched from disk."""
     if isinstance(value, list):
         return [loaded(item) for item in value]
     return value.load()[()] if isinstance(value, PackedArray) else value
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     if isinstance(value, os.PathLike):

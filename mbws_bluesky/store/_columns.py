@@ -1,18 +1,22 @@
 """A stream's events as typed columns, which are fetched only when asked for."""
 
 import json
-from collections.abc import Callable, Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from types import EllipsisType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ._codec import Document, PackedArray, loaded, plain
 
 if TYPE_CHECKING:
+    import dask.array
     import xarray
 
 _DTYPES = {"integer": "<i8", "boolean": "|b1", "string": "<U1"}
+_CHUNK_BYTES = 8_000_000
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,28 @@ class Column:
 
     def read(self) -> np.ndarray:
         return self.take(np.arange(self.shape[0]))
+
+    def __getitem__(self, index: tuple[int | slice | EllipsisType, ...]) -> np.ndarray:
+        """Slice along every axis, fetching only the rows that are touched."""
+        if not index or index[0] is Ellipsis:
+            return np.asarray(self.read()[index])
+        rows = np.arange(self.shape[0])[index[0]]
+        events = self.take(np.atleast_1d(rows))
+        return np.asarray(events[(np.s_[:] if rows.ndim else 0, *index[1:])])
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def rows_per_chunk(self) -> int:
+        row_bytes = self.dtype.itemsize * math.prod(self.shape[1:])
+        return max(_CHUNK_BYTES // max(row_bytes, 1), 1)
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """The row numbers, a few megabytes' worth at a time."""
+        count, step = self.shape[0], self.rows_per_chunk
+        return (np.arange(first, min(first + step, count)) for first in range(0, count, step))
 
 
 @dataclass(frozen=True)
@@ -78,7 +104,13 @@ class Stream:
             result[key] = tuple(names)
         return result
 
-    def dataset(self, variables: Iterable[str] | None = None) -> "xarray.Dataset":
+    def has_gaps(self) -> bool:
+        """Whether a row's place differs from its event's number, because events are missing."""
+        return not np.array_equal(self.columns["seq_num"].read(), np.arange(1, len(self) + 1))
+
+    def dataset(
+        self, variables: Iterable[str] | None = None, *, lazy: bool = False
+    ) -> "xarray.Dataset":
         import xarray  # slow, and a writer has no use for it
 
         wanted = {"time", *(variables or self.columns.keys() - {"seq_num"})}
@@ -87,8 +119,21 @@ class Stream:
         for key, dims in self.dims().items():
             if key in wanted:
                 units = data_keys.get(key, {}).get("units")
-                arrays[key] = (dims, self.columns[key].read(), {"units": units} if units else {})
-        return xarray.Dataset(arrays)
+                column = self.columns[key]
+                values = _dask_array(column) if lazy and 0 not in column.shape else column.read()
+                arrays[key] = (dims, values, {"units": units} if units else {})
+        dataset = xarray.Dataset(arrays)
+        if self.has_gaps():
+            return dataset.assign_coords(seq_num=("time", self.columns["seq_num"].read()))
+        return dataset
+
+
+def _dask_array(column: Column) -> "dask.array.Array":
+    import dask.array
+
+    chunks = (column.rows_per_chunk, *column.shape[1:])
+    meta = np.empty((0,) * column.ndim, column.dtype)
+    return dask.array.from_array(column, chunks, name=False, fancy=False, meta=meta)
 
 
 def empty_column(data_key: Document) -> Column:
@@ -106,7 +151,7 @@ def _declared_dtype(data_key: Document) -> str | None:
     return dtype.str if dtype.kind in "biufc" else None
 
 
-def _column(values: Sequence[Any], data_key: Document) -> Column:
+def _column(values: Sequence[object], data_key: Document) -> Column:
     """Type a column by its values, since devices often declare nothing, or the wrong thing."""
     try:
         cells = [_cell(value, data_key) for value in values]
@@ -130,14 +175,14 @@ def _column(values: Sequence[Any], data_key: Document) -> Column:
             result.fill(np.nan)
         for index, row in enumerate(rows):
             if (cell := cells[row]) is not None:
-                corner: tuple[Any, ...] = (index, *map(slice, cell.shape))
+                corner: tuple[int | slice, ...] = (index, *map(slice, cell.shape))
                 result[corner] = loaded(cell)
         return result
 
     return Column(dtype, (len(cells), *shape), take)
 
 
-def _cell(value: Any, data_key: Document) -> np.ndarray | PackedArray | None:
+def _cell(value: object, data_key: Document) -> np.ndarray | PackedArray | None:
     if value is None or isinstance(value, PackedArray):
         return value
     array = np.asarray(loaded(value))
@@ -150,6 +195,6 @@ def _cell(value: Any, data_key: Document) -> np.ndarray | PackedArray | None:
     return array
 
 
-def _text_column(values: Sequence[Any]) -> Column:
+def _text_column(values: Sequence[object]) -> Column:
     cells = [plain(loaded(value)) for value in values]
     return Column.of(np.array([c if isinstance(c, str) else json.dumps(c) for c in cells]))

@@ -1,15 +1,15 @@
 """Descriptions that let a store keep a value's type and name its dimensions."""
 
-from typing import Any
-
 import numpy as np
 
+from ._codec import Document
 
-def data_key(value: Any, source: str, units: str = "") -> dict[str, Any]:
+
+def data_key(value: object, source: str, units: str = "") -> Document:
     """The event-model description of a value."""
     array = np.asarray(value)
     kinds = {"b": "boolean", "i": "integer", "u": "integer", "f": "number", "U": "string"}
-    key: dict[str, Any] = {"source": source, "shape": list(array.shape)}
+    key: Document = {"source": source, "shape": list(array.shape)}
     key["dtype"] = "array" if array.ndim else kinds[array.dtype.kind]
     if array.dtype.kind != "U":
         key["dtype_numpy"] = array.dtype.str

@@ -1,21 +1,20 @@
 """How a stream is laid out in Tiled, so that stock Bluesky clients can read it."""
 
-import math
-from typing import Any
-
+import numpy as np
 import pandas as pd
 from tiled.structures.array import ArrayStructure, BuiltinDtype
 from tiled.structures.core import Spec
 
+from ._codec import Document
 from ._columns import Column, Stream
 
+CATALOG_SPECS = [Spec("CatalogOfBlueskyRuns", version="3.0")]
 RUN_SPECS = [Spec("BlueskyRun", version="3.0")]
 STREAM_SPECS = [Spec("BlueskyEventStream", version="3.0"), Spec("composite")]
 TABLE = "internal"
-_CHUNK_BYTES = 8_000_000
 
 
-def stream_metadata(stream: Stream) -> dict[str, Any]:
+def stream_metadata(stream: Stream) -> Document:
     first, *later = stream.descriptors
     metadata = {k: v for k, v in first.items() if k not in ("name", "object_keys", "run_start")}
     if later:
@@ -33,27 +32,29 @@ def table(stream: Stream) -> pd.DataFrame:
     return pd.DataFrame(stamps | scalars)
 
 
+def as_array(series: pd.Series) -> np.ndarray:
+    array = series.to_numpy()
+    return array.astype(str) if array.dtype == object else array
+
+
 def arrays(stream: Stream) -> dict[str, ArrayStructure]:
     """The structure of each other column. Tiled cannot hold arrays without elements."""
-    structures = {}
-    for key, dims in stream.dims().items():
-        column = stream.columns[key]
-        if not _fits_table(column) and 0 not in column.shape:
-            count, step = column.shape[0], rows_per_chunk(column)
-            rows = tuple(min(step, count - first) for first in range(0, count, step))
-            structures[key] = ArrayStructure(
-                data_type=BuiltinDtype.from_numpy_dtype(column.dtype),
-                chunks=(rows, *((size,) for size in column.shape[1:])),
-                shape=column.shape,
-                dims=dims,
-            )
-    return structures
+    return {
+        key: array_structure(column, dims)
+        for key, dims in stream.dims().items()
+        if not _fits_table(column := stream.columns[key]) and 0 not in column.shape
+    }
 
 
-def rows_per_chunk(column: Column) -> int:
-    row_bytes = column.dtype.itemsize * math.prod(column.shape[1:])
-    return max(_CHUNK_BYTES // max(row_bytes, 1), 1)
+def array_structure(column: Column, dims: tuple[str, ...] | None = None) -> ArrayStructure:
+    rows = tuple(map(len, column.chunks())) or (0,)
+    return ArrayStructure(
+        data_type=BuiltinDtype.from_numpy_dtype(column.dtype),
+        chunks=(rows, *((size,) for size in column.shape[1:])),
+        shape=column.shape,
+        dims=dims,
+    )
 
 
 def _fits_table(column: Column) -> bool:
-    return len(column.shape) == 1 and column.dtype.kind in "biufU"
+    return column.ndim == 1 and column.dtype.kind in "biufU"

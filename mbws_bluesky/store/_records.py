@@ -5,16 +5,14 @@ import os
 import struct
 import time
 import zlib
-from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
 
 import filelock
 
-from ._codec import Document, decode, encode
+from ._codec import Document, encode
 
-_HEAD = struct.Struct("<IQI")  # bytes of document, bytes of arrays, CRC-32 of document
-_FOOT = struct.Struct("<Q")  # bytes of the whole record, to find the last one from the end
+HEAD = struct.Struct("<IQI")  # bytes of document, bytes of arrays, CRC-32 of document
+FOOT = struct.Struct("<Q")  # bytes of the whole record, to find the last one from the end
 _QUIET_SECONDS = 600
 
 
@@ -42,6 +40,16 @@ def is_being_written(path: Path) -> bool:
         return time.time() - path.stat().st_mtime < _QUIET_SECONDS
 
 
+def sync_folder(folder: Path) -> None:
+    """Make a new file's name outlast a power cut. Windows and some shares cannot."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
 class RecordWriter:
     """Creates a run's file and appends to it, holding its lock until closed."""
 
@@ -57,11 +65,12 @@ class RecordWriter:
         except OSError:
             release(self._lock)
             raise
+        sync_folder(path.parent)
 
-    def append(self, name: str, doc: Mapping[str, Any]) -> None:
+    def append(self, name: str, doc: Document) -> None:
         body, arrays = encode(name, doc)
-        head = _HEAD.pack(len(body), len(arrays), zlib.crc32(body))
-        foot = _FOOT.pack(len(head) + len(body) + len(arrays) + _FOOT.size)
+        head = HEAD.pack(len(body), len(arrays), zlib.crc32(body))
+        foot = FOOT.pack(len(head) + len(body) + len(arrays) + FOOT.size)
         rest = memoryview(b"".join([head, body, arrays, foot]))
         end = self._file.tell()
         try:
@@ -80,38 +89,3 @@ class RecordWriter:
             self._file.close()
         finally:
             release(self._lock)
-
-
-def read_records(path: Path, size: int) -> Iterator[tuple[str, Document]]:
-    """Yield the documents in the first `size` bytes, up to the first that is not whole."""
-    with path.open("rb") as file:
-        while record := _read_record(file, path, size):
-            yield record
-
-
-def read_ends(path: Path, size: int) -> tuple[Document | None, Document | None]:
-    """Return the start and stop documents without reading what lies between."""
-    with path.open("rb") as file:
-        first = _read_record(file, path, size)
-        file.seek(max(size - _FOOT.size, 0))
-        length = int.from_bytes(file.read(_FOOT.size), "little")
-        file.seek(max(size - length, 0))
-        last = _read_record(file, path, size)
-    start = first[1] if first and first[0] == "start" else None
-    return start, last[1] if last and last[0] == "stop" else None
-
-
-def _read_record(file: BinaryIO, path: Path, size: int) -> tuple[str, Document] | None:
-    head = file.read(_HEAD.size)
-    if len(head) < _HEAD.size:
-        return None
-    body_size, arrays_size, checksum = _HEAD.unpack(head)
-    arrays_at = file.tell() + body_size
-    end = arrays_at + arrays_size + _FOOT.size
-    if not body_size or end > size:
-        return None
-    body = file.read(body_size)
-    if zlib.crc32(body) != checksum:
-        return None
-    file.seek(end)
-    return decode(body, path, arrays_at)

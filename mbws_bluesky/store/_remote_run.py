@@ -4,10 +4,10 @@ import copy
 import functools
 import heapq
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 from bluesky_tiled_plugins.exporters import build_descriptor_docs
+from tiled.client.array import ArrayClient
 from tiled.client.container import Container
 from tiled.utils import OneShotCachedMap
 
@@ -15,6 +15,7 @@ from . import _layout
 from ._codec import Document
 from ._columns import Column, Stream, empty_column
 from ._folder import FORMAT, check_format
+from ._recovery import warn_of_damage
 
 
 class RemoteRun:
@@ -25,24 +26,34 @@ class RemoteRun:
         self._metadata = copy.deepcopy(node.item["attributes"]["metadata"])
         self.start, self.stop = self._metadata["start"], self._metadata.get("stop")
         check_format(self._metadata.get("mbws_format", FORMAT), f"Run {self.start['uid']}")
+
+    def damage(self) -> str:
+        """What had been lost of the run when it was sent."""
+        return self._metadata.get("damage", "")
+
+    def streams(self) -> Mapping[str, Stream]:
+        warn_of_damage(self.damage())
+        return self._streams
+
+    def assets(self) -> list[tuple[str, Document]]:
+        return [(name, dict(doc)) for name, doc in self._metadata.get("asset_documents", [])]
+
+    @functools.cached_property
+    def _streams(self) -> Mapping[str, Stream]:
         # The stop document is sent last; until then a stream may be half uploaded.
-        nodes = dict(node.items()) if self.stop else {}
-        self._streams = OneShotCachedMap(
+        nodes = dict(self._node.items()) if self.stop else {}
+        return OneShotCachedMap(
             {name: functools.partial(self._stream, name, n.base) for name, n in nodes.items()}
         )
 
-    def streams(self) -> Mapping[str, Stream]:
-        return self._streams
-
     def documents(self, stream: str | None = None) -> Iterator[tuple[str, Document]]:
         """Yield documents rebuilt from the columns, in order of time."""
-        streams = [self._streams[name] for name in self._streams if stream in (None, name)]
+        streams = [self._streams[name] for name in self.streams() if stream in (None, name)]
         yield "start", copy.deepcopy(self.start)
         descriptors = [doc for each in streams for doc in each.descriptors]
         for doc in sorted(descriptors, key=lambda doc: doc["time"]):
             yield "descriptor", copy.deepcopy(doc)
-        for name, doc in self._metadata.get("asset_documents", []):
-            yield name, dict(doc)
+        yield from self.assets()
         for event in heapq.merge(*map(_events, streams), key=lambda event: event["time"]):
             yield "event", event
         if self.stop:
@@ -55,7 +66,7 @@ class RemoteRun:
         if _layout.TABLE not in parts:
             return Stream.from_events(descriptors, [])
         frame = parts[_layout.TABLE].read()
-        table = {key: _as_array(frame[key]) for key in frame}
+        table = {key: _layout.as_array(frame[key]) for key in frame}
         columns = {key: Column.of(table[key]) for key in ("seq_num", "time")}
         for key, data_key in descriptors[0]["data_keys"].items():
             if key in table:
@@ -69,12 +80,7 @@ class RemoteRun:
         return Stream(descriptors, columns, timestamps)
 
 
-def _as_array(series: Any) -> np.ndarray:
-    array = series.to_numpy()
-    return array.astype(str) if array.dtype == object else array
-
-
-def _take(array: Any, rows: np.ndarray) -> np.ndarray:
+def _take(array: ArrayClient, rows: np.ndarray) -> np.ndarray:
     """Fetch each stretch of neighbouring rows in one request."""
     result = np.empty((len(rows), *array.shape[1:]), array.dtype)
     for part in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) != 1) + 1):
@@ -84,7 +90,7 @@ def _take(array: Any, rows: np.ndarray) -> np.ndarray:
 
 
 def _events(stream: Stream) -> Iterator[Document]:
-    step = min(map(_layout.rows_per_chunk, stream.columns.values()))
+    step = min(column.rows_per_chunk for column in stream.columns.values())
     for first in range(0, len(stream), step):
         rows = np.arange(first, min(first + step, len(stream)))
         batch = {key: column.take(rows) for key, column in stream.columns.items()}

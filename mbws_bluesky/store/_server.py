@@ -9,7 +9,6 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import filelock
-import numpy as np
 from tiled.client import Context, from_context
 from tiled.client.container import Container
 from tiled.client.utils import ClientError
@@ -19,7 +18,8 @@ from tiled.structures.data_source import DataSource
 from . import _layout
 from ._codec import Document, plain
 from ._columns import Stream
-from ._folder import FORMAT, FileRun, list_runs
+from ._file_run import FileRun
+from ._folder import FORMAT, list_runs
 from ._records import release, run_lock
 
 _KEY = "TILED_API_KEY"
@@ -35,7 +35,7 @@ class Server:
         self.url = url.rstrip("/")
         home = Path(os.environ.get("MBWS_SPOOL_DIR") or Path.home() / ".mbws" / "spool")
         self.spool = home / hashlib.sha256(self.url.encode()).hexdigest()[:16]
-        self._knock()
+        self.knock()
         try:
             self.context, self.path = Context.from_any_uri(self.url, show_progress=False)
         except (ClientError, ValueError) as error:
@@ -46,7 +46,7 @@ class Server:
             self.context.close()
             raise
 
-    def _knock(self) -> None:
+    def knock(self) -> None:
         # Tiled's client would go on trying a wrong address for most of a minute.
         try:
             urllib.request.urlopen(self.url, timeout=10).close()
@@ -69,11 +69,10 @@ class Server:
 
     def announce(self, start: Document) -> Container:
         """Make the run known, which also shows before any light is spent that we may write."""
-        metadata = {"start": plain(start), "mbws_format": FORMAT}
         try:
             node = self._root.create_container(
                 start["uid"],
-                metadata=metadata,
+                metadata=_opening(start),
                 specs=_layout.RUN_SPECS,
                 access_tags=start.get("tiled_access_tags"),
             )
@@ -81,27 +80,41 @@ class Server:
             raise OSError(f"{self.url} did not accept run {start['uid']}: {error}") from error
         return _container(node)
 
-    def upload(self, run: FileRun) -> None:
-        """Send a run that has ended, from scratch if an earlier attempt broke off."""
+    def upload(self, run: FileRun) -> bool:
+        """Send a run that has ended, unless the server has it. Tell whether it was sent.
+
+        An attempt that broke off starts from scratch, and a whole run replaces a part of itself.
+        """
+        uid = run.start["uid"]
         try:
             try:
-                node = _container(self._root[run.start["uid"]])
+                node = _container(self._root[uid])
             except KeyError:
                 node = self.announce(run.start)
             if "stop" in node.metadata:
-                return
+                partial = node.metadata["stop"].get("interrupted") or "damage" in node.metadata
+                if not partial or run.stop is None or run.stop.get("interrupted") or run.damage():
+                    return False
+                node.replace_metadata(_opening(run.start))
             if len(node):
                 node.delete_contents(recursive=True, external_only=False)
             for name, stream in run.streams().items():
                 _upload_stream(node, name, stream, run.start.get("tiled_access_tags"))
-            core = ("start", "descriptor", "event", "stop")
-            assets = [[name, doc] for name, doc in run.records() if name not in core]
-            ending = {"stop": run.stop} | ({"asset_documents": assets} if assets else {})
-            node.replace_metadata(node.item["attributes"]["metadata"] | ending)
+            ending = {"stop": run.stop, "asset_documents": run.assets(), "damage": run.damage()}
+            ending = {key: value for key, value in ending.items() if value}
+            node.replace_metadata(_opening(run.start) | plain(ending))
         except Exception as error:
+            raise OSError(f"Could not send run {uid} to {self.url}: {error}") from error
+        return True
+
+    def deliver(self, run: FileRun) -> None:
+        """Upload a run of the spool."""
+        try:
+            self.upload(run)
+        except OSError as error:
             raise OSError(
-                f"Could not send run {run.start['uid']} to {self.url}: {error}. It is safe in "
-                f"{self.spool}, and will be sent when this store is next opened."
+                f"{error}. It is safe in {self.spool}, and will be sent when this store is next "
+                "opened."
             ) from error
 
     def upload_leftovers(self) -> None:
@@ -114,12 +127,16 @@ class Server:
                 continue
             try:
                 if latest := FileRun.at(run.path):
-                    self.upload(latest.ended())
+                    self.deliver(latest.ended())
                     run.path.unlink(missing_ok=True)
             except OSError as error:  # an old run must not stand in the way of new ones
                 warnings.warn(str(error), RuntimeWarning, stacklevel=3)
             finally:
                 release(lock)
+
+
+def _opening(start: Document) -> Document:
+    return {"start": plain(start), "mbws_format": FORMAT}
 
 
 def _container(node: Container) -> Container:
@@ -137,7 +154,6 @@ def _upload_stream(run: Container, name: str, stream: Stream, tags: list[str] | 
     for key, structure in _layout.arrays(stream).items():
         source = DataSource(structure=structure, structure_family=StructureFamily.array)
         array = node.new(StructureFamily.array, [source], key=key, access_tags=tags)
-        blocks = np.split(np.arange(len(stream)), np.cumsum(structure.chunks[0])[:-1])
-        for index, rows in enumerate(blocks):
+        for index, rows in enumerate(stream.columns[key].chunks()):
             block = (index,) + (0,) * (len(structure.shape) - 1)
             array.write_block(stream.columns[key].take(rows), block=block)

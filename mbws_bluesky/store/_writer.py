@@ -1,15 +1,18 @@
 """The callback that stores runs."""
 
+import contextlib
+import errno
 import functools
 import os
 import threading
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self, cast
-
-import event_model
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Self, cast
 
 from ._api import is_url, open_store
-from ._folder import FileRun, open_folder, run_path
+from ._codec import Document
+from ._file_run import FileRun
+from ._folder import open_folder, run_path
+from ._quick import QuickStore
 from ._records import RecordWriter
 
 if TYPE_CHECKING:
@@ -28,6 +31,28 @@ _PARENT = {
     "datum": "resource",
     "datum_page": "resource",
 }
+
+
+_CURES = {
+    **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "Free some space"),
+    **dict.fromkeys((errno.EACCES, errno.EPERM), "Get permission to write there"),
+    errno.EROFS: "Make the disk writable",
+}
+
+
+@contextlib.contextmanager
+def _explained(folder: str | os.PathLike[str]) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:  # already says what happened
+            raise
+        cure = _CURES.get(error.errno, "Check that the folder and its disk are still there")
+        raise OSError(
+            error.errno,
+            f"Could not write to the store {folder}: {error.strerror}. {cure}, or use another "
+            "folder. What was stored before is intact.",
+        ) from error
 
 
 class StoreWriter:
@@ -49,7 +74,9 @@ class StoreWriter:
 
             self._server = _server.Server(str(location))
             self._server.upload_leftovers()
-        self._folder = open_folder(self._server.spool if self._server else location, create=True)
+        folder = self._server.spool if self._server else location
+        with _explained(folder):
+            self._folder = open_folder(folder, create=True)
         self._files: dict[str, RecordWriter] = {}  # by the uid of each possible parent
         self._refused: set[str] = set()
         self._lock = threading.Lock()  # monitored signals emit from their own threads
@@ -62,27 +89,26 @@ class StoreWriter:
             return open_store(self._folder)
         from ._broker import make_broker
 
-        return make_broker(self._server.context, self._server.path, local=False)
+        return make_broker(self._server.context, self._server.path)
 
-    def __call__(self, name: str, doc: Mapping[str, Any]) -> None:
+    @property
+    def runs(self) -> "QuickStore | Broker":
+        """As `db`, without the seconds that importing databroker takes."""
+        return self.db if self._server else QuickStore(self._folder)
+
+    def __call__(self, name: str, doc: Mapping[str, object]) -> None:
         """Store one document."""
         if name == "event_page":
-            for event in event_model.unpack_event_page(cast(Any, doc)):
+            import event_model  # slow, and most commands only read
+
+            for event in event_model.unpack_event_page(cast("event_model.EventPage", doc)):
                 self("event", event)
             return
         with self._lock:
             if self._closed:
                 raise ValueError("This StoreWriter is closed; make a new one.")
-            try:
-                self._write(name, doc)
-            except OSError as error:
-                if error.errno is None:  # already says what happened
-                    raise
-                raise OSError(
-                    error.errno,
-                    f"Could not write to the store {self._folder}: {error.strerror}. Free some "
-                    "space or use another folder. What was stored before is intact.",
-                ) from error
+            with _explained(self._folder):
+                self._write(name, dict(doc))
 
     def close(self) -> None:
         """Let go of the store. A run that is still open will read as interrupted."""
@@ -100,7 +126,7 @@ class StoreWriter:
     def __exit__(self, *exc_info: object) -> None:
         self.close()
 
-    def _write(self, name: str, doc: Mapping[str, Any]) -> None:
+    def _write(self, name: str, doc: Document) -> None:
         if name == "start":
             return self._start(doc)
         if name not in _PARENT:
@@ -121,7 +147,7 @@ class StoreWriter:
             self._files[doc["uid"]] = file
         return None
 
-    def _start(self, doc: Mapping[str, Any]) -> None:
+    def _start(self, doc: Document) -> None:
         uid = doc["uid"]
         if not isinstance(doc.get("time"), int | float):
             raise ValueError("A start document needs a time, in seconds since 1970.")
@@ -131,7 +157,7 @@ class StoreWriter:
         try:
             file.append("start", doc)
             if self._server:
-                self._server.announce(dict(doc))
+                self._server.announce(doc)
         except BaseException:
             file.close()
             file.path.unlink(missing_ok=True)
@@ -139,12 +165,12 @@ class StoreWriter:
         self._refused.remove(uid)
         self._files[uid] = file
 
-    def _stop(self, file: RecordWriter, doc: Mapping[str, Any]) -> None:
+    def _stop(self, file: RecordWriter, doc: Document) -> None:
         self._files = {uid: other for uid, other in self._files.items() if other is not file}
         try:
             file.append("stop", doc)
             if self._server and (run := FileRun.at(file.path)):
-                self._server.upload(run)
+                self._server.deliver(run)
         finally:
             file.close()
         if self._server:

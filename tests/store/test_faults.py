@@ -178,28 +178,6 @@ def test_a_run_is_written_once(writer, folder):
     assert contents(folder) == before
 
 
-def test_damage_is_reported_and_the_rest_is_readable(writer, folder):
-    run = Run(writer)
-    [path] = folder.glob("*.run")
-    ends = []
-    for number in (1, 2, 3):
-        run.event(frame=frame(number))
-        ends.append(path.stat().st_size)
-    run.stop()
-    data = bytearray(path.read_bytes())
-    data[ends[1] - 500] ^= 1  # in the second frame
-    data[ends[1] + 30] ^= 1  # in the third event's document
-    path.write_bytes(data)
-    header = writer.db[-1]
-    with pytest.warns(RuntimeWarning, match="only its first part"):
-        assert_frames(read_stream(header, "primary", rows=[0]), 1)
-    with pytest.raises(OSError, match="damaged"):
-        read_stream(header, "primary", rows=[1])
-    path.write_bytes(b"\0" + data)
-    with pytest.warns(RuntimeWarning, match="left out"):
-        assert list(writer.db()) == []
-
-
 def test_a_later_process_reads_it_and_exits_in_silence(writer, folder):
     write_frames(writer)
     script = (

@@ -1,9 +1,10 @@
 """Value types, solvers and SLM mapping. Arrays in, arrays out; µm, radians and rad/µm."""
 
 from ._batch import compute_wavefronts
-from ._calibration import REFERENCE_PIXELS, Calibration
+from ._calibration import LEVELS, MEASURED, REFERENCE_PIXELS, Calibration, grey_levels
 from ._compute import f32, inline, kernel, over_rows, serial_blas
 from ._cone import Cone
+from ._field import CURVATURE_TERMS, FIELD_UNIT, distorted, field_terms
 from ._interface import Interface
 from ._layers import Layers
 from ._model import Model, model_from_fields
@@ -11,10 +12,9 @@ from ._prediction import Prediction, correction_radius, predict_focus
 from ._pupil import Pupil, axial, focal_shift_ratio, phasor
 from ._shells import Shells
 from ._slm import (
-    LEVELS,
     check_panel,
-    grey_levels,
     panel_levels,
+    phase_pattern,
     pupil_half_widths,
     pupil_pixels,
     slm_pattern,

@@ -1,35 +1,64 @@
-"""How sample, frame and SLM coordinates relate (the paper's supplement E)."""
+"""How sample, frame and SLM relate: the paper's supplement E, and a real microscope's faults."""
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+from scipy.ndimage import map_coordinates
 
-from ._values import Optics
+from ._field import CURVATURE_TERMS, DISTORTION_TERMS, distorted, field_terms, stretch, undistorted
+from ._interface import Interface
+from ._values import Optics, centred
 
 REFERENCE_PIXELS = 512
+LEVELS = 256
+#: The fields of the first format, which every calibration states.
+_ALWAYS = "M G center slm_shape wavelength residual_m residual_g system_correction uid".split()
+_OPTIONAL = "sign response unmodulated beam_center distortion curvature uncertainty".split()
+#: The fields that can have an uncertainty.
+MEASURED = (
+    *("M", "G", "center", "sign", "response", "unmodulated"),
+    *("distortion", "curvature", "system_correction"),
+)
 
 
-def _matrix(name: str, value: Any) -> NDArray[np.float64]:
+def _matrix(name: str, value: ArrayLike) -> NDArray[np.float64]:
     matrix = np.array(value, dtype=float)
     if matrix.shape != (2, 2) or not np.isfinite(matrix).all() or np.linalg.cond(matrix) > 100:
         raise ValueError(f"{name} must be an invertible 2 × 2 matrix, not {value!r}.")
     return matrix
 
 
+def _numbers(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -> tuple:
+    """Finite numbers as tuples: none, or of this shape, or without one a list of any length."""
+    array = np.array(value, dtype=float)
+    if not np.isfinite(array).all() or (array.size and array.shape != (shape or (array.size,))):
+        size = " × ".join(map(str, shape)) + " " if shape else ""
+        raise ValueError(f"{name} must hold {size}finite numbers, not {value!r:.100}.")
+    return tuple(map(tuple, array.tolist()) if array.ndim == 2 else array.tolist())
+
+
+def grey_levels(phase: ArrayLike) -> NDArray[np.uint8]:
+    """The levels for an ideal panel, on which level g is a phase of 2π g / 256."""
+    steps = np.rint(np.multiply(phase, LEVELS / (2 * np.pi)))
+    return (steps.astype(np.int64) % LEVELS).astype(np.uint8)
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """A microscope's geometry. Vectors are (x, y) or (column, row).
+    """A microscope's geometry and faults. Vectors are (x, y) or (column, row).
 
     Parameters
     ----------
     M
-        Stage to frame: pixels per µm, for a 512-pixel frame at zoom 1.
+        Stage to frame on the optical axis: pixels per µm, for a 512-pixel frame at zoom 1.
     G
-        SLM gradient to frame: pixels of that frame per (rad per SLM pixel).
+        Gradient to frame: pixels of that frame per (rad per SLM pixel) of the phase that `phases`
+        gives. Changing ``sign`` alone would therefore change what G means.
     center
-        The beam's centre on the SLM, (column, row).
+        The pupil's centre on the SLM, (column, row): where the light has k = 0.
     slm_shape
         The SLM's (rows, columns).
     wavelength
@@ -38,6 +67,22 @@ class Calibration:
         What the fits of M and G left unexplained, µm rms.
     system_correction
         Zernike coefficients added to every wavefront, rad rms, from Noll index 1 upwards.
+    sign
+        1 if the SLM's phase rises with the level, and -1 if it falls.
+    response
+        How far the phase has moved at evenly spaced levels from 0 to 255, rad. It never falls.
+        Empty for 2π level / 256.
+    unmodulated
+        The share of the field that the SLM leaves as it was. For the record only.
+    beam_center
+        Where a camera saw the beam's peak on the SLM. For the record only.
+    distortion
+        What the beam's true x (first row) and y (second row) add to those that M gives: µm per
+        x², xy, y², x³, x²y, xy² and y³, with x and y in units of 250 µm. Empty for none.
+    curvature
+        How much deeper the focus lies than on the axis: µm per x², xy and y², likewise.
+    uncertainty
+        The standard error of each field that was measured, by its name and in its units.
     uid
         The run that measured it; empty if none did.
     """
@@ -51,6 +96,13 @@ class Calibration:
     residual_m: float = 0.0
     residual_g: float = 0.0
     system_correction: tuple[float, ...] = ()
+    sign: int = 1
+    response: tuple[float, ...] = ()
+    unmodulated: float = 0.0
+    beam_center: tuple[float, ...] = ()
+    distortion: tuple[tuple[float, ...], ...] = ()
+    curvature: tuple[float, ...] = ()
+    uncertainty: Mapping[str, float] = field(default_factory=dict)
     uid: str = ""
 
     def __post_init__(self) -> None:
@@ -65,41 +117,139 @@ class Calibration:
             )
         if self.wavelength is not None:
             Optics(self.wavelength)  # refuses nanometres
-        correction = tuple(float(value) for value in self.system_correction)
-        if not np.isfinite(correction).all():
-            raise ValueError("system_correction must hold finite numbers (rad rms).")
-        object.__setattr__(self, "M", _matrix("M", self.M))
-        object.__setattr__(self, "G", _matrix("G", self.G))
-        object.__setattr__(self, "center", (column, row))
-        object.__setattr__(self, "slm_shape", (rows, columns))
-        object.__setattr__(self, "system_correction", correction)
+        if self.sign not in (1, -1):
+            raise ValueError(f"sign must be 1 or -1, not {self.sign!r}.")
+        if not 0 <= self.unmodulated < 1:
+            raise ValueError(f"unmodulated is a share from 0 to 1, not {self.unmodulated!r}.")
+        response = _numbers("response", self.response)
+        if response and not (1 < response[-1] - response[0] < 100 and np.diff(response).min() >= 0):
+            raise ValueError(
+                "response must rise with the level, by some radians in all. For a phase that "
+                "falls, give its size and sign = -1."
+            )
+        for name, error in self.uncertainty.items():
+            if name not in MEASURED or not 0 <= error < np.inf:
+                raise ValueError(
+                    f"uncertainty takes a number of 0 or more for any of {', '.join(MEASURED)}, "
+                    f"not {name} = {error!r}."
+                )
+        checked = {
+            "M": _matrix("M", self.M),
+            "G": _matrix("G", self.G),
+            "center": (column, row),
+            "slm_shape": (rows, columns),
+            "system_correction": _numbers("system_correction", self.system_correction),
+            "sign": int(self.sign),
+            "response": response,
+            "unmodulated": float(self.unmodulated),
+            "beam_center": _numbers("beam_center", self.beam_center, (2,)),
+            "distortion": _numbers("distortion", self.distortion, (2, DISTORTION_TERMS)),
+            "curvature": _numbers("curvature", self.curvature, (CURVATURE_TERMS,)),
+            "uncertainty": {name: float(error) for name, error in self.uncertainty.items()},
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
 
     @property
     def C(self) -> NDArray:
-        """Spatial frequency to SLM: pixels from the beam's centre per rad/µm.
+        """Spatial frequency to SLM: pixels from the pupil's centre per rad/µm.
 
         A gradient g moves the image by M Cᵀ g = G g, so C = (M⁻¹ G)ᵀ.
         """
         return np.linalg.solve(self.M, self.G).T
 
-    def frame_matrix(self, zoom: float, pixels: int) -> NDArray:
-        """M for a frame of this zoom and size, pixels per µm."""
-        return self.M * zoom * pixels / REFERENCE_PIXELS
+    def phases(self, levels: ArrayLike) -> NDArray:
+        """The phase that each grey level gives the light, rad.
+
+        With a measured response, zero lies in the middle of the span, so weak patterns need no wrap.
+        """
+        if not self.response:
+            return self.sign * (2 * np.pi / LEVELS) * np.asarray(levels)
+        knots = np.linspace(0, LEVELS - 1, len(self.response))
+        middle = (self.response[0] + self.response[-1]) / 2
+        return self.sign * (np.interp(np.asarray(levels), knots, self.response) - middle)
+
+    @cached_property
+    def _level_table(self) -> NDArray[np.uint8]:
+        """This panel's level in place of each level of an ideal one."""
+        wanted = np.arange(LEVELS, dtype=np.uint8).view(np.int8) * (2 * np.pi / LEVELS)
+        if not self.response:
+            return grey_levels(self.sign * wanted)
+        # Not the nearest round the circle: a span past 2π has two levels for some phases, and
+        # going to and fro between them would add wraps, each of which loses light.
+        misses = np.abs(wanted[:, None] - self.phases(np.arange(LEVELS)))
+        return misses.argmin(axis=1).astype(np.uint8)
+
+    def levels(self, phase: ArrayLike) -> NDArray[np.uint8]:
+        """The grey levels that come closest to giving the light these phases, rad."""
+        return self._level_table.take(grey_levels(phase))
+
+    def frame_matrix(self, zoom: float, pixels: int, at: ArrayLike = (0.0, 0.0)) -> NDArray:
+        """M for a frame of this zoom and size, pixels per µm, about the (x, y) µm ``at``."""
+        matrix = self.M * zoom * pixels / REFERENCE_PIXELS
+        if not (self.distortion and np.any(at)):
+            return matrix
+        return matrix @ np.linalg.inv(stretch(self.distortion, self.linear_position(at)))
 
     def zoom_for(self, width: float) -> float:
         """The zoom at which a frame covers ``width`` × ``width`` µm² of the sample."""
         return float(REFERENCE_PIXELS / np.sqrt(abs(np.linalg.det(self.M))) / width)
 
+    def linear_position(self, position: ArrayLike) -> NDArray:
+        """Where a frame that is read with M alone shows the true (x, y) µm, ``[2, ...]``."""
+        linear = undistorted(self.distortion, position)
+        if self.distortion and np.isnan(linear).any():
+            raise ValueError(f"(x, y) = {position} µm lies outside the galvos' field.")
+        return linear
+
     def offset_for(self, x: float, y: float) -> tuple[float, float]:
         """The scanner offset, in zoom-1 fields, that centres the frame on (x, y) µm."""
-        offset = self.M @ (x, y) / REFERENCE_PIXELS
+        offset = self.M @ self.linear_position((x, y)) / REFERENCE_PIXELS
         return float(offset[0]), float(offset[1])
 
     def position_of(self, offset_x: float, offset_y: float) -> tuple[float, float]:
         """The (x, y) µm on which a scanner offset centres the frame."""
-        x, y = np.linalg.solve(self.M, (offset_x, offset_y)) * REFERENCE_PIXELS
+        linear = np.linalg.solve(self.M, (offset_x, offset_y)) * REFERENCE_PIXELS
+        x, y = distorted(self.distortion, linear)
         return float(x), float(y)
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain lists and numbers; ``Calibration(**d)`` is the way back."""
-        return {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+    def focus_offset(self, x: float, y: float) -> float:
+        """How much deeper the focus lies at (x, y) than on the axis, µm.
+
+        The piezo must be that much short of a wavefront's ``nominal_z``.
+        """
+        return float(self._focal_surface((x, y)))
+
+    def _focal_surface(self, points: ArrayLike) -> NDArray:
+        coefficients = self.curvature or np.zeros(CURVATURE_TERMS)
+        return np.tensordot(coefficients, field_terms(points, CURVATURE_TERMS), 1)
+
+    def true_interface(self, seen: Interface) -> Interface:
+        """An interface from frames that were read with M alone, freed of the field's faults."""
+        if not (self.distortion or self.curvature):
+            return seen
+        z, valid, pitch, origin = seen.z, seen.valid, seen.pitch, np.array(seen.origin)
+
+        def grid(shape: tuple[int, ...], middle: NDArray) -> NDArray:
+            axes = centred(shape[1], pitch) + middle[0], centred(shape[0], pitch) + middle[1]
+            return np.array(np.meshgrid(*axes))
+
+        points = grid(z.shape, origin)
+        if self.distortion:
+            reached = distorted(self.distortion, points).reshape(2, -1)
+            low, high = reached.min(axis=1), reached.max(axis=1)
+            columns, rows = np.maximum(np.rint((high - low) / pitch).astype(int) + 1, 2)
+            points = grid((rows, columns), (low + high) / 2)
+            linear = undistorted(self.distortion, points) - origin[:, None, None]
+            index = linear[::-1] / pitch + (np.array(z.shape)[:, None, None] - 1) / 2
+            index = np.nan_to_num(index, nan=-1.0)
+            z = map_coordinates(z, index, order=3, mode="nearest")
+            valid = map_coordinates(valid, index, order=0, mode="grid-constant")
+            origin = (low + high) / 2
+        return replace(seen, z=z + self._focal_surface(points), valid=valid, origin=tuple(origin))
+
+    def to_dict(self) -> dict[str, object]:
+        """Plain lists and numbers, less what was not measured; ``Calibration(**d)`` goes back."""
+        unset = {"sign": 1, "unmodulated": 0.0, "uncertainty": {}}
+        stated = [name for name in _OPTIONAL if getattr(self, name) != unset.get(name, ())]
+        return {name: np.asarray(getattr(self, name)).tolist() for name in (*_ALWAYS, *stated)}

@@ -1,27 +1,33 @@
 """From a wavefront to the SLM's grey levels."""
 
 import warnings
+from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._calibration import Calibration
+from ._calibration import LEVELS, Calibration
 from ._compute import f32, kernel, over_rows
 from ._pupil import Pupil
 from ._values import Optics
 from ._wavefront import Wavefront, turns_between_samples
 from ._zernike import zernike
 
-LEVELS = 256
-# The pattern runs a little past the pupil, in case the beam is not quite where it was measured.
+# The pattern runs a little past the pupil, in case that is not quite where it was measured.
 OVERFILL = 1.02
 
 
 @kernel
 def _render(
-    first: int, last: int, turns: Any, to_grid: Any, center: Any, radius: float, out: Any
+    first: int,
+    last: int,
+    turns: NDArray,
+    to_grid: NDArray,
+    center: tuple[float, float],
+    radius: float,
+    table: NDArray,
+    out: NDArray,
 ) -> None:
     """Fill the pixels whose k lies within ``radius`` grid steps of the axis."""
     middle = turns.shape[0] // 2
@@ -39,9 +45,12 @@ def _render(
         for n in range(line.size):
             value = turns_between_samples(turns, y + f32(n) * f32(dy), x + f32(n) * f32(dx))
             line[n] = np.int32(np.rint(value * f32(LEVELS))) & (LEVELS - 1)
+        if table.size:
+            for n in range(line.size):
+                line[n] = table[line[n]]
 
 
-@lru_cache(maxsize=48)
+@lru_cache(maxsize=96)
 def _mode_turns(index: int, size: int, step: float) -> NDArray:
     axis = (np.arange(size) - size // 2) * step
     return (zernike(index, axis, axis[:, None]) / (2 * np.pi)).astype(f32)
@@ -65,31 +74,50 @@ def check_panel(calibration: Calibration, optics: Optics) -> None:
     if lost > 0.02:
         warnings.warn(
             f"{lost:.0%} of the pupil lies off the SLM and cannot be corrected. Check the NA and "
-            "the beam's centre.",
+            "the pupil's centre.",
             stacklevel=2,
         )
+
+
+def _pattern(
+    turns: NDArray, k_step: float, calibration: Calibration, optics: Optics, reach: float
+) -> NDArray[np.uint8]:
+    require_same_wavelength(calibration, optics)
+    k_max, table = optics.k_max, calibration._level_table
+    for index, coefficient in enumerate(calibration.system_correction, start=1):
+        if coefficient:
+            turns = turns + f32(coefficient) * _mode_turns(index, len(turns), k_step / k_max)
+    to_grid = np.linalg.inv(calibration.C) / k_step
+    radius = min(reach * k_max / k_step, len(turns) // 2 - 2.0)
+    out = np.full(calibration.slm_shape, table[0], np.uint8)
+    if calibration.sign == 1 and not calibration.response:
+        table = table[:0]  # an ideal panel needs no look-up
+    over_rows(_render, len(out), turns, to_grid, calibration.center, radius, table, out)
+    return out
 
 
 def slm_pattern(wavefront: Wavefront, calibration: Calibration) -> NDArray[np.uint8]:
     """Grey levels, ``[row, column]``, that show a wavefront plus the system correction.
 
-    Spatial frequency k lies at pixel ``center + C k``. Level g stands for a phase of 2π g / 256;
-    outside the pupil the level is 0.
+    Spatial frequency k lies at pixel ``center + C k``. Phases become levels as in
+    `Calibration.levels`; outside the pupil the phase is 0.
     """
-    require_same_wavelength(calibration, wavefront.optics)
-    turns, k_step, k_max = wavefront._turns, wavefront._k_step, wavefront.optics.k_max
-    for index, coefficient in enumerate(calibration.system_correction, start=1):
-        if coefficient:
-            turns = turns + f32(coefficient) * _mode_turns(index, len(turns), k_step / k_max)
-    to_grid = np.linalg.inv(calibration.C) / k_step
-    radius = min(OVERFILL * k_max / k_step, len(turns) // 2 - 2.0)
-    out = np.zeros(calibration.slm_shape, np.uint8)
-    over_rows(_render, len(out), turns, to_grid, calibration.center, radius, out)
-    return out
+    return _pattern(wavefront._turns, wavefront._k_step, calibration, wavefront.optics, OVERFILL)
 
 
-def grey_levels(phase: NDArray) -> NDArray[np.uint8]:
-    return (np.rint(phase * (LEVELS / (2 * np.pi))).astype(np.int64) % LEVELS).astype(np.uint8)
+def phase_pattern(
+    calibration: Calibration,
+    optics: Optics,
+    phase: Callable[[NDArray, NDArray], NDArray] | None = None,
+    reach: float = OVERFILL,
+) -> NDArray[np.uint8]:
+    """Like `slm_pattern`, for a smooth ``phase(kx, ky)``, drawn out to ``reach`` pupil radii."""
+    half = round(48 * reach) + 3
+    k = np.arange(-half, half) * (optics.k_max / 48)
+    turns = np.zeros((len(k), len(k)), f32)
+    if phase is not None:
+        turns += phase(k, k[:, None]) / (2 * np.pi)
+    return _pattern(turns, optics.k_max / 48, calibration, optics, reach)
 
 
 def pupil_pixels(

@@ -64,6 +64,7 @@ def _fit(
         z, images = zip(*frames, strict=True)
         matrix = np.array(run.frame_matrix)
         stack = Stack(np.array(images), np.array(z), pitch_of(matrix), matrix)
-        future.set_result(reconstruct_interface(stack, dye=run.dye or "above"))
+        seen = reconstruct_interface(stack, dye=run.dye or "above")
+        future.set_result(run.calibration.true_interface(seen) if run.calibration else seen)
     except Exception as error:
         future.set_exception(error)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..analysis import reconstruct_interface
-from ..optics import IndexVolume, Model, as_point, slm_pattern, solve
+from ..optics import LEVELS, Calibration, IndexVolume, Model, as_point, slm_pattern, solve
 from ..runs import (
     COMPUTED,
     Description,
@@ -47,6 +47,8 @@ class Check:
 def _refit(survey: "Header", about: Description) -> tuple[Model, Check]:
     stored, what = read_interface(survey), f"interface of run {survey.start['uid'][:8]}"
     again = reconstruct_interface(survey_stack(survey), dye=about.dye or "above")
+    if about.calibration:
+        again = about.calibration.true_interface(again)
     if again.z.shape != stored.z.shape:
         return again, Check(what, False, f"shape {again.z.shape}, not {stored.z.shape}")
     difference = float(np.sqrt(np.mean((again.z - stored.z)[stored.valid] ** 2)))
@@ -99,6 +101,13 @@ class _Models:
         return volume
 
 
+def _phase_errors(calibration: Calibration, pattern: NDArray, stored: NDArray) -> NDArray:
+    """Between two patterns, wherever either shows more than the blank outside the pupil."""
+    blank, phases = calibration.levels(0.0), calibration.phases(np.arange(LEVELS))
+    lit = (pattern != blank) | (stored != blank)
+    return (phases[pattern[lit]] - phases[stored[lit]] + np.pi) % (2 * np.pi) - np.pi
+
+
 def _wavefronts(run: "Header", models: _Models) -> Iterator[Check]:
     known = descriptions(run)
     corrections = read_stream(run, "wavefront", ["correction"])["correction"]
@@ -108,16 +117,18 @@ def _wavefronts(run: "Header", models: _Models) -> Iterator[Check]:
         target, optics = as_point([stored[f"target_{axis}"] for axis in "xyz"]), about.optics
         assert optics is not None
         wavefront = solve(models.of(about), target, optics, about.method)
+        piezo = wavefront.nominal_z
         if about.calibration:
+            piezo -= about.calibration.focus_offset(*target[:2])
             refined = stored["correction"] == "refined"
             pattern = slm_pattern(wavefront, calibration_of(run) if refined else about.calibration)
-            lit, kind = (pattern != 0) | (stored["slm_pattern"] != 0), "SLM pattern"
-            error = (pattern - stored["slm_pattern"]).view(np.int8)[lit] * (np.pi / 128)
+            error = _phase_errors(about.calibration, pattern, stored["slm_pattern"])
+            kind = "SLM pattern"
         else:
             turned = np.exp(1j * (pupil_phase(optics, wavefront.phase_at) - stored["phase"]))
             error, kind = np.angle(turned[~np.isnan(stored["phase"])]), "wavefront"
         rms = float(np.sqrt(np.sum(error**2) / max(error.size, 1)))
-        shift = abs(wavefront.nominal_z - float(stored["nominal_z"]))
+        shift = abs(piezo - float(stored["nominal_z"]))
         yield Check(
             "{} for ({:.1f}, {:.1f}, {:.1f})".format(kind, *target),
             rms <= PHASE_TOLERANCE and shift <= HEIGHT_TOLERANCE,

@@ -8,15 +8,41 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import map_coordinates
 
-from ._field import CURVATURE_TERMS, DISTORTION_TERMS, distorted, field_terms, stretch, undistorted
+from ._field import (
+    CURVATURE_TERMS,
+    DISTORTION_TERMS,
+    FIELD_UNIT,
+    distorted,
+    field_terms,
+    stretch,
+    undistorted,
+)
 from ._interface import Interface
 from ._values import Optics, centred
 
 REFERENCE_PIXELS = 512
 LEVELS = 256
 #: The fields of the first format, which every calibration states.
-_ALWAYS = "M G center slm_shape wavelength residual_m residual_g system_correction uid".split()
-_OPTIONAL = "sign response unmodulated beam_center distortion curvature uncertainty".split()
+_ALWAYS = [
+    "M",
+    "G",
+    "center",
+    "slm_shape",
+    "wavelength",
+    "residual_m",
+    "residual_g",
+    "system_correction",
+    "uid",
+]
+_OPTIONAL = [
+    "sign",
+    "response",
+    "unmodulated",
+    "beam_center",
+    "distortion",
+    "curvature",
+    "uncertainty",
+]
 #: The fields that can have an uncertainty.
 MEASURED = (
     *("M", "G", "center", "sign", "response", "unmodulated"),
@@ -150,6 +176,19 @@ class Calibration:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
+    def __repr__(self) -> str:
+        field_width = REFERENCE_PIXELS / np.sqrt(abs(np.linalg.det(self.M)))
+        span = np.ptp(self.response) / np.pi if self.response else 2
+        radii = FIELD_UNIT * np.array([[1, 0, -1, 0], [0, 1, 0, -1]])
+        excess = np.sum(distorted(self.distortion, radii) * radii) / np.sum(radii**2) - 1
+        return (
+            f"<Calibration{self.uid and ' ' + self.uid[:8]}: field {field_width:.0f} µm; pupil at "
+            f"column {self.center[0]:.1f}, row {self.center[1]:.1f}; phase "
+            f"{'rises' if self.sign > 0 else 'falls'} by {span:.2f}π; at {FIELD_UNIT:g} µm, "
+            f"distortion {excess:.1%} and curvature {self._focal_surface(radii).mean():.1f} µm; "
+            f"aberration {np.linalg.norm(self.system_correction):.2f} rad rms>"
+        )
+
     @property
     def C(self) -> NDArray:
         """Spatial frequency to SLM: pixels from the pupil's centre per rad/µm.
@@ -161,7 +200,7 @@ class Calibration:
     def phases(self, levels: ArrayLike) -> NDArray:
         """The phase that each grey level gives the light, rad.
 
-        With a measured response, zero lies in the middle of the span, so weak patterns need no wrap.
+        Zero lies in the middle of a measured response, so that weak patterns need no wrap.
         """
         if not self.response:
             return self.sign * (2 * np.pi / LEVELS) * np.asarray(levels)

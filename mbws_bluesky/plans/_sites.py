@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from ..callbacks import WavefrontComputer
 from ..optics import (
-    LEVELS,
     Calibration,
     IndexVolume,
     Model,
@@ -54,8 +53,9 @@ def site_in(run: Run, inputs: Inputs, x: float, y: float, depth: float) -> Site:
     with _noting_depth(depth, model):
         cone = require_coverage(model, target, optics)
         check_target(model, target, optics, inputs.method, cone)
-        check.reachable(run.microscope.piezo, [cone.nominal_z])
-    return Site(target, depth, cone.nominal_z, depth_per_travel(model, target, optics))
+        piezo = cone.nominal_z - inputs.calibration.focus_offset(x, y)
+        check.reachable(run.microscope.piezo, [piezo])
+    return Site(target, depth, piezo, depth_per_travel(model, target, optics))
 
 
 def work_from(run: Run, model: object, method: str | None, calibration: object) -> Plan[Inputs]:
@@ -167,7 +167,7 @@ class Substack:
 
 def _phase_shown(calibration: Calibration, pattern: NDArray, kx: NDArray, ky: NDArray) -> NDArray:
     at, _ = pupil_pixels(kx, ky, calibration.C, calibration.center, calibration.slm_shape)
-    return pattern.take(at).view(np.int8) * (2 * np.pi / LEVELS)
+    return (calibration.phases(pattern.take(at)) + np.pi) % (2 * np.pi) - np.pi
 
 
 def approach(

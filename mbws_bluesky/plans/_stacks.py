@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..analysis import FEWEST_FRAMES
 from ..callbacks import InterfaceReconstructor
-from ..optics import Interface
+from ..optics import Interface, phase_pattern
 from ..protocols import MicroscopeLike, Survey
 from ..runs import model_event
 from . import _checks as check
@@ -129,12 +129,15 @@ def survey(
     run.declare(kind="survey", provides="interface", dye=dye)
     run.callbacks.append(reconstructor := InterfaceReconstructor())
     found: list[Interface] = []
+    # A survey needs only the calibration's geometry, and so may be taken at another wavelength.
+    corrected = known.system_correction and known.wavelength == microscope.optics.wavelength
+    sharpest = phase_pattern(known, microscope.optics) if corrected else run.flat
 
     def body() -> Plan[None]:
         if run.recording and run.recording.pixels:
             raise ValueError("A survey's frames must be the first of their run.")
         yield from set_scan(microscope, **scan)
-        yield from move(microscope.slm.pattern, run.flat)
+        yield from move(microscope.slm.pattern, sharpest)
         yield from sweep
         if not run.preview:
             found.append((yield from result_of(microscope, reconstructor.future)))

@@ -55,8 +55,9 @@ def describe_field(name: str, value: Value) -> DataKey:
 
 
 def calibration_event(calibration: Calibration) -> Event:
-    values = {key: np.asarray(value) for key, value in calibration.to_dict().items()}
-    del values["uid"]
+    errors = {f"uncertainty_{name}": error for name, error in calibration.uncertainty.items()}
+    fields = calibration.to_dict() | errors
+    values = {k: np.asarray(v) for k, v in fields.items() if k not in ("uid", "uncertainty")}
     values["wavelength"] = np.array(calibration.wavelength or np.nan)
     values["system_correction"] = np.array(calibration.system_correction or [0.0])
     return {key: value if value.ndim else value.item() for key, value in values.items()}

@@ -30,6 +30,8 @@ def calibration_of(run: "Header") -> Calibration:
     event = _last_event(run, "calibration")
     event["system_correction"] = np.trim_zeros(event["system_correction"], "b")
     event["wavelength"] = None if np.isnan(event["wavelength"]) else float(event["wavelength"])
+    errors = [key for key in event if key.startswith("uncertainty_")]
+    event["uncertainty"] = {key.partition("_")[2]: event.pop(key) for key in errors}
     return Calibration(**event, uid=run.start["uid"])
 
 

@@ -6,6 +6,7 @@ import pytest
 from mbws_bluesky.files import read_calibration, write_calibration
 from mbws_bluesky.files._text import read_toml
 from mbws_bluesky.optics import Calibration
+from tests.bench import ROOT
 
 LEAST = "M = [[1, 0], [0, 1]]\nG = [[300, 0], [0, -300]]\ncenter = [960, 576]\n"
 
@@ -26,6 +27,14 @@ def test_round_trip_is_exact(path, calibration):
     write_calibration(path, calibration)
     assert read_calibration(path).to_dict() == calibration.to_dict()
     assert read_toml(path)["format"] == 1
+
+
+def test_a_calibration_with_faults_is_format_2(path):
+    kept = read_calibration(ROOT / "tests/data/calibration-format-2.toml")
+    assert (kept.sign, len(kept.response), kept.uncertainty["center"]) == (-1, 4, 0.3)
+    write_calibration(path, kept)
+    assert read_calibration(path).to_dict() == kept.to_dict()
+    assert read_toml(path) == read_toml(ROOT / "tests/data/calibration-format-2.toml")
 
 
 def test_a_failed_write_leaves_the_old_file(path, calibration, monkeypatch):
@@ -51,6 +60,11 @@ def test_however_it_was_saved(path, encoding, newline):
     ("content", "reason"),
     [
         ("format = 2\nnew = 1", "format 2.*Upgrade"),
+        ("format = 3", "format 3.*Upgrade"),
+        (LEAST + "sign = 0", "sign must be 1 or -1"),
+        (LEAST + "response = [0, -3, -6]", "response must rise.*sign = -1"),
+        (LEAST + "curvature = [8]", "curvature must be three numbers"),
+        (LEAST + "[uncertainty]\ncentre = 1", "uncertainty takes.*not centre"),
         ("format = 'one'", "format must be 1"),
         (LEAST.replace("center", "centre"), "no key 'centre'. Did you mean center"),
         (LEAST.replace("M =", "#"), "lacks M"),

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mbws_bluesky.optics import Calibration, Optics, compute_wavefront, slm_pattern
+from mbws_bluesky.optics import Calibration, Interface, Optics, compute_wavefront, slm_pattern
 from mbws_bluesky.optics._zernike import zernike
 from mbws_bluesky.simulation import rough_surface
 from mbws_bluesky.simulation._settings import rotation
@@ -63,3 +63,50 @@ def test_a_singular_or_misplaced_calibration_is_refused():
         Calibration(np.ones((2, 2)), np.eye(2), (960, 576))
     with pytest.raises(ValueError, match="outside an SLM"):
         Calibration(np.eye(2), np.eye(2), (576, 1500))
+
+
+@given(st.sampled_from([1, -1]), st.floats(1.6, 3), st.floats(0.7, 1.5))
+def test_any_panel_shows_the_phase_as_well_as_it_can(wavefront, sign, span, gamma):
+    true = span * np.pi * np.linspace(0, 1, 256) ** gamma
+    geometry = np.eye(2), np.diag([20.0, -22.0]), (200, 150), (300, 400)
+    calibration = Calibration(*geometry, sign=sign, response=true[::15])
+    pattern = slm_pattern(wavefront, calibration)
+    kx, ky, radius = pixels_in_pupil(calibration.C, (200, 150), (300, 400))
+    wanted = wavefront.phase_at(kx, ky)[radius <= 1]
+    shown = sign * true[pattern[radius <= 1]]
+    gap = max(2 - span, 0) * np.pi
+    best = 1 - (gap - 2 * np.sin(gap / 2)) / (2 * np.pi)
+    assert abs(np.mean(np.exp(1j * (shown - wanted)))) > best - 0.004
+    assert np.ptp(shown) < 2 * np.pi + 0.2  # one turn of the span only
+    assert np.mean(calibration.levels(wanted) == pattern[radius <= 1]) > 0.99
+
+
+@given(st.floats(-0.05, 0.05), st.floats(-10, 10))
+def test_the_fields_faults_are_undone(barrel, sag):
+    def true(x, y):
+        return np.array([x, y]) * (1 + barrel * (x * x + y * y) / 250**2)
+
+    def height(x, y):
+        return 35 + 3 * np.sin(x / 30) * np.cos(y / 40)
+
+    M, d = rotation(20) @ np.diag([0.6, -0.7]), 250 * barrel
+    faults = {"distortion": [[0, 0, 0, d, 0, d, 0], [0, 0, 0, 0, d, 0, d]]}
+    calibration = Calibration(M, M, (5, 5), curvature=(sag, 0, sag), **faults)
+    offset = M @ (200, -120) / 512
+    np.testing.assert_allclose(calibration.position_of(*offset), true(200, -120))
+    np.testing.assert_allclose(calibration.offset_for(*true(200, -120)), offset, atol=1e-7)
+    moved = calibration.frame_matrix(1, 512, true(200, -120)) @ (true(201, -120) - true(200, -120))
+    np.testing.assert_allclose(moved, M[:, 0], atol=1e-3)
+
+    x, y = true(*np.meshgrid(np.arange(-240, 241, 4.0) + 10, np.arange(-200, 201, 4.0)))
+    seen = Interface(height(x, y) - sag * (x * x + y * y) / 250**2, 4.0, origin=(10, 0))
+    found = calibration.true_interface(seen)
+    x, y = np.array([[0, 180, -200, 90], [0, 160, -30, -170]], float)
+    np.testing.assert_allclose(found.z_at(x, y), height(x, y), atol=0.02)
+    assert calibration.focus_offset(0, 125) == pytest.approx(sag / 4)
+
+
+def test_a_place_that_the_beam_cannot_reach_is_refused():
+    barrel = [[0, 0, 0, -8, 0, -8, 0], [0, 0, 0, 0, -8, 0, -8]]
+    with pytest.raises(ValueError, match="outside the galvos' field"):
+        Calibration(np.eye(2), np.eye(2), (5, 5), distortion=barrel).offset_for(900, 0)

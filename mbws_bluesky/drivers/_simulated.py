@@ -25,6 +25,9 @@ from ._base import (
     StageDriver,
 )
 
+#: Seconds on the simulated clock after each move.
+AXIS_SETTLING = 0.02
+
 
 class Simulated(Driver):
     simulated = True
@@ -84,6 +87,7 @@ class _SimulatedAxis(Simulated, AxisDriver):
 
     def _start(self, target: float) -> None:
         distance = target - self.position()
+        self.world.clock += abs(distance) / self._speed + AXIS_SETTLING
         duration = abs(distance) / self._speed if self.world.settings.realtime else 0.0
         self._goal, self._arrival = float(target), time.monotonic() + duration
         self._velocity = float(np.sign(distance)) * self._speed
@@ -164,17 +168,26 @@ class SimulatedLaser(Simulated, LaserDriver):
 
 class SimulatedSlm(Simulated, SlmDriver):
     def __init__(
-        self, world: VirtualMicroscope, *, lut: Path | None = None, flatness: Path | None = None
+        self,
+        world: VirtualMicroscope,
+        *,
+        lut: Path | None = None,
+        flatness: Path | None = None,
+        settle: float = 0.05,
     ) -> None:
         Simulated.__init__(self, world)
         SlmDriver.__init__(self, SLM_SHAPE)
+        if settle < 0:
+            raise ValueError(f"settle must be 0 or more seconds, not {settle:g}.")
+        self._settle = settle
         self._lut = None if lut is None else read_lut(lut)
         self._flatness = None if flatness is None else read_flatness(flatness)
         if panel_levels(self.pattern(), self._lut, self._flatness).dtype != np.uint8:
             raise ValueError("lut must hold values from 0 to 255: the simulated panel has 8 bits.")
 
     def _show(self, pattern: NDArray[np.uint8]) -> None:
-        self.world.levels = panel_levels(pattern, self._lut, self._flatness)
+        self.world.panel.show(panel_levels(pattern, self._lut, self._flatness), self.world.clock)
+        self.world.clock += self._settle
 
 
 class SimulatedCamera(Simulated, CameraDriver):

@@ -1,8 +1,9 @@
 """The virtual sample and microscope. Only simulated drivers, tests and scoring use it."""
 
 from ._detector import Sees
-from ._microscope import CAMERA_FULL_SCALE, CAMERA_SHAPE, SLM_SHAPE, VirtualMicroscope
+from ._microscope import CAMERA_FULL_SCALE, CAMERA_SHAPE, VirtualMicroscope
+from ._panel import SLM_SHAPE
 from ._sample import rough_surface
-from ._settings import Simulation
+from ._settings import Simulation, random_faults
 
 __all__ = ["rough_surface"]

@@ -48,6 +48,9 @@ class Fluorescence:
         self.sample = Sample(settings.sample, settings.seed)
         self._slide = bead_slide(settings.seed)
         self._solver, self._optics = settings.solver, optics
+        self._bleaching = settings.bleaching * 1e-6
+        #: The share of its brightness that each bead has left, once it has lost some.
+        self._unbleached: dict[Point, float] = {}
         self._travel_per_depth = float(focal_shift_ratio(optics, optics.n_sample))
         self._spread_per_depth = 0.05 if settings.sample == "rough" else 0.018
 
@@ -61,6 +64,7 @@ class Fluorescence:
         self._kz = axial(self.kx**2 + self.ky**2, optics.k0 * optics.n_immersion)
         self._slide_transmission = phasor(self._kz * SLIDE_Z)
         self._waves = lru_cache(maxsize=256)(self._waves_to)
+        self._sagged = lru_cache(maxsize=512)(lambda sag: phasor(-self._kz * sag))
         self._transmission = lru_cache(maxsize=2048)(self._solve)
         self._dye_view = lru_cache(maxsize=1)(self._dye_geometry)
         self._view = lru_cache(maxsize=1)(self._bead_views)
@@ -74,81 +78,114 @@ class Fluorescence:
         return wavefront.transmission_at(self.kx, self.ky, 0.0) * np.float32(loss)
 
     def _beads(self, frame: Frame, on_slide: bool, reach: float, margin: float) -> NDArray:
+        top, bottom = frame.focal_range
         if on_slide:
-            return inside(self._slide, *frame.box(margin, frame.z - reach, frame.z + reach))
-        z = SURFACE_Z + (frame.z - SURFACE_Z) / self._travel_per_depth
-        return self.sample.beads(*frame.box(margin, z - reach, z + reach))
+            return inside(self._slide, *frame.box(margin, top - reach, bottom + reach))
+        top, bottom = SURFACE_Z + (frame.focal_range - SURFACE_Z) / self._travel_per_depth
+        return self.sample.beads(*frame.box(margin, top - reach, bottom + reach))
+
+    def _bleach(self, bead: Point, photons: float) -> float:
+        """A bead's brightness during a frame in which it would give these photons when fresh."""
+        left = self._unbleached.get(bead, 1.0)
+        self._unbleached[bead] = left * math.exp(-self._bleaching * photons)
+        return (left + self._unbleached[bead]) / 2
 
     def _waves_to(self, index: float, first: int, last: int, pitch: float) -> NDArray:
         return self._grid.waves((index - np.arange(first, last)) * pitch * self._stretch)
 
-    def _bead_views(self, frame: Frame, on_slide: bool, tilt: float) -> tuple[NDArray, list[tuple]]:
+    def _bead_views(
+        self, frame: Frame, on_slide: bool, tilt: float, lens: float
+    ) -> tuple[NDArray, list[tuple]]:
         """The defocus; and per bead, the pixels that it can light, its t(k) and the waves there."""
         # A bead's light is computed as far as an uncorrected focus spreads, in whole µm.
         spread = 0 if on_slide else round(self._spread_per_depth * max(frame.z - SURFACE_Z, 0))
         reach = min(3 + tilt + spread, 0.45 * self._grid.period / self._stretch)
-        beads, views = self._beads(frame, on_slide, 6.0 + 1.2 * spread, reach), []
+        beads, views = self._beads(frame, on_slide, 6.0 + lens + 1.2 * spread, reach), []
+        across, down = frame.pitches
         for bead, pixel in zip(beads.tolist(), frame.pixel_of(beads).tolist(), strict=True):
             columns, rows = (frame.near(index, reach) for index in pixel)
             if rows.start < rows.stop and columns.start < columns.stop:
                 t = self._slide_transmission if on_slide else self._transmission(tuple(bead))
-                left = self._waves(pixel[1], rows.start, rows.stop, frame.pitch)
-                right = self._waves(pixel[0], columns.start, columns.stop, frame.pitch)
-                views.append(((rows, columns), t, left, right.T))
+                if frame.curvature:
+                    t = t * self._sagged(round(frame.sag(*bead[:2]), 2))
+                left = self._waves(pixel[1], rows.start, rows.stop, down)
+                right = self._waves(pixel[0], columns.start, columns.stop, across)
+                views.append((tuple(bead), (rows, columns), t, left, right.T))
         return phasor(-self._kz * frame.z), views
 
-    def _solved_beads(self, frame: Frame, on_slide: bool, pupil: NDArray) -> NDArray:
+    def _solved_beads(self, frame: Frame, on_slide: bool, pupil: NDArray, dose: float) -> NDArray:
         image = np.zeros((frame.pixels, frame.pixels), np.float32)
-        defocus, views = self._view(frame, on_slide, self._tilt(pupil))
+        lens = self._lens(pupil) if on_slide else 0.0
+        defocus, views = self._view(frame, on_slide, self._tilt(pupil), lens)
         pupil = pupil * defocus
 
         def draw(first: int, last: int) -> None:
-            for (rows, columns), t, left, right in views:
+            for bead, (rows, columns), t, left, right in views:
                 top, bottom = max(first, rows.start), min(last, rows.stop)
                 if top < bottom:
                     field = left[top - rows.start : bottom - rows.start] @ (pupil * t) @ right
-                    image[top:bottom, columns] += np.square(np.square(np.abs(field)))
+                    light = np.square(np.square(np.abs(field)))
+                    if self._bleaching:
+                        light *= self._bleach(bead, dose * float(light.sum()))
+                    image[top:bottom, columns] += light
 
-        over_rows(draw, frame.pixels)
+        if self._bleaching:  # a bead must not be shared between threads
+            draw(0, frame.pixels)
+        else:
+            over_rows(draw, frame.pixels)
         blur = BEAD_SIGMA / frame.pitch
         return gaussian_filter(image, blur, mode="nearest", truncate=3) if blur > 0.4 else image
+
+    def _lens(self, pupil: NDArray) -> float:
+        """How far the pupil's mean curvature moves the focus in z, in steps of 4 µm."""
+        steps = pupil[:, 1:] * pupil[:, :-1].conj()
+        bend = abs(np.angle(np.vdot(steps[:, :-4], steps[:, 4:]))) / 4
+        per_step = (self._grid.period / (2 * np.pi)) ** 2
+        return 4.0 * round(bend * per_step * self._optics.k0 * self._optics.n_immersion / 4)
 
     def _tilt(self, pupil: NDArray) -> float:
         """How far the pupil's mean gradient moves the focus, in steps of 4 µm."""
         steps = np.vdot(pupil[:, :-1], pupil[:, 1:]), np.vdot(pupil[:-1], pupil[1:])
         return 4.0 * round(np.abs(np.angle(steps)).max() / (2 * np.pi) * self._grid.period / 4)
 
-    def _sketched_beads(self, frame: Frame, on_slide: bool) -> NDArray:
+    def _sketched_beads(self, frame: Frame, on_slide: bool, dose: float) -> NDArray:
         """Beads as spots that dim with depth like an uncorrected focus, whatever the SLM shows."""
         beads = self._beads(frame, on_slide, 4.0, 0.0)
         depth = np.zeros(len(beads)) if on_slide else beads[:, 2] - SURFACE_Z
         defocus = beads[:, 2] - depth * (1 - self._travel_per_depth) - frame.z
+        defocus -= frame.sag(beads[:, 0], beads[:, 1])
         position = frame.pixel_of(beads)
         pixel = np.rint(position).astype(int)
         miss = np.sum((position - pixel) ** 2, axis=1) * frame.pitch**2
         peak = np.exp(-(defocus**2) / (2 * AXIAL_SIGMA**2) - miss / (2 * 0.25**2))
         peak *= 0.4 / (1 + (depth / 45) ** 2) ** 1.5
         seen = ((pixel >= 0) & (pixel < frame.pixels)).all(axis=1)
+        if self._bleaching:
+            for index in np.flatnonzero(seen & (peak > 1e-4)).tolist():
+                peak[index] *= self._bleach(tuple(beads[index].tolist()), dose * peak[index])
         image = np.zeros((frame.pixels, frame.pixels), np.float32)
         np.add.at(image, (pixel[seen, 1], pixel[seen, 0]), peak[seen])
         return image
 
     def _dye_geometry(self, frame: Frame) -> tuple[NDArray, NDArray]:
-        """The surface's z under each pixel, and the vignetting there."""
+        """The piezo's z that puts each pixel on the surface, and the vignetting there."""
         x, y = frame.positions()
         off_axis = np.hypot(x + frame.stage[0], y + frame.stage[1])
-        return self.sample.height(x, y), np.exp(-((off_axis / VIGNETTING_RADIUS) ** 2))
+        height = self.sample.height(x, y) - frame.sag(x, y)
+        return height, np.exp(-((off_axis / VIGNETTING_RADIUS) ** 2))
 
     def dye(self, frame: Frame, on_slide: bool) -> NDArray | float:
-        if on_slide or frame.z > self.sample.deepest + 5 * AXIAL_SIGMA:
+        if on_slide or frame.focal_range[0] > self.sample.deepest + 5 * AXIAL_SIGMA:
             return 0.0
         height, vignetting = self._dye_view(replace(frame, z=0.0))
         return DYE_BRIGHTNESS * vignetting * ndtr((height - frame.z) / AXIAL_SIGMA)
 
-    def specimen(self, frame: Frame, on_slide: bool, pupil: NDArray) -> NDArray:
-        """``pupil`` is the field at (kx, ky), scaled so that its magnitudes sum to one."""
+    def specimen(self, frame: Frame, on_slide: bool, pupil: NDArray, exposure: float) -> NDArray:
+        """``pupil`` is the field at (kx, ky), scaled so that its magnitudes sum to one.
+
+        ``exposure`` is the µs at the reference power that give a pixel's dose.
+        """
+        brightness = SLIDE_BRIGHTNESS if on_slide else BEAD_BRIGHTNESS
         if frame.pitch * frame.pixels > WIDEST_SOLVED_FRAME:
-            beads = self._sketched_beads(frame, on_slide)
-        else:
-            beads = self._solved_beads(frame, on_slide, pupil)
-        return (SLIDE_BRIGHTNESS if on_slide else BEAD_BRIGHTNESS) * beads
+            return brightness * self._sketched_beads(frame, on_slide, brightness * exposure)
+        return brightness * self._solved_beads(frame, on_slide, pupil, brightness * exposure)

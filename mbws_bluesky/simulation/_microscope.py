@@ -1,6 +1,7 @@
 """The virtual microscope. It knows only what hardware would: its instruments' settings."""
 
 import threading
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +9,6 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..optics import (
-    LEVELS,
     REFERENCE_PIXELS,
     Interface,
     Optics,
@@ -17,17 +17,21 @@ from ..optics import (
     serial_blas,
     zernike_sum,
 )
-from ._detector import STRAY_LIGHT, Detector
+from ._detector import Detector
 from ._fluorescence import Fluorescence
 from ._frame import Frame
+from ._panel import SLM_SHAPE, Panel
 from ._sample import SURFACE_Z
 from ._settings import Simulation, rotation
 
-SLM_SHAPE = (1152, 1920)
 CAMERA_SHAPE = (544, 1024)
 CAMERA_FULL_SCALE = 4095
 #: The power (%) to which the brightnesses refer.
 REFERENCE_POWER = 20.0
+#: The distance from the axis, µm, to which `distortion` and `field_curvature` refer.
+FAULT_RADIUS = 250.0
+#: A frame's time over that of its pixels.
+FLYBACK = 1.2
 #: 1/e radius of the beam's field on the SLM, pixels.
 BEAM_RADIUS = 1200.0
 CAMERA_TO_SLM = rotation(3.7) @ np.diag([-2.31, 2.34])
@@ -40,17 +44,33 @@ class VirtualMicroscope:
         self.settings, self.optics = settings, optics
         self.positions = {"x": 0.0, "y": 0.0, "z": SURFACE_Z}
         self.selected = {"mirror": "out", "holder": settings.mounted}
-        self.levels: NDArray = np.zeros(SLM_SHAPE, np.uint8)
+        self.panel = Panel(settings)
+        #: Seconds that frames, moves and the SLM would have taken so far. Drift follows it.
+        self.clock = 0.0
         self.power, self.exposure = REFERENCE_POWER, 5.0
         self.shutter_open = False
 
-        self._response = phasor(2 * np.pi * (np.arange(LEVELS) / LEVELS) ** settings.slm_gamma)
+        #: For tests and scoring only.
+        self.true_optics = replace(optics, n_sample=optics.n_sample + settings.index_error)
+        self._laser_rng = np.random.default_rng([settings.seed, 5])
         self._field_to_sample = REFERENCE_PIXELS * np.linalg.inv(settings.M)
         self._rng = np.random.default_rng([settings.seed, 3])
         self._lock = threading.Lock()
         # Each channel has its own noise, so that adding one leaves the others' data as it was.
         further = (np.random.default_rng([settings.seed, 3, i]) for i in range(1, channels))
-        self.detectors = [Detector(r if settings.noise else None) for r in (self._rng, *further)]
+        self.detectors = [
+            Detector(rng if settings.noise else None, settings.read_noise)
+            for rng in (self._rng, *further)
+        ]
+
+    @property
+    def levels(self) -> NDArray:
+        return self.panel.levels
+
+    @property
+    def drifted(self) -> NDArray:
+        """How far the sample and the slide have moved by themselves, (x, y, z) µm."""
+        return np.multiply(self.settings.drift, self.clock / 60)
 
     @property
     def gain(self) -> float:
@@ -59,7 +79,7 @@ class VirtualMicroscope:
 
     @cached_property
     def _fluorescence(self) -> Fluorescence:
-        return Fluorescence(self.settings, self.optics)
+        return Fluorescence(self.settings, self.true_optics)
 
     @property
     def true_surface(self) -> Interface:
@@ -76,30 +96,42 @@ class VirtualMicroscope:
         light, settings, k_max = self._fluorescence, self.settings, self.optics.k_max
         # A place in the pupil is an angle, so its k falls as the wavelength grows.
         C = settings.C * self.optics.wavelength / Optics().wavelength
-        index, lit = pupil_pixels(light.kx, light.ky, C, settings.beam_center, SLM_SHAPE)
+        index, lit = pupil_pixels(light.kx, light.ky, C, settings.pupil_center, SLM_SHAPE)
         beam = self._beam(*np.unravel_index(index, SLM_SHAPE)[::-1]) * light.inside
         aberration = zernike_sum(settings.aberration, light.kx / k_max, light.ky / k_max)
         return index, (beam * lit / beam.sum()).astype(np.float32) * phasor(aberration)
 
-    def _rates(self, zoom: float, offset: tuple[float, float], pixels: int) -> list[NDArray]:
+    def _frame(self, zoom: float, offset: tuple[float, float], pixels: int, grain: float) -> Frame:
+        """The drift is rounded to ``grain`` µm, so that frames in turn can share their geometry."""
+        x, y = (self._field_to_sample @ offset).tolist()
+        (a, b), (c, d) = (self._field_to_sample / (zoom * pixels)).tolist()
+        dx, dy, dz = (np.rint(self.drifted / grain) * grain).tolist()
+        stage, z = (self.positions["x"] + dx, self.positions["y"] + dy), self.positions["z"] - dz
+        faults = np.array([self.settings.distortion, self.settings.field_curvature])
+        return Frame(
+            (x, y), stage, ((a, b), (c, d)), pixels, z, *(faults / FAULT_RADIUS**2).tolist()
+        )
+
+    def _rates(
+        self, zoom: float, offset: tuple[float, float], pixels: int, dwell: float
+    ) -> list[NDArray]:
         """Photons per µs in each channel."""
         on_slide = self.selected["holder"] == "slide"
         blocked = not self.shutter_open or self.selected["mirror"] == "in"
         if blocked or (on_slide and self.settings.slide == "blank"):
             return [np.zeros((pixels, pixels))] * len(self.detectors)
-        x, y = (self._field_to_sample @ offset).tolist()
-        (a, b), (c, d) = (self._field_to_sample / (zoom * pixels)).tolist()
-        stage = self.positions["x"], self.positions["y"]
-        frame = Frame((x, y), stage, ((a, b), (c, d)), pixels, self.positions["z"])
+        flicker = max(1 + self.settings.laser_noise * self._laser_rng.standard_normal(), 0)
+        excitation = (self.power * flicker / REFERENCE_POWER) ** 2
         seen = {detector.sees for detector in self.detectors}
         specimen = np.zeros((pixels, pixels))
         if seen != {"dye"}:
             index, beam = self._illumination
-            pupil = beam * self._response.take(self.levels.take(index))
-            specimen = self._fluorescence.specimen(frame, on_slide, pupil)
-        dye = self._fluorescence.dye(frame, on_slide)
+            frame = self._frame(zoom, offset, pixels, 0.002)
+            pupil = beam * self.panel.field(index, self.clock)
+            specimen = self._fluorescence.specimen(frame, on_slide, pupil, excitation * dwell)
+        dye = self._fluorescence.dye(self._frame(zoom, offset, pixels, 0.05), on_slide)
         light = {"all": specimen + dye, "specimen": specimen, "dye": np.zeros_like(specimen) + dye}
-        return [light[d.sees] * (self.power / REFERENCE_POWER) ** 2 for d in self.detectors]
+        return [light[d.sees] * excitation for d in self.detectors]
 
     def frame(
         self,
@@ -110,11 +142,13 @@ class VirtualMicroscope:
         row_shifts: tuple[float, float] = (0.0, 0.0),
     ) -> NDArray[np.uint16]:
         """Counts, ``[channel, row, column]``. Even and odd rows move by ``row_shifts`` pixels."""
-        frames = []
+        frames, half_time = [], FLYBACK * pixels**2 * dwell * 1e-6 / 2
         with self._lock, serial_blas():
-            rates = self._rates(zoom, offset, pixels)
+            self.clock += half_time  # a frame shows the microscope as it is in its middle
+            rates = self._rates(zoom, offset, pixels, dwell)
+            self.clock += half_time
             for detector, rate in zip(self.detectors, rates, strict=True):
-                photons = (rate + STRAY_LIGHT) * dwell
+                photons = (rate + self.settings.stray_light) * dwell
                 for parity, shift in enumerate(row_shifts):
                     if shift:
                         rows = photons[parity::2]
@@ -126,7 +160,7 @@ class VirtualMicroscope:
         """The SLM as the camera sees it, through an aperture that stops fine gratings' light."""
         picture = np.zeros(CAMERA_SHAPE)
         if self.shutter_open and self.selected["mirror"] == "in":
-            field = self._response[self.levels]
+            field = self.panel.reflected(self.panel.phases)[self.levels]
             binned = (field[::2, ::2] + field[1::2, ::2] + field[::2, 1::2] + field[1::2, 1::2]) / 4
             passed = np.abs(ndimage.gaussian_filter(binned, 1.2)) ** 2
             pixel = np.indices(CAMERA_SHAPE)[::-1] - np.array([498.2, 279.6])[:, None, None]

@@ -1,0 +1,75 @@
+"""Scoring against the simulator's truth, faults and all."""
+
+import numpy as np
+
+from mbws_bluesky.optics import Calibration, Pupil, compute_wavefront, zernike_sum
+
+
+def true_calibration(world):
+    """What a perfect `calibrate` would find."""
+    truth = world.settings
+    d, sag = 250 * truth.distortion, truth.field_curvature
+    return Calibration(
+        truth.M,
+        truth.M @ truth.C.T,
+        truth.pupil_center,
+        system_correction=np.negative(truth.aberration),
+        sign=truth.slm_sign,
+        response=np.abs(world.panel.phases),
+        unmodulated=truth.slm_unmodulated,
+        distortion=[[0, 0, 0, d, 0, d, 0], [0, 0, 0, 0, d, 0, d]],
+        curvature=(sag, 0, sag),
+    )
+
+
+def true_share(world, pattern, offset, piezo, method="wpm"):
+    """The signal at the brightest point of the focus that these settings make in the sample as it
+    now lies, over the most that this SLM could give there.
+
+    The surface, the index and the optics are the true ones. The best pattern gives each pixel the
+    level nearest the true wavefront, from whichever turn of the panel's span serves best.
+    """
+    truth, optics = world.settings, world.true_optics
+    aimed = 512 * np.linalg.solve(truth.M, offset)
+    landed = aimed * (1 + truth.distortion * (aimed @ aimed) / 250**2)
+    focus = piezo + truth.field_curvature * (landed @ landed) / 250**2 - world.drifted[2]
+    x, y = landed - (world.positions["x"], world.positions["y"]) - world.drifted[:2]
+    surface, z = world.true_surface, focus
+    for _ in range(4):
+        z += focus - surface.cone((x, y, z), optics).nominal_z
+    wavefront = compute_wavefront(surface, (x, y, z), optics, method)
+
+    def at_pixels(kx, ky):
+        lens = zernike_sum(truth.aberration, kx / optics.k_max, ky / optics.k_max)
+        return wavefront.transmission_at(kx, ky, focus) * np.exp(1j * lens)
+
+    pupil = Pupil(optics, 200)
+    k = np.array([pupil.kx[pupil.inside], pupil.ky[pupil.inside]])
+    columns, rows = np.rint(truth.C @ k + np.array([truth.pupil_center]).T).astype(int)
+    index = np.ravel_multi_index((rows, columns), pattern.shape)
+    t = at_pixels(*k) * world._beam(columns, rows)
+
+    top, left = rows.min() - 4, columns.min() - 4
+    panel = np.mgrid[left : columns.max() + 5, top : rows.max() + 5].astype(float)
+    k_of_pixels = np.tensordot(np.linalg.inv(truth.C), (panel.T - truth.pupil_center).T, 1)
+    wanted = np.rint(-np.angle(at_pixels(*k_of_pixels)).T * 256 / np.pi).astype(int) % 512
+    phases, best, ideal = world.panel.phases, 0, np.zeros_like(pattern)
+    for middle in phases.mean() + np.array([-0.5, 0, 0.5]):
+        goals = middle + (np.arange(512) * np.pi / 256 + np.pi) % (2 * np.pi) - np.pi
+        table = np.abs(goals[:, None] - phases).argmin(axis=1)
+        ideal[top : top + wanted.shape[0], left : left + wanted.shape[1]] = table[wanted]
+        best = max(best, abs(np.sum(t * world.panel.settled(ideal, index))))
+
+    field = np.zeros(pupil.inside.shape, complex)
+    field[pupil.inside] = t * world.panel.settled(pattern, index)
+    kz = np.sqrt((optics.k0 * optics.n_sample) ** 2 - pupil.kx**2 - pupil.ky**2)
+    near = np.linspace(-1.5, 1.5, 61)
+    planes = (field * np.exp(1j * kz * dz) for dz in np.linspace(-6, 6, 49))
+    return float(max(np.abs(pupil.focus(plane, near, near)).max() for plane in planes) / best) ** 4
+
+
+def share_now(bench, method="wpm"):
+    """`true_share` of the microscope as it stands, as after `correct_at`."""
+    scanner, world = bench.microscope.scanner, bench.world
+    offset = scanner.offset_x.get(), scanner.offset_y.get()
+    return true_share(world, world.levels, offset, world.positions["z"], method)

@@ -185,7 +185,7 @@ class Calibration:
             f"<Calibration{self.uid and ' ' + self.uid[:8]}: field {field_width:.0f} µm; pupil at "
             f"column {self.center[0]:.1f}, row {self.center[1]:.1f}; phase "
             f"{'rises' if self.sign > 0 else 'falls'} by {span:.2f}π; at {FIELD_UNIT:g} µm, "
-            f"distortion {excess:.1%} and curvature {self._focal_surface(radii).mean():.1f} µm; "
+            f"distortion {excess:.1%} and curvature {self.focal_surface(radii).mean():.1f} µm; "
             f"aberration {np.linalg.norm(self.system_correction):.2f} rad rms>"
         )
 
@@ -257,9 +257,10 @@ class Calibration:
 
         The piezo must be that much short of a wavefront's ``nominal_z``.
         """
-        return float(self._focal_surface((x, y)))
+        return float(self.focal_surface((x, y)))
 
-    def _focal_surface(self, points: ArrayLike) -> NDArray:
+    def focal_surface(self, points: ArrayLike) -> NDArray:
+        """`focus_offset` for many points, ``[2, ...]``."""
         coefficients = self.curvature or np.zeros(CURVATURE_TERMS)
         return np.tensordot(coefficients, field_terms(points, CURVATURE_TERMS), 1)
 
@@ -285,7 +286,7 @@ class Calibration:
             z = map_coordinates(z, index, order=3, mode="nearest")
             valid = map_coordinates(valid, index, order=0, mode="grid-constant")
             origin = (low + high) / 2
-        return replace(seen, z=z + self._focal_surface(points), valid=valid, origin=tuple(origin))
+        return replace(seen, z=z + self.focal_surface(points), valid=valid, origin=tuple(origin))
 
     def to_dict(self) -> dict[str, object]:
         """Plain lists and numbers, less what was not measured; ``Calibration(**d)`` goes back."""

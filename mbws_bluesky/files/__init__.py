@@ -1,6 +1,7 @@
 """A lab's own files: stacks, frames, targets, calibrations and SLM tables and images."""
 
 from ._calibration import read_calibration, write_calibration
+from ._geometry import describe_steps
 from ._ome import write_ome_tiff
 from ._slm import read_flatness, read_lut, write_slm_image
 from ._stack import read_frames, read_stack

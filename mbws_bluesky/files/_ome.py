@@ -1,51 +1,14 @@
-"""OME-TIFF: its voxel sizes, and writing it."""
+"""Writing OME-TIFF."""
 
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._images import check_size
 from ._text import PathLike, replacing
-from ._units import microns_per
 
 # Classic TIFF ends at 4 GiB, and its tags need room too.
 _BIGTIFF_BYTES = 2**32 - 2**27
-
-
-def ome_pixels(path: Path, xml: str) -> ElementTree.Element | None:
-    """The first image's ``Pixels`` element, if its size is within the limit."""
-    pixels = ElementTree.fromstring(xml).find("{*}Image/{*}Pixels")
-    if pixels is not None:
-        # Before tifffile lists every frame that the description claims.
-        check_size(path, [int(pixels.get(f"Size{axis}", 1)) for axis in "XYZCT"], np.uint8)
-    return pixels
-
-
-def _length(element: ElementTree.Element, name: str, default_unit: str) -> float | None:
-    value, microns = element.get(name), microns_per(element.get(f"{name}Unit", default_unit))
-    return float(value) * microns if value and microns else None
-
-
-def ome_geometry(pixels: ElementTree.Element, depth: int) -> dict[str, Any]:
-    """What an OME description says of pixel size, z step and z positions, in µm."""
-    x, y, step = (_length(pixels, f"PhysicalSize{axis}", "µm") for axis in "XYZ")
-    geometry: dict[str, Any] = {"z_step": step}
-    if x and y:
-        geometry["pixel"] = (x, y)
-    planes = {int(plane.get("TheZ", 0)): plane for plane in pixels.findall("{*}Plane")[::-1]}
-    if depth > 1 and set(planes) == set(range(depth)):
-        z = np.array([_length(planes[i], "PositionZ", "µm") for i in range(depth)], dtype=float)
-        # A position has no default unit, so one without is used only if the step bears it out.
-        trusted = microns_per(planes[0].get("PositionZUnit", "")) or (
-            step and np.allclose(abs(np.diff(z)), abs(step), rtol=0.2)
-        )
-        if trusted and np.isfinite(z).all() and len(set(z)) == depth:
-            geometry["z"] = z
-    return geometry
 
 
 def _in_ome_type(data: NDArray) -> NDArray:

@@ -7,6 +7,7 @@ frames, volume after volume. A file may end anywhere in that order, and the next
 import json
 import math
 import re
+from bisect import bisect_left
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -15,7 +16,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._images import Recording, check_channel, damaged
+from ._axes import Choice, check_part, choose_position
+from ._geometry import Pixel, Statement
+from ._images import Recording, Unreadable, damaged
 from ._tiff import tiff_file
 
 if TYPE_CHECKING:
@@ -40,6 +43,12 @@ class Header:
         """Every number in a value; true and false are 1 and 0."""
         text = self.values.get(name, "").lower().replace("true", "1").replace("false", "0")
         return np.array(re.findall(r"-?(?:inf|[\d.]+(?:e[-+]?\d+)?)", text), dtype=float)
+
+    def matrix(self, name: str) -> NDArray:
+        """A value's rows and columns; one row if it is a list."""
+        numbers = self.numbers(name)
+        rows = len(re.findall(r";|\][\s,]*\[", self.values.get(name, "").replace("];[", ";"))) + 1
+        return numbers.reshape(1 if numbers.size % rows else rows, -1)
 
     def count(self, name: str, default: int) -> int:
         """A whole number; ``default`` if it is absent, empty or Inf."""
@@ -90,7 +99,7 @@ def _parts(path: Path, average: int) -> list[_Part]:
     own = int(name[2]) if name else 0
     while parts[0].continues:
         if own - len(parts) not in numbered:
-            raise ValueError(
+            raise Unreadable(
                 f"{path}: the file before {parts[0].path.name} is missing, so its frames cannot be "
                 "told apart. Put all files of the acquisition in one folder."
             )
@@ -108,14 +117,14 @@ def _parts(path: Path, average: int) -> list[_Part]:
     for before, after in pairwise(parts):
         step = int(after.path.stem.split("_")[-1]) - int(before.path.stem.split("_")[-1])
         if step != 1 or (after.first or 0) - (before.last or 0) > average:
-            raise ValueError(
+            raise Unreadable(
                 f"{path}: frames are missing between {before.path.name} and {after.path.name}. "
                 "Put all files of the acquisition in one folder."
             )
     return parts
 
 
-def _pixel(header: Header) -> tuple[float, float] | None:
+def _pixel(header: Header) -> Pixel | None:
     corners = header.numbers("hRoiManager.imagingFovUm")
     columns = header.count("hRoiManager.pixelsPerLine", 0)
     rows = header.count("hRoiManager.linesPerFrame", 0)
@@ -125,32 +134,68 @@ def _pixel(header: Header) -> tuple[float, float] | None:
     return math.dist(a, b) / columns, math.dist(b, c) / rows
 
 
-def _positions(header: Header, slices: int) -> NDArray:
-    """z as the header lists it: for each slice, or for each frame of a volume."""
+def _own_column(header: Header, name: str, slices: int, channel: int) -> NDArray | None:
+    """This channel's z, where each beam has its own focus and detector, and so its own column."""
+    table = header.matrix(name)
+    if min(table.shape) < 2:
+        return None
+    if len(table) % slices and not table.shape[1] % slices:
+        table = table.T
+    saved = header.numbers("hChannels.channelSave").astype(int)
+    column = channel if len(saved) in (0, table.shape[1]) else saved[channel] - 1
+    return table[:, column] if 0 <= column < table.shape[1] else None
+
+
+def _positions(header: Header, slices: int, channel: int) -> tuple[NDArray, tuple[str, ...]]:
+    """z as the header lists it, for each slice or each frame of a volume; and any remark on it."""
+    if (own := _own_column(header, "hStackManager.zs", slices, channel)) is not None:
+        return own, ()
     z = header.numbers("hStackManager.zs")
+    # From 2020 on, zs is the first actuator's alone.
+    own = _own_column(header, "hStackManager.zsAllActuators", slices, channel)
+    if own is not None and np.ptp(own) and not np.array_equal(own, z):
+        return own, (f"lists z for several actuators; channel {channel} was given its own column.",)
     relative = header.numbers("hStackManager.zsRelative")
     if z.size and z.size == relative.size:
         # Headers round to six digits, which costs more far from the stage's zero.
         finer = z[0] + relative - relative[0]
-        return finer if np.allclose(finer, z, rtol=1e-5, atol=0) else z
-    return z if z.size else np.arange(slices) * header.numbers("hStackManager.stackZStepSize")[0]
+        z = finer if np.allclose(finer, z, rtol=1e-5, atol=0) else z
+    elif not z.size:
+        z = np.arange(slices) * header.numbers("hStackManager.stackZStepSize")[0]
+    return z, ()
 
 
-def _with_layout(recording: Recording, header: Header, average: int) -> Recording:
-    """Add which slice each frame shows, or why the frames are no z-stack."""
+def _step(header: Header) -> float | None:
+    """The step beside the positions, unless it is only what was last typed and not used."""
+    definition = header.values.get("hStackManager.stackDefinition")
+    if "arbitrary" in (definition or "") or header.count("hFastZ.useArbitraryZs", 0):
+        return None
+    step = header.numbers("hStackManager.actualStackZStepSize")
+    if not step.size and definition is None:
+        step = header.numbers("hStackManager.stackZStepSize")
+    return abs(step[0]) if step.size else None
+
+
+class _NoStack(Exception):
+    """Why the frames are no z-stack. They can still be read as frames."""
+
+
+def _volume(header: Header, average: int, channel: int) -> tuple[NDArray, NDArray, tuple[str, ...]]:
+    """The slice that each frame of a volume shows (-1 in flyback), the slices' z, and remarks."""
 
     def setting(name: str, default: int) -> int:
         return header.count(f"hStackManager.{name}", default)
 
-    frames = recording.shape[0]
+    if header.count("hRoiManager.mroiEnable", 0):
+        raise _NoStack("holds multiple ROIs. Record the survey as one frame.")
     # numSlices keeps whatever was last typed, even with stacks switched off.
     slices = min(setting("actualNumSlices", setting("numSlices", 1)), _MAX_FRAMES_PER_VOLUME)
-    z = _positions(header, slices) if setting("enable", 1) and slices > 1 else np.zeros(1)
+    stacked = setting("enable", 1) and slices > 1
+    z, remarks = _positions(header, slices, channel) if stacked else (np.zeros(1), ())
     if len(set(z)) < 2:
-        return replace(
-            recording,
-            refusal="is a ScanImage time series at one depth, not a z-stack. Record it with the "
-            "stack controls enabled; read_frames gives the frames as they are.",
+        raise _NoStack(
+            "is a ScanImage time series at one depth, not a z-stack. Record it with the stack "
+            "controls enabled; read_frames gives the frames as they are."
         )
     mode = header.values.get("hStackManager.stackMode")
     fast = "fast" in mode if mode else header.count("hFastZ.enable", 0)
@@ -161,64 +206,94 @@ def _with_layout(recording: Recording, header: Header, average: int) -> Recordin
             flyback = header.count("hFastZ.numDiscardFlybackFrames", 0)
         flyback = setting("numFramesPerVolumeWithFlyback", per_volume + flyback) - per_volume
     if per_volume % len(z) or not 0 < per_volume <= per_volume + flyback < _MAX_FRAMES_PER_VOLUME:
-        reason = f"lists {len(z)} z positions for {per_volume} frames a volume"
-        return replace(recording, refusal=f"{reason}. Use one z actuator, or see read_frames.")
-
-    distinct = list(dict.fromkeys(z))
-    index = np.repeat([distinct.index(position) for position in z], per_volume // len(z))
+        raise _NoStack(
+            f"lists {len(z)} z positions for {per_volume} frames a volume. Use one z actuator, or "
+            "see read_frames."
+        )
+    distinct = {position: i for i, position in enumerate(dict.fromkeys(z))}
+    index = np.repeat([distinct[position] for position in z], per_volume // len(z))
     if per_volume % average or np.ptp(index.reshape(-1, average), axis=1).any():
-        return replace(
-            recording,
-            refusal=f"was averaged over {average} frames on saving, which mixes slices. Record it "
-            "with a number of frames per slice that the averaging divides.",
+        raise _NoStack(
+            f"was averaged over {average} frames on saving, which mixes slices. Record it with a "
+            "number of frames per slice that the averaging divides."
         )
     # Averaging on saving divides the frames of a slice, but a flyback still takes a whole page.
-    index = index[::average]
-    volume = np.concatenate([index, np.full(math.ceil(flyback / average), -1)])
-    if frames < len(index):
+    volume = np.concatenate([index[::average], np.full(math.ceil(flyback / average), -1)])
+    return volume, np.array(list(distinct)), remarks
+
+
+def _as_stack(recording: Recording, header: Header, volume: NDArray, z: NDArray) -> Recording:
+    """Add which slice each frame shows, and where."""
+    frames, needed, remarks = recording.shape[0], np.count_nonzero(volume >= 0), recording.remarks
+    if frames < needed:
         return replace(
             recording,
-            refusal=f"is truncated: it holds {frames} of the {len(index)} frames of one volume. "
+            refusal=f"is truncated: it holds {frames} of the {needed} frames of one volume. "
             "If the acquisition was split over files, put them all in one folder.",
         )
-    shown, spare, remark = np.resize(volume, frames), frames % len(volume), ""
-    if 0 < spare < len(index):
+    shown, spare = np.resize(volume, frames), frames % len(volume)
+    if 0 < spare < needed:
         shown[-spare:] = -1
-        remark = f"ends in mid-volume; its last {spare} frames were left out."
-    return replace(recording, slices=shown, z=np.array(distinct), remark=remark)
+        remarks += (f"ends in mid-volume; its last {spare} frames were left out.",)
+    stated = tuple(header.count(f"hRoiManager.{n}", 0) for n in ("linesPerFrame", "pixelsPerLine"))
+    if _pixel(header) and stated != recording.shape[1:]:
+        remarks += (
+            f"has frames of {recording.shape[1:]} (rows, columns), but {stated} in its header. If "
+            "they were binned rather than cropped, the header's pixel size is wrong: give pitch.",
+        )
+    statement = replace(recording.statements[0], z_step=_step(header), z=z)
+    return replace(recording, slices=shown, statements=(statement,), remarks=remarks)
 
 
-def describe_scanimage(path: Path, tiff: "TiffFile", channel: int) -> Recording:
+def _load(parts: list[_Part], pages: range, shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
+    """Some pages, numbered through all files."""
+    frames, passed = np.empty(shape, dtype), 0
+    for part in parts:
+        own = range(bisect_left(pages, passed), bisect_left(pages, passed + part.pages))
+        if own:
+            with tiff_file(part.path) as file:
+                for frame in own:
+                    frames[frame] = file.pages[pages[frame] - passed].asarray()
+        passed += part.pages
+    return frames
+
+
+def describe_scanimage(path: Path, tiff: "TiffFile", choice: Choice) -> Recording:
     """Describe the whole acquisition that an open ScanImage file belongs to."""
     page = tiff.pages.first
     header = Header(page)
     if not header.values:
-        raise ValueError(f"{path} is from ScanImage 5.0 or older. Save it again from Fiji.")
+        raise Unreadable(f"{path} is from ScanImage 5.0 or older. Save it again from Fiji.")
+    if choice.axes:
+        raise Unreadable(f"{path} is from ScanImage, whose header orders it. Leave axes out.")
     saved = header.numbers("hChannels.channelSave").astype(int)
     channels = max(len(saved), 1)
-    check_channel(path, channel, channels)
+    channel = check_part(path, "channel", choice.channel, channels)
+    choose_position(path, choice.position, 1)
     average = max(header.count("hScan2D.logAverageFactor", 1), 1)
     parts = _parts(path, average)
-    count = sum(part.pages for part in parts) // channels
-    shape, dtype = (count, page.imagelength, page.imagewidth), np.dtype(page.dtype)
-    if not count:
+    pages = range(channel, sum(part.pages for part in parts) // channels * channels, channels)
+    if not pages:
         raise damaged(path, "it lacks a channel of its first frame")
+    try:
+        (volume, z, remarks), refusal = _volume(header, average, channel), ""
+    except _NoStack as reason:
+        volume, z, remarks, refusal = np.zeros(1, int), np.zeros(1), (), str(reason)
+    if choice.time is not None:
+        volumes = max((len(pages) + np.count_nonzero(volume < 0)) // len(volume), 1)
+        pages = pages[check_part(path, "time", choice.time, volumes) * len(volume) :][: len(volume)]
 
-    def load() -> NDArray:
-        frames, done, passed = np.empty(shape, dtype), 0, 0
-        for part in parts:
-            with tiff_file(part.path) as file:
-                for i in range((channel - passed) % channels, part.pages, channels)[: count - done]:
-                    frames[done] = file.pages[i].asarray()
-                    done += 1
-            passed += part.pages
-        return frames
-
+    shape, dtype = (len(pages), page.imagelength, page.imagewidth), np.dtype(page.dtype)
     offsets = header.numbers("hChannels.channelOffset")
     number = saved[channel] if len(saved) else 1
-    offset = offsets[number - 1] if 0 < number <= len(offsets) else 0
-    files = tuple(part.path for part in parts)
-    recording = Recording(files, shape, dtype, load, pixel=_pixel(header), offset=offset)
-    if header.count("hRoiManager.mroiEnable", 0):
-        return replace(recording, refusal="holds multiple ROIs. Record the survey as one frame.")
-    return _with_layout(recording, header, average)
+    recording = Recording(
+        tuple(part.path for part in parts),
+        shape,
+        dtype,
+        lambda: _load(parts, pages, shape, dtype),
+        (Statement("its ScanImage header", _pixel(header)),),
+        offset=offsets[number - 1] if 0 < number <= len(offsets) else 0,
+        refusal=refusal,
+        remarks=remarks,
+    )
+    return recording if refusal else _as_stack(recording, header, volume, z)

@@ -1,20 +1,24 @@
 """An SLM's files: its phase-response table, its flatness map and the patterns it shows."""
 
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._images import NoSuchChannel
+from ._axes import NoSuchPart
 from ._stack import read_frames
 from ._text import PathLike, read_text, replacing
+from ._variables import describe_variables, is_mat, read_small_arrays
 
 LEVELS = 256
+_ROW_COUNTS = [LEVELS << bits for bits in range(9)]
 
 
 def _lut_rows(path: PathLike) -> list[list[int]]:
     rows: list[list[int]] = []
+    previous = ""
     for number, line in enumerate(read_text(path).split("\n"), 1):
         cells = re.findall(r"[^\s,;|\"']+", line.split("#")[0])
         numeric = cells[:1] == ["0"] or all(re.fullmatch(r"[-+.\deE]+", c) for c in cells)
@@ -34,8 +38,37 @@ def _lut_rows(path: PathLike) -> list[list[int]]:
                 f"{path}, line {number}: expected {len(rows[0])} numbers, as in the rows above, "
                 f"not `{line.strip()[:60]}`."
             )
+        if rows and re.fullmatch(r"[1-9]\d?\.000", cells[-1]) and "." not in previous:
+            raise ValueError(
+                f"{path}, line {number}: the '.' in {cells[-1]} may mark decimals or thousands. "
+                "Write whole numbers without either."
+            )
         rows.append([int(value) for value in values])
+        previous = cells[-1]
     return rows
+
+
+def _mat_rows(path: Path) -> list[list[int]]:
+    arrays = {name: array.squeeze() for name, array in read_small_arrays(path).items()}
+    tables = {
+        name: array if len(array) == max(array.shape) else array.T
+        for name, array in arrays.items()
+        if array.ndim in (1, 2)
+        and max(array.shape) >= LEVELS
+        and array.size <= 2 * max(array.shape)
+    }
+    named = [table for name, table in tables.items() if name.lower() == "lut"]
+    if len(found := named or list(tables.values())) != 1:
+        shapes = describe_variables({name: array.shape for name, array in arrays.items()})
+        raise ValueError(
+            f"{path} holds {shapes}. Save the table as LUT: 256 outputs, or levels and outputs."
+        )
+    table = found[0]
+    if not ((table >= 0) & (table <= 65535) & (table == np.rint(table))).all():
+        raise ValueError(
+            f"{path}: a table holds whole numbers from 0 to 65535. Round it to levels."
+        )
+    return table.astype(int).reshape(len(table), -1).tolist()
 
 
 def read_lut(path: PathLike) -> NDArray:
@@ -45,15 +78,16 @@ def read_lut(path: PathLike) -> NDArray:
     ----------
     path
         Rows of a level and its output value, as in Meadowlark's ``.lut`` files, or of output
-        values alone. The rows span 2π evenly; there are 256, or a power of two up to 65,536.
+        values alone; as text or in a ``.mat`` file. The rows span 2π evenly; there are 256, or a
+        power of two up to 65,536.
 
     Returns
     -------
     ndarray
         The output for each of 256 linear phase levels: uint8 if the file's values fit, else uint16.
     """
-    rows = _lut_rows(path)
-    if len(rows) not in [LEVELS << bits for bits in range(9)]:
+    rows = _mat_rows(Path(path)) if is_mat(path) else _lut_rows(path)
+    if len(rows) not in _ROW_COUNTS:
         raise ValueError(
             f"{path} has {len(rows)} rows of numbers. A phase table has 256, or a power of two "
             "up to 65,536. Is it complete?"
@@ -79,8 +113,8 @@ def read_flatness(path: PathLike) -> NDArray[np.uint8]:
     Parameters
     ----------
     path
-        An 8-bit BMP, PNG, TIFF or ``.npy`` image of grey levels, or a floating-point ``.npy`` or
-        TIFF image in radians.
+        A BMP, PNG, TIFF, ``.npy`` or ``.mat`` image: of 8-bit grey levels, or of radians in
+        floating point.
 
     Returns
     -------
@@ -90,7 +124,7 @@ def read_flatness(path: PathLike) -> NDArray[np.uint8]:
     frames = read_frames(path)
     try:
         grey = all(np.array_equal(frames, read_frames(path, colour)) for colour in (1, 2))
-    except NoSuchChannel:
+    except NoSuchPart:
         grey = True
     if len(frames) > 1 or not grey:
         raise ValueError(f"{path} holds several frames or colours. Save one grey image.")
@@ -98,8 +132,16 @@ def read_flatness(path: PathLike) -> NDArray[np.uint8]:
     if image.dtype.kind == "f":
         if not np.isfinite(image).all():
             raise ValueError(f"{path} holds NaN or infinite phases. Set them to 0.")
-        turns = image.astype(float) / (2 * np.pi)
-        return (np.rint(turns * LEVELS) % LEVELS).astype(np.uint8)
+        # MATLAB keeps grey levels as doubles too, and no phases are all whole radians.
+        if np.ptp(image) < 2 * np.pi or (image != np.rint(image)).any():
+            turns = image.astype(float) / (2 * np.pi)
+            return (np.rint(turns * LEVELS) % LEVELS).astype(np.uint8)
+        warnings.warn(
+            f"{path} holds only whole numbers, so they were taken as grey levels (256 is 2π), not "
+            "as radians. Save it as uint8 to confirm that.",
+            UserWarning,
+            stacklevel=2,
+        )
     if image.min() < 0 or image.max() >= LEVELS:
         raise ValueError(
             f"{path} holds levels from {image.min()} to {image.max()}, and does not say which is "

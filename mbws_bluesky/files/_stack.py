@@ -2,113 +2,111 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._images import (
-    TIFF_SUFFIXES,
-    Recording,
-    check_size,
-    existing,
-    images_in,
-    in_number_order,
-    native,
-    open_npy,
-    open_picture,
-)
+from ._arrays import open_npy, open_picture
+from ._axes import Choice
+from ._folders import files_in, open_series
+from ._geometry import Given, Voxels
+from ._images import TIFF_SUFFIXES, Recording, check_size, native
+from ._ome_set import describe_ome, open_companion
 from ._scanimage import describe_scanimage, is_scanimage
+from ._series import describe_series
 from ._text import PathLike
-from ._tiff import describe_tiff, tiff_file
+from ._tiff import tiff_file
+from ._variables import open_variable
+from ._vendors import open_czi, open_lif, open_nd2, open_oif, open_oir
+from ._zarr import MARKERS, open_zarr
 
 if TYPE_CHECKING:
     from ..analysis import Stack
 
 
-def _open_file(path: Path, channel: int) -> Recording:
-    if path.suffix.lower() == ".npy":
-        return open_npy(path, channel)
-    if path.suffix.lower() not in TIFF_SUFFIXES:
-        return open_picture(path, channel)
+def _open_tiff(path: Path, choice: Choice) -> Recording:
     with tiff_file(path) as tiff:
-        return (describe_scanimage if is_scanimage(tiff) else describe_tiff)(path, tiff, channel)
+        if is_scanimage(tiff):
+            return describe_scanimage(path, tiff, choice)
+        # Micro-Manager's own index is more to be trusted than the OME description beside it.
+        if tiff.is_ome and not tiff.is_mmstack:
+            return describe_ome(path, tiff, choice)
+        return describe_series(path, tiff, choice)
 
 
-def _open_folder(folder: Path, channel: int) -> Recording:
-    files = images_in(folder)
-    first = _open_file(files[0], channel)
-    if {file.resolve() for file in files} <= {file.resolve() for file in first.files}:
-        return first  # one recording that spans the files
-    files = in_number_order(files)
-    check_size(folder, (len(files), *first.shape), first.dtype)
-    parts = [_open_file(file, channel) for file in files]
-    for file, part in zip(files, parts, strict=True):
-        if len(part.files) > 1:
-            raise ValueError(f"{folder} holds several recordings. Name a file of the one you need.")
-        if (part.shape[1:], part.dtype) != (first.shape[1:], first.dtype):
-            raise ValueError(
-                f"{file} holds {part.dtype} {part.shape[1:]}, unlike the {first.dtype} "
-                f"{first.shape[1:]} of {first.files[0].name}. Keep one series in the folder."
-            )
-    shape = (sum(part.shape[0] for part in parts), first.shape[1], first.shape[2])
-    several = "holds files of several frames each. Name the file with the stack."
-    return Recording(
-        tuple(files),
-        shape,
-        first.dtype,
-        lambda: np.concatenate([part.load() for part in parts]),
-        pixel=first.pixel if all(part.pixel == first.pixel for part in parts) else None,
-        offset=first.offset,
-        refusal=several if shape[0] > len(files) else "",
-    )
+_Reader = Callable[[Path, Choice], Recording]
+# A folder's frames are of these kinds; other files beside them are notes or results.
+_FRAME_READERS: dict[str, _Reader] = {
+    **dict.fromkeys((*TIFF_SUFFIXES, ".lsm"), _open_tiff),
+    **dict.fromkeys((".png", ".bmp"), open_picture),
+    ".npy": open_npy,
+}
+_READERS: dict[str, _Reader] = {
+    **_FRAME_READERS,
+    **dict.fromkeys((".mat", ".h5", ".hdf5", ".hdf", ".he5", ".nc"), open_variable),
+    **dict.fromkeys((".oif", ".oib"), open_oif),
+    ".ome": open_companion,
+    ".nd2": open_nd2,
+    ".czi": open_czi,
+    ".lif": open_lif,
+    ".oir": open_oir,
+}
 
 
-def _open(path: PathLike, channel: int) -> Recording:
-    found = existing(path)
-    recording = (_open_folder if found.is_dir() else _open_file)(found, channel)
+def _open_file(path: Path, choice: Choice) -> Recording:
+    reader = _READERS.get(".ome" if path.name.endswith(".ome.xml") else path.suffix.lower())
+    if path.name in MARKERS:
+        path = path.parent
+    if path.is_dir():
+        reader = open_zarr
+    if reader is None:
+        raise ValueError(
+            f"{path} is not TIFF, PNG, BMP, .npy, .mat, HDF5, OME-Zarr, .nd2, .czi, .lif, .oib, "
+            ".oif or .oir. Save it as one of these."
+        )
+    if choice.variable is not None and reader is not open_variable:
+        raise ValueError(f"{path} has no variables, as .mat and HDF5 have. Leave variable out.")
+    return reader(path, choice)
+
+
+def _open(path: PathLike, choice: Choice) -> Recording:
+    found = Path(path)
+    if not found.exists():
+        raise FileNotFoundError(f"{found} does not exist.")
+    if not found.is_dir() or any((found / marker).exists() for marker in MARKERS):
+        recording = _open_file(found, choice)
+    else:
+        kinds = ([".ome"], _FRAME_READERS, _READERS)  # a companion file describes the rest
+        files = next(filter(None, (files_in(found, suffixes) for suffixes in kinds)), None)
+        if files is None:
+            raise ValueError(f"{found} holds no TIFF, PNG, BMP, .npy or other image files.")
+        recording = open_series(found, files, lambda file: _open_file(file, choice))
     check_size(found, recording.shape, recording.dtype)
     return recording
 
 
-def read_frames(path: PathLike, channel: int = 0) -> NDArray:
+def read_frames(
+    path: PathLike,
+    channel: int = 0,
+    *,
+    time: int | None = None,
+    position: int | None = None,
+    variable: str | None = None,
+    axes: str | None = None,
+) -> NDArray:
     """Read frames as they were saved, without geometry, averaging or correction.
 
-    Parameters
-    ----------
-    path
-        A TIFF, PNG, BMP or ``.npy`` file, or a folder of numbered ones.
-    channel
-        Which of the saved channels or colours, from 0.
+    It takes one picture, or whatever `read_stack` does, with the same options.
 
     Returns
     -------
     ndarray
-        ``[n, y, x]``, also for a single image.
+        ``[n, y, x]``, also for a single image; time after time, unless one is chosen.
     """
-    return native(_open(path, channel).load())
-
-
-def _voxels(
-    path: PathLike, recording: Recording, depth: int, pitch: float | None, z_step: float | None
-) -> tuple[tuple[float, float], NDArray]:
-    """The pixel's size along x and y and each slice's z: the caller's word, else the file's."""
-    pixel = recording.pixel if pitch is None else (pitch, pitch)
-    if pixel and not all(0 < size < math.inf for size in pixel):
-        pixel = None
-    step, z = (recording.z_step, recording.z) if z_step is None else (z_step, None)
-    if z is None and step and math.isfinite(step):
-        z = np.arange(depth) * float(step)
-        z += (0 if recording.z is None else recording.z.min()) - z.min()
-    if pixel is None or z is None:
-        lacks = [
-            *([("pixel size", "pitch (µm per pixel)")] if pixel is None else []),
-            *([("z step", "z_step (µm per slice)")] if z is None else []),
-        ]
-        sizes, options = (" and ".join(words) for words in zip(*lacks, strict=True))
-        raise ValueError(f"{path} does not state its {sizes}. Give {options}.")
-    return pixel, z
+    return native(_open(path, Choice(channel, time, position, variable, axes)).load())
 
 
 def _average(frames: NDArray, slices: NDArray, depth: int) -> NDArray:
@@ -124,22 +122,46 @@ def _average(frames: NDArray, slices: NDArray, depth: int) -> NDArray:
 
 
 def read_stack(
-    path: PathLike, channel: int = 0, pitch: float | None = None, z_step: float | None = None
+    path: PathLike,
+    channel: int = 0,
+    pitch: float | None = None,
+    z_step: float | None = None,
+    *,
+    field: float | None = None,
+    reverse_z: bool = False,
+    time: int | None = None,
+    position: int | None = None,
+    variable: str | None = None,
+    axes: str | None = None,
 ) -> "Stack":
     """Read a z-stack with its geometry.
 
     Parameters
     ----------
     path
-        A ScanImage, ImageJ, OME or plain TIFF file, a ``.npy`` file ``[z, y, x]``, or a folder of
-        numbered frames. Of a recording that spans files, name any one.
+        A TIFF, ``.npy``, ``.mat`` or HDF5 file, OME-Zarr, or a folder of numbered frames; with the
+        extra ``formats``, also a Nikon, Zeiss, Leica or Olympus file. Of a recording that spans
+        files, name any one.
     channel
         Which of the saved channels, from 0.
     pitch
-        µm per pixel, in place of the file's.
+        µm per pixel along a row, in place of the file's. Oblong pixels keep their shape.
     z_step
-        µm from one slice to the next, in place of the file's; negative if the frames run towards
-        the objective.
+        µm from one slice to the next, in place of the file's. The file's direction stays, unless
+        the step is negative: that says that the frames run towards the objective.
+    field
+        Or, in place of ``pitch``: µm along the frame's longer side.
+    reverse_z
+        Turn the stack round, if its z grows towards the objective.
+    time
+        Which time point or volume, from 0. By default all are averaged.
+    position
+        Which stage position, scene or image, from 0. Required if there are several.
+    variable
+        Which array of a ``.mat`` or HDF5 file. Required if several could be the stack.
+    axes
+        What the array's axes are, as in ``"zcyx"``, of t, p (position), c, z, y and x. Where
+        the file does not say, they are ``"zyx"``, or ``"yxz"`` in a ``.mat`` file.
 
     Returns
     -------
@@ -150,25 +172,20 @@ def read_stack(
     Raises
     ------
     ValueError
-        If a voxel size is neither stated nor given, or the file is a time series, is truncated,
-        or holds over 8 GiB of pixels.
+        If a voxel size is neither stated nor given, a choice is left open, or the file is a
+        time series, is truncated, or has over 8 GiB of pixels to read.
+    ImportError
+        If the file needs the extra ``formats``.
 
     Warns
     -----
     UserWarning
-        If pixels are saturated, frames were left out, or an offset between odd and even rows was
-        found and removed.
+        If the file contradicts itself or an option, its sizes look like placeholders, pixels
+        are saturated, frames were left out or times averaged, or an offset between odd and even
+        rows was found and removed.
     """
-    # These bring SciPy along, which reading a rig file should not wait for.
-    from ..analysis import Stack, remove_row_shift
-    from ..optics import require_positive
-    from ._quality import clear_row_shift, saturated_share
-
-    if pitch is not None:
-        require_positive("pitch", pitch)
-    if z_step is not None and not 0 < abs(z_step) < math.inf:
-        raise ValueError(f"z_step must be a finite number of µm other than 0, not {z_step}.")
-    recording = _open(path, channel)
+    given = Given(pitch, z_step, field, reverse_z)
+    recording = _open(path, Choice(channel, time, position, variable, axes))
     if recording.refusal:
         raise ValueError(f"{path} {recording.refusal}")
     slices = np.arange(recording.shape[0]) if recording.slices is None else recording.slices
@@ -177,9 +194,13 @@ def read_stack(
         raise ValueError(
             f"{path} holds one frame, not a z-stack. For numbered frames, name their folder."
         )
-    (dx, dy), z = _voxels(path, recording, depth, pitch, z_step)
+    voxels = Voxels(str(path), recording.statements, (depth, *recording.shape[1:]), given)
 
-    frames, remarks = native(recording.load()), [recording.remark]
+    # These bring SciPy along, which reading a rig file should not wait for.
+    from ..analysis import Stack, remove_row_shift
+    from ._quality import clear_row_shift, saturated_share
+
+    frames, remarks = native(recording.load()), [*recording.remarks, *voxels.remarks]
     if slices.min() < 0:
         frames, slices = frames[slices >= 0], slices[slices >= 0]
     # Before averaging, which hides it.
@@ -195,6 +216,7 @@ def read_stack(
             f"has its odd rows offset by {shift:+.2f} pixels, as scanner lag does in a "
             "bidirectional scan. The offset was removed."
         )
-    for remark in filter(None, remarks):
+    for remark in remarks:
         warnings.warn(f"{path} {remark}", UserWarning, stacklevel=2)
-    return Stack(data, z, dx if dx == dy else math.sqrt(dx * dy), np.diag([1 / dx, 1 / dy]))
+    dx, dy = voxels.pixel
+    return Stack(data, voxels.z, dx if dx == dy else math.sqrt(dx * dy), np.diag([1 / dx, 1 / dy]))

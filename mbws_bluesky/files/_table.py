@@ -5,13 +5,15 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ._text import PathLike, read_text, replacing
 from ._units import microns_per
+from ._variables import describe_variables, is_mat, read_small_arrays
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 50  # lines
@@ -100,26 +102,60 @@ def _check_decimal_marks(path: PathLike, cells: list[tuple[int, str]], delimiter
     """Refuse 1,234 or 1.234 where the rest of the file leaves open which number it is."""
     marked = {mark: [(line, cell) for line, cell in cells if mark in cell] for mark in ".,"}
     sure = {m for m in marked if any(not _MAYBE_THOUSANDS.fullmatch(c) for _, c in marked[m])}
-    if not sure:
-        sure = {"," if delimiter == ";" and marked[","] else "."}
+    # Spreadsheets that group thousands with a point save with semicolons, or else with tabs.
+    whole = any(cell.lstrip("+-").isdigit() for _, cell in cells)
+    if not sure and delimiter == ";":
+        sure = {","}
+    elif not sure and not (delimiter in "\t|" and whole):
+        sure = {"."}
     for mark in ".,":
         for line, cell in marked[mark]:
             if sure != {mark} and _MAYBE_THOUSANDS.fullmatch(cell):
                 raise ValueError(
                     f"{path}, line {line}: the {mark!r} in {cell} may mark decimals or thousands. "
-                    "Write numbers with a decimal point and no thousands separator."
+                    f"Write {cell.replace(mark, '')} or {cell.replace(',', '.')}0, and no "
+                    "thousands separators."
                 )
+
+
+def _mat_table(path: Path, required: Sequence[str], optional: Sequence[str]) -> dict[str, NDArray]:
+    """Columns that are variables or a struct's fields; or one matrix of the required ones."""
+    arrays = read_small_arrays(path)
+    table: dict[str, NDArray] = {}
+    for variable, array in arrays.items():
+        heading = _heading(variable.rpartition(".")[2], [*required, *optional])
+        if heading and array.size == max(array.shape):
+            if heading[0] in table:
+                raise ValueError(f"{path} has two variables named {heading[0]}. Remove one.")
+            table[heading[0]] = array.ravel() * _scale(path, *heading)
+    matrices = [(n, a) for n, a in arrays.items() if a.ndim == 2 and len(required) in a.shape]
+    if not table and len(matrices) == 1:
+        variable, matrix = matrices[0]
+        columns = matrix.T if matrix.shape[1] == len(required) else matrix
+        scale = microns_per(variable.rpartition("_")[2]) if "_" in variable else None
+        table = dict(zip(required, columns * (scale or 1.0), strict=True))
+    if not set(required) <= set(table) or len({len(column) for column in table.values()}) > 1:
+        shapes = describe_variables({name: array.shape for name, array in arrays.items()})
+        raise ValueError(
+            f"{path} holds {shapes}. Save {', '.join(required)} as vectors of one length, or as "
+            "the columns of one matrix (table2array makes one of a table)."
+        )
+    for name, column in table.items():
+        for row in np.flatnonzero(~np.isfinite(column)):
+            raise ValueError(f"{path}, row {row + 1}: {name} must be a number, not {column[row]}.")
+    return table
 
 
 def read_table(
     path: PathLike, required: Sequence[str], optional: Sequence[str] = (), text: Sequence[str] = ()
-) -> dict[str, Any]:
+) -> dict[str, NDArray]:
     """Read named columns from a CSV file, whatever its delimiter, encoding and decimal mark.
 
     Parameters
     ----------
     path
-        The file. Without a header it must hold just the required columns, all numbers, in order.
+        The file; numbers may also come as ``.mat``. Without names it must hold just the required
+        columns, all numbers, in order.
     required, optional
         Column names, in any case. A unit of length beside a name is converted to µm.
     text
@@ -128,9 +164,13 @@ def read_table(
     Returns
     -------
     dict
-        For each column found, a float array or a list of strings.
+        For each column found, an array of floats or of strings.
     """
     required = [*required, *(n for n in text if n not in required and n not in optional)]
+    if is_mat(path):
+        if text:
+            raise ValueError(f"{path}: a table with text ({', '.join(text)}) must be saved as CSV.")
+        return _mat_table(Path(path), required, optional)
     try:
         delimiter, headings, rows = _locate(
             path, read_text(path), required, [*required, *optional], bare=not text
@@ -151,7 +191,7 @@ def read_table(
         columns |= {name: (columns[name][0], unit) for name, unit in units.items()}
         rows = rows[1:]
 
-    table: dict[str, list[Any]] = {name: [] for name in columns}
+    table: dict[str, list[str]] = {name: [] for name in columns}
     numbers = []
     for line, cells in rows:
         own = [cells[index] if index < len(cells) else "" for index, _ in columns.values()]
@@ -181,7 +221,7 @@ def read_table(
         raise ValueError(f"{path} has no rows below its header.")
     _check_decimal_marks(path, numbers, delimiter)
     return {
-        name: cells
+        name: np.array(cells, object)
         if name in text
         else np.array([float(c.replace(",", ".")) for c in cells])
         * _scale(path, name, columns[name][1])
@@ -207,7 +247,7 @@ def read_targets(path: PathLike) -> list[tuple[float, float, float]]:
     return list(zip(table["x"].tolist(), table["y"].tolist(), table["z"].tolist(), strict=True))
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if value is None or (isinstance(value, float | np.floating) and np.isnan(value)):
         return ""
     if isinstance(value, int | float | np.integer | np.floating):
@@ -217,7 +257,7 @@ def _cell(value: Any) -> str:
     return "'" + content if re.match(r"\s*[-=+@＝＋－＠]|[\t\r\n]", content) else content
 
 
-def write_csv(path: PathLike, columns: Mapping[str, Sequence[Any]]) -> None:
+def write_csv(path: PathLike, columns: Mapping[str, Collection[object]]) -> None:
     """Write columns of equal length as CSV. None and NaN become empty cells."""
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) != 1:

@@ -21,3 +21,34 @@ def microns_per(unit: str) -> float | None:
     if len(name) > 3:
         name = name.removesuffix("s")
     return next((size for size, names in _MICRONS.items() if name in names.split()), None)
+
+
+_PREFIXES = {
+    -24: "y yocto", -21: "z zepto", -18: "a atto", -15: "f femto", -12: "p pico", -1: "d deci",
+    1: "da deca", 2: "h hecto", 3: "k kilo", 6: "M mega", 9: "G giga", 12: "T tera",
+    15: "P peta", 18: "E exa", 21: "Z zetta", 24: "Y yotta",
+}  # fmt: skip
+_OTHERS = {
+    25.4: "thou",
+    25400 / 72: "pt",
+    25400 / 12: "li",
+    304800.0: "ft foot",
+    914400.0: "yd yard",
+    1.609344e9: "mi mile",
+    1.495978707e17: "ua",
+    9.4607304725808e21: "ly",
+    3.0856775814914e22: "pc parsec",
+}
+
+
+def in_microns(value: float | str | None, unit: str | None) -> float | None:
+    """A length in any unit of OME or OME-Zarr, where case counts; None if it is no length."""
+    if value is None or value == "" or not unit:
+        return None
+    for power, names in _PREFIXES.items():
+        symbol, word = names.split()
+        if unit in (f"{symbol}m", f"{word}meter"):
+            return float(value) * 10.0 ** (power + 6)
+    scale = next((size for size, names in _OTHERS.items() if unit in names.split()), None)
+    scale = scale or microns_per(unit)
+    return float(value) * scale if scale else None

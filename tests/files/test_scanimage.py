@@ -123,7 +123,9 @@ def test_descending_z_is_turned_round(path):
 
 
 def test_given_sizes_replace_the_headers(path):
-    stack = read_stack(write(path, [1, 2, 3], header()), pitch=2, z_step=-3)
+    with pytest.warns(UserWarning, match="which was used|turned round") as heard:
+        stack = read_stack(write(path, [1, 2, 3], header()), pitch=2, z_step=-3)
+    assert len(heard) == 3
     assert (levels(stack), stack.z.tolist(), stack.pitch) == ([3, 2, 1], [100, 103, 106], 2)
 
 

@@ -43,6 +43,7 @@ def test_long_table_is_sampled_as_it_is(tmp_path):
         ([*ROWS[:-1], "254 9"], "no row for level 255"),
         ([*ROWS[:-1], "255"], "line 256"),
         ([*ROWS[:-1], "255 1.5"], "line 256"),
+        ([*ROWS[:-1], "255 1.000"], "decimals or thousands"),
         ([*ROWS[:-1], "255 -1"], "line 256"),
         ([*ROWS[:-1], "255 high"], "line 256"),
         (["0 n/a", *ROWS[1:]], "line 1:"),

@@ -295,9 +295,9 @@ def test_files_that_hold_no_frames(tmp_path):
     np.save(tmp_path / "a.npy", np.array([{}]))
     with pytest.raises(ValueError, match="Python objects"):
         read_frames(tmp_path / "a.npy")
-    (tmp_path / "a.czi").touch()
+    (tmp_path / "a.jpg").touch()
     with pytest.raises(ValueError, match="not TIFF, PNG"):
-        read_frames(tmp_path / "a.czi")
+        read_frames(tmp_path / "a.jpg")
     with pytest.raises(FileNotFoundError):
         read_frames(tmp_path / "b.tif")
 
@@ -338,7 +338,7 @@ def test_row_offset_is_removed_and_clean_data_are_left_alone(path, size):
 def test_importing_is_light():
     code = "import sys, mbws_bluesky.files; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"tifffile", "PIL", "scipy", "numba"} & set(loaded)
+    assert not {"tifffile", "PIL", "scipy", "numba", "h5py", "zarr", "nd2"} & set(loaded)
 
 
 def test_false_colour_does_not_replace_the_values(tmp_path):

@@ -25,6 +25,8 @@ def saved(tmp_path):
     [
         "x,y,z\n1.5,-2,1300\n0,4.25,50",
         "1.5,-2,1300\n0,4.25,50\n",
+        "1.500\t-2.000\t1300.000\n0.000\t4.250\t50.000\n",
+        "1.500;-2;1300\n0;4.25;50\n",
         "1,5;-2;1300\n0;4,25;50\n",
         "sep=;\nZ;X;Y\n1.300,0;1,5;−2\n;;\n50;0;4,25\n",
         'Day 2\n\nname,x (µm),y [um],z_um,x_error\n#1,1.5,-2,"1,300.0",9\n"a, b",0,4.25,50,\n',
@@ -58,6 +60,9 @@ def test_encodings(saved, encoding):
         ("x,y,z\n1,5,2,3", "4 values for 3 columns"),
         ('x,y,z\n1,2,"1,300"', "decimals or thousands"),
         ("x;y;z\n1,5;2;1.300", "decimals or thousands"),
+        ("x;y;z\n600;400;5\n1.300;400;5", "line 3: .* Write 1300 or 1.3000"),
+        ("x;y;z\n1.200;1.300;1.400", "decimals or thousands"),
+        ("x\ty\tz\n600\t400\t1.300", "decimals or thousands"),
         ("x (px),y,z\n1,2,3", "x is in 'px'"),
         ("x_px,y,z\n1,2,3", "x is in 'px'"),
         ("label,x,y,z\na,1,2,3\nMean,1,2,3", "line 3, sums up"),

@@ -3,11 +3,18 @@
 import enum
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+from typer.models import OptionInfo
 
 from ._options import DEFAULT_STORE, Method, Store, say
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+    from ..analysis import Stack
+    from ..optics import Calibration
 
 
 class Dye(enum.StrEnum):
@@ -20,14 +27,25 @@ class ImageFormat(enum.StrEnum):
     bmp = "bmp"
 
 
-def _option(text: str, metavar: str | None = None) -> Any:
+def _option(text: str, metavar: str | None = None) -> OptionInfo:
     return typer.Option(help=text, metavar=metavar)
 
 
-StackFile = Annotated[Path, typer.Argument(help="A TIFF, a folder of numbered frames, or .npy.")]
+StackFile = Annotated[
+    Path,
+    typer.Argument(help="TIFF, .npy, .mat, HDF5, OME-Zarr, a maker's file, or a folder of frames."),
+]
 Channel = Annotated[int, _option("The channel to read, counted from 0.")]
-Pitch = Annotated[float | None, _option("µm per pixel. Default: from the file.")]
+Pitch = Annotated[float | None, _option("µm per pixel along a row. Default: from the file.")]
 ZStep = Annotated[float | None, _option("µm per frame. Default: from the file.")]
+ReverseZ = Annotated[
+    bool,
+    typer.Option("--reverse-z", help="Turn the stack round: its z grows towards the objective."),
+]
+Time = Annotated[int | None, _option("The time point to read, from 0. Default: their mean.")]
+Position = Annotated[int | None, _option("The position, scene or image to read, from 0.")]
+Variable = Annotated[str | None, _option("The array to read, in .mat or HDF5.", "NAME")]
+Axes = Annotated[str | None, _option("The array's axes, of t, p, c, z, y, x: as in zcyx.")]
 DyeSide = Annotated[Dye, _option("Which side of the interface is bright.")]
 CalibrationFile = Annotated[
     Path | None, _option("Orients the stack, and gives SLM images.", "FILE")
@@ -37,33 +55,43 @@ Zoom = Annotated[
 ]
 
 
-def _read(
-    path: Path,
-    channel: int,
-    pitch: float | None,
-    z_step: float | None,
-    calibration: Any,
-    zoom: float | None,
-) -> Any:
+def _field(
+    calibration: "Calibration | None", zoom: float | None, pitch: float | None
+) -> float | None:
+    """µm across a frame at ``--zoom``."""
+    from ..optics import require_positive
+
+    if zoom is None:
+        return None
+    if calibration is None or pitch is not None:
+        raise ValueError("--zoom takes the scale from --calibration: give that, and no --pitch.")
+    require_positive("--zoom", zoom)
+    return calibration.zoom_for(1.0) / zoom
+
+
+def _oriented(stack: "Stack", calibration: "Calibration | None") -> "Stack":
     """The stack, on the axes in which the calibration was measured."""
     import numpy as np
 
     from ..analysis import Stack, pitch_of
-    from ..files import read_stack
-    from ..optics import require_positive
 
-    if zoom is not None and (calibration is None or pitch is not None):
-        raise ValueError("--zoom takes the scale from --calibration: give that, and no --pitch.")
-    say(f"Reading {path}...")
-    stack = read_stack(path, channel, pitch if zoom is None else 1.0, z_step)
     if calibration is None:
         return stack
-    if zoom is None:
-        matrix = stack.frame_matrix @ calibration.M / np.sqrt(abs(np.linalg.det(calibration.M)))
-    else:
-        require_positive("--zoom", zoom)
-        matrix = np.diag(stack.data.shape[:0:-1]) @ calibration.frame_matrix(zoom, 1)
+    matrix = stack.frame_matrix @ calibration.M / np.sqrt(abs(np.linalg.det(calibration.M)))
     return Stack(stack.data, stack.z, pitch_of(matrix), matrix)
+
+
+def _voxels(stack: "Stack") -> str:
+    import numpy as np
+
+    from ..files import describe_steps
+
+    width, height = np.linalg.norm(np.linalg.inv(stack.frame_matrix), axis=0)
+    slices, rows, columns = stack.data.shape
+    return (
+        f"Voxel size: {width:.4g} × {height:.4g} × {describe_steps(stack.z)} µm (x, y, z); "
+        f"{slices} slices of {columns} × {rows} pixels, from z = {stack.z[0]:g} to {stack.z[-1]:g}."
+    )
 
 
 def correct(
@@ -76,7 +104,7 @@ def correct(
             "X Y Z",
         ),
     ] = None,
-    targets: Annotated[Path | None, _option("A CSV with columns x, y, z.", "FILE")] = None,
+    targets: Annotated[Path | None, _option("A CSV or .mat with columns x, y, z.", "FILE")] = None,
     depth: Annotated[
         bool, typer.Option("--depth", help="Count the targets' z from the mean interface.")
     ] = False,
@@ -97,6 +125,11 @@ def correct(
     pitch: Pitch = None,
     z_step: ZStep = None,
     dye: DyeSide = Dye.above,
+    reverse_z: ReverseZ = False,
+    time: Time = None,
+    position: Position = None,
+    variable: Variable = None,
+    axes: Axes = None,
 ) -> None:
     """Compute wavefronts from your own survey stack."""
     if target is None and targets is None:
@@ -118,7 +151,22 @@ def correct(
     points = ([target] if target else []) + (files.read_targets(targets) if targets else [])
     geometry = files.read_calibration(calibration) if calibration else None
     panel = Panel(geometry, optics, lut, flatness, image_format.value) if geometry else None
-    survey = _read(stack, channel, pitch, z_step, geometry, zoom)
+    field = _field(geometry, zoom, pitch)
+    say(f"Reading {stack}...")
+    survey = files.read_stack(
+        stack,
+        channel,
+        pitch,
+        z_step,
+        field=field,
+        reverse_z=reverse_z,
+        time=time,
+        position=position,
+        variable=variable,
+        axes=axes,
+    )
+    survey = _oriented(survey, geometry)
+    print(_voxels(survey), flush=True)
 
     say("Fitting the interface and computing...")
     interface = reconstruct_interface(survey, dye=dye.value)
@@ -154,14 +202,34 @@ def import_(
     pitch: Pitch = None,
     z_step: ZStep = None,
     dye: DyeSide = Dye.above,
+    reverse_z: ReverseZ = False,
+    time: Time = None,
+    position: Position = None,
+    variable: Variable = None,
+    axes: Axes = None,
 ) -> None:
     """Store your own stack as a run, and print its uid."""
-    from ..files import read_calibration
+    from .. import files
     from ..offline import import_stack
     from ..store import StoreWriter
 
-    geometry = read_calibration(calibration) if calibration else None
-    frames = _read(stack, channel, pitch, z_step, geometry, zoom)
+    geometry = files.read_calibration(calibration) if calibration else None
+    field = _field(geometry, zoom, pitch)
+    say(f"Reading {stack}...")
+    frames = files.read_stack(
+        stack,
+        channel,
+        pitch,
+        z_step,
+        field=field,
+        reverse_z=reverse_z,
+        time=time,
+        position=position,
+        variable=variable,
+        axes=axes,
+    )
+    frames = _oriented(frames, geometry)
+    say(_voxels(frames))  # standard output is the uid alone
     with StoreWriter(store) as writer:
         try:
             uid = import_stack(
@@ -173,7 +241,7 @@ def import_(
     print(uid)
 
 
-def _series(table: Path, columns: list[str], channel: int) -> tuple[list, Any]:
+def _series(table: Path, columns: list[str], channel: int) -> "tuple[list[NDArray], NDArray]":
     """The mean frame of each file that a CSV lists, and the two numbers beside it."""
     import numpy as np
 

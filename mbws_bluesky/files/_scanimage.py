@@ -280,7 +280,7 @@ def describe_scanimage(path: Path, tiff: "TiffFile", choice: Choice) -> Recordin
     except _NoStack as reason:
         volume, z, remarks, refusal = np.zeros(1, int), np.zeros(1), (), str(reason)
     if choice.time is not None:
-        volumes = max((len(pages) + np.count_nonzero(volume < 0)) // len(volume), 1)
+        volumes = max((len(pages) + int((volume < 0).sum())) // len(volume), 1)
         pages = pages[check_part(path, "time", choice.time, volumes) * len(volume) :][: len(volume)]
 
     shape, dtype = (len(pages), page.imagelength, page.imagewidth), np.dtype(page.dtype)

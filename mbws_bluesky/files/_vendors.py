@@ -218,10 +218,9 @@ def open_oir(path: Path, choice: Choice) -> Recording:
         scales = file.coord_scales
         z = _oir_positions(file.xml_metadata.get(oirfile.METADATA.FRAMEPROPERTIES, []))
         depth = file.sizes.get("Z", 1)
-    if 1 < len(z) < depth:  # the positions in a large recording's further files are not given out
-        step, z = math.copysign(scales["Z"], z[1] - z[0]), z[:0]
-    else:
-        step = None if len(z) > 1 else scales.get("Z")
+    step = scales.get("Z")
+    if step and 1 < len(z) < depth:  # it gives out no positions from a recording's further files
+        step = math.copysign(step, z[1] - z[0])
     pixel = pixel_of(scales.get("X"), scales.get("Y"))
 
     def load() -> NDArray:

@@ -1,5 +1,6 @@
 """The folder that ``mbws correct`` writes."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -44,6 +45,15 @@ class Panel:
         blank = panel_levels(np.zeros(calibration.slm_shape, np.uint8), self._lut, self._flatness)
         if suffix == "bmp" and blank.dtype != np.uint8:
             raise ValueError(f"{lut} gives 16-bit levels, which BMP cannot hold. Use PNG.")
+        if self._lut is not None and self._lut.max() > 255:
+            warnings.warn(
+                f"{lut} goes up to {self._lut.max()}, so the images have 16 bits, but an 8-bit "
+                "panel takes 0 to 255. A table of drive voltages for a Meadowlark controller "
+                "belongs in the controller (controller_lut in a rig file): load it there, and "
+                "leave --lut out.",
+                UserWarning,
+                stacklevel=2,
+            )
 
     def write(self, stem: Path, wavefront: Wavefront) -> None:
         levels = panel_levels(slm_pattern(wavefront, self.calibration), self._lut, self._flatness)

@@ -270,7 +270,7 @@ def test_zarr_never_unpickles(tmp_path):
     layout = json.loads((tmp_path / ".zarray").read_text())
     (tmp_path / ".zarray").write_text(json.dumps(layout | {"compressor": {"id": "pickle"}}))
     (tmp_path / "0.0.0").write_bytes(pickle.dumps(Touch()))
-    with pytest.raises(ValueError, match="pickled"):
+    with pytest.raises(ValueError, match="pickle"):
         read_frames(tmp_path)
     assert not (tmp_path / "touched").exists()
 

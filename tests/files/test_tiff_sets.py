@@ -1,6 +1,8 @@
 """TIFF files with several images, and images over several files."""
 
+import json
 import logging
+import struct
 
 import numpy as np
 import pytest
@@ -194,6 +196,40 @@ def test_micro_manager_ndtiff(tmp_path, key):
     (tmp_path / "NDTiff.index").unlink()
     with pytest.raises(ValueError, match=r"needs NDTiff\.index"):
         read_stack(tmp_path)
+
+
+def write_mmstack(path, summary, planes):
+    """Micro-Manager's own layout: a summary, pages of 13 tags with their pixels, and an index."""
+    text = json.dumps(summary).encode()
+    body, index = b"", []
+    for number, (place, frame, notes) in enumerate(planes, 1):
+        at, note = 40 + len(text) + len(body), json.dumps(notes).encode()
+        end = at + 162 + frame.nbytes
+        values = {256: 8, 257: 7, 258: 16, 259: 1, 262: 1, 273: at + 162, 274: 1, 277: 1, 278: 7}
+        values |= {279: frame.nbytes, 284: 1, 296: 1}
+        tags = b"".join(struct.pack("<HHII", code, 4, 1, value) for code, value in values.items())
+        following = end + len(note) if number < len(planes) else 0
+        tags += struct.pack("<HHIII", 51123, 2, len(note), end, following)
+        body += struct.pack("<H", 13) + tags + frame.tobytes() + note
+        index += [*place, at]
+    start = (40 + len(text), 54773648, 40 + len(text) + len(body), 0, 0, 0, 0, 2355492, len(text))
+    index = np.array([3453623, len(planes), *index], "<u4").tobytes()
+    path.write_bytes(b"II*\0" + struct.pack("<9I", *start) + text + body + index)
+
+
+def test_micro_manager_stack_with_a_file_for_each_position(tmp_path):
+    summary = {"MicroManagerVersion": "2.0", "Frames": 1, "Slices": 3, "Channels": 2}
+    summary |= {"Positions": 2, "z-step_um": -2.0}
+    for p in range(2):
+        planes = [
+            ((c, z, 0, p), DATA[z] + c + 10 * p, {"PixelSizeUm": 0.4, "ZPositionUm": 9 - 2 * z + p})
+            for z, c in np.ndindex(3, 2)
+        ]
+        write_mmstack(tmp_path / f"a_MMStack_Pos{p}.ome.tif", summary, planes)
+    for named in (tmp_path, tmp_path / "a_MMStack_Pos0.ome.tif"):
+        stack = read_stack(named, channel=1, position=1)
+        same(stack.data, DATA[::-1] + 11)
+        assert (stack.pitch, stack.z.tolist()) == (0.4, [6, 8, 10])
 
 
 def test_zeiss_lsm(tmp_path):

@@ -3,7 +3,7 @@ PYTHON ?= python3
 NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
-EXTRAS := ni,pi,zaber,basler,slm,dask,queueserver,test,lint
+EXTRAS := ni,pi,zaber,basler,slm,formats,dask,queueserver,test,lint
 
 .PHONY: demo test lint versions
 

@@ -139,9 +139,9 @@ def read_stack(
     Parameters
     ----------
     path
-        A TIFF, ``.npy``, ``.mat`` or HDF5 file, OME-Zarr, or a folder of numbered frames; with the
-        extra ``formats``, also a Nikon, Zeiss, Leica or Olympus file. Of a recording that spans
-        files, name any one.
+        A TIFF, ``.npy``, ``.mat`` or HDF5 file, or a folder of numbered frames; with the extra
+        ``formats``, also OME-Zarr or a Nikon, Zeiss, Leica or Olympus file. Of a recording that
+        spans files, name any one.
     channel
         Which of the saved channels, from 0.
     pitch

@@ -18,7 +18,8 @@ queueserver = pytest.importorskip("bluesky_queueserver")
 BIN = Path(sys.executable).parent
 ARGUMENTS = {
     "calibrate": ([], {"zoom": 10}),
-    "compare": ([[50, 100]], {"modes": 64, "gain": [1, 2]}),
+    "compare": ([[50, 100]], {"algorithm": "auto", "gain": [1, 2]}),
+    "feedback": ([120], {"algorithm": {"name": "dash", "modes": 21}, "signal": "sharpness"}),
     "hadamard_feedback": ([120], {"passes": 2}),
     "measure_lag": ([], {}),
     "model_stack": ([[50, 100.5]], {"model": "0a1b2c3d", "method": "wpm", "md": {"a": 1}}),

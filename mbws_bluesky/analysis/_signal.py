@@ -14,6 +14,11 @@ def frame_signal(frame: NDArray) -> float:
     return float(ndimage.uniform_filter(frame, AVERAGING_PIXELS, mode="constant").max())
 
 
+def sharpness(frame: NDArray) -> float:
+    """The rms contrast, in counts. A slight blur first takes out most of the noise."""
+    return float(ndimage.gaussian_filter(np.asarray(frame, np.float32), 1.0).std())
+
+
 def find_bead(frames: NDArray, pitch: float) -> tuple[int, float, float]:
     """The (frame, row, column) of a bright bead, favouring the stack's middle.
 

@@ -5,22 +5,22 @@ from tqdm import tqdm
 
 from ..runs import describe_start
 
-_COUNTED = ("primary", "feedback")
-
 
 class Progress(DocumentRouter):
-    """Shows how many of a run's frames and feedback modes are done, on standard error."""
+    """Shows how many of a run's frames and batches of feedback are done, on standard error."""
 
     def __init__(self) -> None:
         super().__init__()
         self._bar: tqdm | None = None
         self._streams: set[str] = set()
+        self._counted = ["primary"]
 
     def start(self, doc: RunStart) -> None:
         self._streams = set()
         run = describe_start(doc)
         if not run.ours:  # a stock plan's table is its progress
             return
+        self._counted = ["primary", "feedback"] if run.num_feedback else ["primary"]
         total = run.num_points and run.num_points + (run.num_feedback or 0)
         bar = "{percentage:3.0f}% |{bar:25}| {elapsed} < {remaining}{postfix}"
         self._bar = tqdm(
@@ -32,7 +32,7 @@ class Progress(DocumentRouter):
         )
 
     def descriptor(self, doc: EventDescriptor) -> None:
-        if doc["name"] in _COUNTED:
+        if doc["name"] in self._counted:
             self._streams.add(doc["uid"])
 
     def event(self, doc: Event) -> Event:

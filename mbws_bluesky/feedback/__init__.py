@@ -1,16 +1,22 @@
-"""Feedback algorithms, and the loop that runs them. Arrays in, arrays out."""
+"""Feedback algorithms, and the loop that runs them. Arrays in, arrays out. See docs/feedback.md."""
 
-from ._climb import DEFOCUS, ZernikeClimb
+from ._auto import Auto
+from ._climb import DEFOCUS, HIGHEST_MODE, ZernikeClimb
 from ._dash import Dash
 from ._drive import Found, drive, grid_of, optimise
 from ._fourier import Fourier
 from ._grid import Grid
 from ._hadamard import Hadamard
 from ._modal import Modal
-from ._protocol import MOST_EXPOSURE, Algorithm, Batch
+from ._names import ALGORITHMS, as_algorithm, as_dict
+from ._panel import Panel
+from ._protocol import Algorithm, Batch
+from ._surface import Residual, SurfaceFit
 
 __all__ = [
+    "ALGORITHMS",
     "Algorithm",
+    "Auto",
     "Batch",
     "Dash",
     "Found",

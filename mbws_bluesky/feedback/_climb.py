@@ -43,6 +43,11 @@ class ZernikeClimb:
             raise ValueError(f"reach must be a positive number, not {self.reach!r}.")
         require_count("passes", self.passes, 1, 1000)
 
+    @property
+    def batches(self) -> int:
+        """The most that the search takes, checks apart."""
+        return (len(self.zernikes) + 1) * self.passes
+
     def search(self, grid: Grid) -> Search:
         """See `Algorithm`."""
         best, start = np.zeros(grid.shape), np.zeros(grid.shape)

@@ -42,6 +42,11 @@ class Dash:
         if not 0 < self.split < 0.5:
             raise ValueError(f"split must lie between 0 and 0.5, not {self.split!r}.")
 
+    @property
+    def batches(self) -> int:
+        """How many the search takes, checks apart."""
+        return (self.readings - CHECK_SIZE) // self.steps
+
     def search(self, grid: Grid) -> Search:
         """See `Algorithm`."""
         waves = np.exp(1j * plane_waves(grid, self.modes)).astype(np.complex64)
@@ -49,7 +54,7 @@ class Dash:
         ratio = float(np.sqrt(self.split / (1 - self.split)))
         dark = yield from background(grid)
         field = np.zeros(grid.shape, np.complex64)
-        for index in islice(cycle(range(self.modes)), (self.readings - CHECK_SIZE) // self.steps):
+        for index in islice(cycle(range(self.modes)), self.batches):
             reference = field / np.maximum(np.abs(field), 1e-30) if field.any() else waves[0]
             holograms = reference + ratio * shifts[:, None, None] * waves[index]
             signals = yield Batch(np.angle(holograms), index)

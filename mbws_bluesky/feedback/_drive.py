@@ -120,7 +120,7 @@ def optimise(
     """
     require_count("size", size, 2, 8 * LARGEST_GRID)
     grid, axis = replace(grid_of(algorithm), on_bead=on_bead), centred(size, 2 / size)
-    spread = Spreader(grid, axis, axis, _PHASES)
+    spread = Spreader(grid, axis, axis, _PHASES, np.zeros((size, size), np.uint8))
 
     def read(phases: NDArray, batch: Batch) -> Generator[None, object, NDArray]:
         yield

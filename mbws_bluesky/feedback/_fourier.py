@@ -44,6 +44,11 @@ class Fourier:
         one_pass = CHECK_SIZE + 2 * self.modes * self.steps
         require_count("readings", self.readings, one_pass, MOST_READINGS)
 
+    @property
+    def batches(self) -> int:
+        """How many the search takes, checks apart."""
+        return (self.readings - CHECK_SIZE) // (self.modes * self.steps) * self.modes
+
     def search(self, grid: Grid) -> Search:
         """See `Algorithm`."""
         waves, phase = plane_waves(grid, self.modes, x_step=2), np.zeros(grid.shape)
@@ -52,7 +57,7 @@ class Fourier:
         # Each half's field is summed over the passes, which averages their noise.
         fields = np.zeros((2, *grid.shape), complex)
         dark = yield from background(grid)
-        for turn in range((self.readings - CHECK_SIZE) // (self.modes * self.steps)):
+        for turn in range(self.batches // self.modes):
             half, field = halves[turn % 2], fields[turn % 2]
             for index, wave in enumerate(waves):
                 trials = np.where(half, wave + shifts[:, None, None], phase)

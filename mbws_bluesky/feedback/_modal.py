@@ -36,13 +36,18 @@ class Modal:
         if not 0 < self.bias < np.inf:
             raise ValueError(f"bias must be a positive number, not {self.bias!r}.")
 
+    @property
+    def batches(self) -> int:
+        """How many the search takes, checks apart."""
+        return (self.readings - CHECK_SIZE) // (2 * self.modes + 1)
+
     def search(self, grid: Grid) -> Search:
         """See `Algorithm`."""
         first = 2 if grid.on_bead else 5
         modes = self.bias * np.array([grid.zernike(first + n) for n in range(self.modes)])
         trials, phase = np.concatenate([[0 * modes[0]], modes, -modes]), np.zeros(grid.shape)
         dark = yield from background(grid)
-        for turn in range((self.readings - CHECK_SIZE) // len(trials)):
+        for turn in range(self.batches):
             signals = (yield Batch(phase + trials)) - dark
             # The floors keep a reading that noise has emptied from throwing a mode far off.
             logs = np.log(np.maximum(signals, max(0.3 * signals.mean(), 1e-30)))

@@ -39,7 +39,10 @@ Search = Generator[Batch | ArrayLike, NDArray, NDArray]
 
 @runtime_checkable
 class Algorithm(Protocol):
-    """Any object with this one method. An attribute ``grid`` picks cells other than ``Grid()``."""
+    """Any object with this one method.
+
+    An attribute ``grid`` picks cells other than ``Grid()``, and ``batches`` sizes a progress bar.
+    """
 
     def search(self, grid: Grid) -> Search:
         """Yield lists of phases or `Batch`es, get their signals back, and return the best phase.

@@ -6,6 +6,9 @@ from numpy.typing import NDArray
 from ..optics import kernel
 from ._grid import Grid
 
+# A pattern is drawn a little past the pupil, in case that is not quite where it was measured.
+_REACH = 1.05
+
 
 @kernel
 def _interpolate(
@@ -30,6 +33,19 @@ def _interpolate(
             line[n] = table[np.uint32(level + before[n]) & np.uint32(len(table) - 1)]
 
 
+@kernel
+def _segments(lines: NDArray, rows: NDArray, start: NDArray, table: NDArray, out: NDArray) -> None:
+    """``lines`` holds the steps of each row of cells, pixel by pixel."""
+    for row in range(len(rows)):
+        steps, before, line = lines[rows[row]], start[row], out[row]
+        for n in range(len(line)):
+            line[n] = table[np.uint32(steps[n] + before[n]) & np.uint32(len(table) - 1)]
+
+
+def _near(axis: NDArray) -> slice:
+    return slice(np.searchsorted(axis, -_REACH), np.searchsorted(axis, _REACH))
+
+
 class Spreader:
     """Makes images whose ``rows`` and ``columns`` lie at these distances from the axis (radii).
 
@@ -38,32 +54,29 @@ class Spreader:
     """
 
     def __init__(
-        self,
-        grid: Grid,
-        rows: NDArray,
-        columns: NDArray,
-        table: NDArray,
-        start: NDArray[np.uint8] | None = None,
+        self, grid: Grid, rows: NDArray, columns: NDArray, table: NDArray, start: NDArray[np.uint8]
     ) -> None:
         self._smooth, self._table = grid.smooth, table
-        self._flat = start is None or not start.any()
-        self._start = np.zeros((len(rows), len(columns)), np.uint8) if start is None else start
+        self._box, self._outside = (_near(rows), _near(columns)), table[start]
+        self._start, self._flat = np.ascontiguousarray(start[self._box]), not start.any()
         cells = [axis / grid.pitch + grid.size / 2 for axis in (rows, columns)]
         self._rows, self._columns = (
-            np.clip(axis - 0.5 if grid.smooth else np.floor(axis), 0, grid.size - 1)
+            np.clip(axis - 0.5 if grid.smooth else np.floor(axis).astype(int), 0, grid.size - 1)
             for axis in cells
         )
 
     def __call__(self, phase: NDArray) -> NDArray:
+        table, rows, columns = self._table, self._rows[self._box[0]], self._columns[self._box[1]]
+        inside = np.empty(self._start.shape, table.dtype)
         if self._smooth:
-            out = np.empty(self._start.shape, self._table.dtype)
-            turns = phase / (2 * np.pi)
-            _interpolate(turns, self._rows, self._columns, self._start, self._table, out)
-            return out
-        steps = np.rint(phase * (len(self._table) / (2 * np.pi))).astype(int) % len(self._table)
-        if self._flat:
-            return self._segments(self._table[steps])
-        return self._table.take(self._segments(steps.astype(np.uint8)) + self._start)
-
-    def _segments(self, values: NDArray) -> NDArray:
-        return values.take(self._columns.astype(int), axis=1).take(self._rows.astype(int), axis=0)
+            _interpolate(phase / (2 * np.pi), rows, columns, self._start, table, inside)
+        else:
+            steps = np.rint(phase * (len(table) / (2 * np.pi))).astype(int) % len(table)
+            if self._flat:  # ten times faster
+                return table[steps].take(self._columns, axis=1).take(self._rows, axis=0)
+            _segments(
+                steps.astype(np.uint16).take(columns, axis=1), rows, self._start, table, inside
+            )
+        image = self._outside.copy()
+        image[self._box] = inside
+        return image

@@ -1,7 +1,7 @@
 """Bluesky plans. Each takes the microscope first, checks its whole range, and leaves it safe."""
 
 from ._calibration import calibrate, measure_lag
-from ._feedback import hadamard_feedback
+from ._feedback import feedback, hadamard_feedback
 from ._model_based import compare, model_stack, wide_field
 from ._paper import paper_experiment
 from ._refinement import refine
@@ -15,6 +15,7 @@ __all__ = [
     "calibrate",
     "compare",
     "correct_at",
+    "feedback",
     "hadamard_feedback",
     "imaging_plan",
     "measure_lag",

@@ -1,4 +1,4 @@
-"""Hadamard feedback on a bead: the paper's baseline."""
+"""Feedback on a bead or an image."""
 
 from collections.abc import Sequence
 
@@ -6,101 +6,151 @@ import numpy as np
 from bluesky.protocols import Readable
 from numpy.typing import NDArray
 
-from ..analysis import HadamardSearch, Segments, find_bead
+from ..feedback import Algorithm, Hadamard
 from ..optics import Calibration
 from ..protocols import MicroscopeLike
 from . import _checks as check
-from ._frames import snap
-from ._inputs import CalibrationGiven, Site, needed_calibration
+from ._inputs import CalibrationGiven, ModelGiven, Site, needed_calibration
 from ._run import Metadata, Run, planned, this_run
-from ._sites import Substack, approach, show, view
-from ._steps import take_substack
-from ._stubs import Plan, move, set_scan
+from ._searching import (
+    CEILING,
+    AlgorithmGiven,
+    Feedback,
+    Probe,
+    SignalGiven,
+    chosen_algorithm,
+    probe_for,
+)
+from ._sites import Substack, announce, approach, show, view, work_from
+from ._steps import image_at, take_substack
+from ._stubs import Plan
 
-# The bead is sought in a quick stack, and then watched through a small frame (µm, pixels).
-SEARCH_PLANES, SEARCH_PITCH = 11, 0.4
-PROBE_WIDTH, PROBE_PIXELS = 0.6, 3
+
+def hadamard_search(modes: int, steps: int, passes: int) -> Hadamard:
+    counts = check.count("modes", modes), check.count("steps", steps, 3, 64)
+    return Hadamard(*counts, check.count("passes", passes))
 
 
-def check_search(
+def _from_piezo(
     run: Run,
     calibration: Calibration,
+    place: tuple[float, float, float],
     shape: Substack,
-    sites: list[Site],
-    width: float,
-    pixels: int,
-) -> None:
-    """A frame of this size can be taken round a bead anywhere in each sub-stack."""
-    half = np.linalg.inv(calibration.frame_matrix(calibration.zoom_for(shape.width), 1))
-    for site in sites:
-        for corner in ((-0.5, -0.5), (0.5, 0.5)):
-            center = site.target[:2] + half @ corner
-            check.scannable(run, **view(calibration, center, width, pixels))
+    light: tuple[float, float],
+    algorithm: Algorithm,
+    probe: Probe,
+) -> Plan[NDArray]:
+    """From a flat SLM, at a place that needs no model."""
+    x, y, z = map(check.number, ("x", "y", "piezo"), place)
+    site = Site((x, y, z), np.nan, z)
+    shape.declare(run, calibration, [site], takes=2)
+    search = Feedback(run, calibration, shape, [site], algorithm, probe)
+
+    def take(correction: str, pattern: NDArray) -> Plan[None]:
+        yield from approach(run, site, view(calibration, (x, y), shape.width, shape.pixels), *light)
+        yield from show(run, site, correction, pattern)
+        yield from take_substack(run.microscope, shape.frames, shape.z_step, average=shape.average)
+
+    def body() -> Plan[NDArray]:
+        yield from take("none", run.flat)
+        pattern = yield from search.optimise(site)
+        yield from take("feedback", pattern)
+        return pattern
+
+    return (yield from run.execute(body()))
 
 
-def target_number(run: Run) -> int:
-    """That of the latest sub-stack."""
-    return run.recording.last_target if run.recording else 0
+@planned
+def feedback(
+    microscope: MicroscopeLike,
+    depth: float | None = None,
+    *,
+    piezo: float | None = None,
+    x: float = 0.0,
+    y: float = 0.0,
+    algorithm: AlgorithmGiven = "auto",
+    signal: SignalGiven = "bead",
+    start: str | None = None,
+    probe_dwell: float | None = None,
+    ceiling: float | None = CEILING,
+    frames: int = 21,
+    z_step: float = 1.0,
+    width: float = 25.6,
+    pixels: int = 256,
+    average: int = 1,
+    power: float | None = None,
+    gain: float | None = None,
+    method: str | None = None,
+    model: ModelGiven = None,
+    calibration: CalibrationGiven = None,
+    channel: str | None = None,
+    detectors: Sequence[Readable] | None = None,
+    md: Metadata = None,
+) -> Plan[NDArray]:
+    """Optimise the SLM on a bead or an image, and take a sub-stack before and after.
 
+    It returns the pattern, which is also stored, with every reading and what they cost.
 
-def locate_bead(
-    run: Run, calibration: Calibration, shape: Substack, site: Site, pitch: float
-) -> Plan[tuple[NDArray, float]]:
-    """The (x, y) and the piezo position of a bright bead near the middle of a sub-stack."""
-    pixels = int(np.clip(shape.width / pitch, 8, 256))
-    scan = view(calibration, site.target, shape.width, pixels)
-    yield from set_scan(run.microscope, **scan)
-    reach, frames = min(shape.offsets[-1], 5.0), []
-    heights = site.nominal_z + np.linspace(-reach, reach, SEARCH_PLANES if reach else 1)
-    for z in heights.tolist():
-        frames.append((yield from snap(run, run.microscope.piezo, z)))
-    plane, row, column = find_bead(np.array(frames), shape.width / pixels)
-    matrix = calibration.frame_matrix(scan["zoom"], pixels)
-    x, y = site.target[:2] + np.linalg.solve(matrix, np.array([column, row]) - (pixels - 1) / 2)
-    yield from run.emit("bead", target=target_number(run), bead_x=x, bead_y=y, piezo=heights[plane])
-    return np.array([x, y]), float(heights[plane])
+    Parameters
+    ----------
+    microscope
+        The microscope.
+    depth, piezo
+        One of the two, µm: below the model's mean surface, or the piezo's position, which needs
+        no model.
+    x, y
+        The galvos' position, µm.
+    algorithm
+        "auto", "dash", "fourier", "hadamard", "modal" or "zernike"; a dict of such a ``name`` and
+        its settings; or an object, such as ``Dash(modes=100)`` or your own.
+    signal
+        "bead" for the mean of 3 × 3 pixels on a bright bead; or the frame's "brightness" or
+        "sharpness"; or your own function of the frame.
+    start
+        "model" or "flat". Default: "model" at a depth, and "flat" at a piezo position.
+    probe_dwell
+        µs per pixel of a reading of usual exposure. Default: the scanner's.
+    ceiling
+        The search lowers the PMT's gain when a reading's mean passes this many counts, and puts
+        it back afterwards. Keep it under a quarter of what trips the PMT. None never lowers it.
+    frames, z_step, width, pixels, average, power, gain, method, model, calibration
+        As for ``model_stack``.
+    channel
+        The detector channel to work in. All are recorded. Default: the rig's first.
+    detectors
+        Other devices to trigger and read with every frame.
+    md
+        Metadata for the run.
+    """
+    run = yield from this_run()
+    if (depth is None) == (piezo is None):
+        raise ValueError("Give either a depth below the model's surface, or piezo=, its position.")
+    if start not in (None, "flat", "model"):
+        raise ValueError(f"start must be 'model' or 'flat', not {start!r}.")
+    chosen, (light,) = chosen_algorithm(run, algorithm), check.light(run, power, gain)
+    shape = Substack(
+        frames, z_step, check.positive("width", width), check.count("pixels", pixels), average
+    )
+    probe = probe_for(signal, shape, probe_dwell, ceiling)
+    if piezo is not None:
+        if start == "model" or model is not None or method is not None:
+            raise ValueError("To work from a model, give a depth in place of piezo=.")
+        known = needed_calibration(microscope, calibration)
+        return (yield from _from_piezo(run, known, (x, y, piezo), shape, light, chosen, probe))
 
+    inputs = yield from work_from(run, model, method, calibration)
+    (site,) = announce(run, inputs, check.number("depth", depth), x, y)
+    shape.declare(run, inputs.calibration, [site], takes=2)
+    search = Feedback(run, inputs.calibration, shape, [site], chosen, probe)
 
-class Feedback:
-    """Finds a bead in a sub-stack and optimises its signal. Making one checks that it can."""
+    def body() -> Plan[NDArray]:
+        before = "none" if start == "flat" else "model"
+        wavefront = yield from image_at(microscope, site, shape, light, before)
+        pattern = yield from search.optimise(site, wavefront)
+        yield from image_at(microscope, site, shape, light, "feedback", pattern)
+        return pattern
 
-    def __init__(
-        self,
-        run: Run,
-        calibration: Calibration,
-        shape: Substack,
-        sites: list[Site],
-        modes: int,
-        steps: int,
-        passes: int,
-        dwell: float,
-    ) -> None:
-        self._run, self._calibration, self._shape = run, calibration, shape
-        self._modes, self._passes = check.count("modes", modes), check.count("passes", passes)
-        self._steps = check.count("steps", steps, 3, 64)
-        self._segments = Segments(self._modes, calibration, run.microscope.optics)
-        self._dwell = check.positive("probe_dwell", dwell)
-        check.scannable(run, **view(calibration, (0, 0), PROBE_WIDTH, PROBE_PIXELS), dwell=dwell)
-        check_search(run, calibration, shape, sites, PROBE_WIDTH, PROBE_PIXELS)
-        run.declare(num_feedback=len(sites) * self._modes * self._passes, algorithm="hadamard")
-
-    def optimise(self, site: Site) -> Plan[NDArray]:
-        """The best pattern found. It follows the site's uncorrected sub-stack."""
-        run, calibration, microscope = self._run, self._calibration, self._run.microscope
-        center, piezo = yield from locate_bead(run, calibration, self._shape, site, SEARCH_PITCH)
-        yield from set_scan(microscope, **view(calibration, center, PROBE_WIDTH, PROBE_PIXELS))
-        yield from move(microscope.piezo, piezo, microscope.scanner.dwell, self._dwell)
-
-        search, target = HadamardSearch(self._modes, self._steps), target_number(run)
-        for mode in list(range(self._modes)) * self._passes:
-            signals = yield from run.probe(self._segments.pattern, list(search.probes(mode)))
-            search.record(mode, signals)
-            signal = float(signals.mean())
-            yield from run.emit(
-                "feedback", target=target, mode=mode, signal=signal, signals=signals
-            )
-        yield from move(microscope.scanner.dwell, run.found["dwell"])
-        return self._segments.pattern(search.phases)
+    return (yield from run.execute(body()))
 
 
 @planned
@@ -151,22 +201,10 @@ def hadamard_feedback(
         Metadata for the run.
     """
     run = yield from this_run()
-    target = check.number("x", x), check.number("y", y), check.number("piezo", piezo)
-    site, known = Site(target, np.nan, target[2]), needed_calibration(microscope, calibration)
-    check.light(run)
-    shape = Substack(frames, z_step, width, pixels, average)
-    shape.declare(run, known, [site], takes=2)
-    feedback = Feedback(run, known, shape, [site], modes, steps, passes, probe_dwell)
-
-    def take(correction: str, pattern: NDArray) -> Plan[None]:
-        yield from approach(run, site, view(known, target, width, pixels), None, None)
-        yield from show(run, site, correction, pattern)
-        yield from take_substack(microscope, frames, z_step, average=average)
-
-    def body() -> Plan[NDArray]:
-        yield from take("none", run.flat)
-        pattern = yield from feedback.optimise(site)
-        yield from take("feedback", pattern)
-        return pattern
-
-    return (yield from run.execute(body()))
+    known, (light,) = needed_calibration(microscope, calibration), check.light(run)
+    shape, search = (
+        Substack(frames, z_step, width, pixels, average),
+        hadamard_search(modes, steps, passes),
+    )
+    probe = Probe(dwell=check.positive("probe_dwell", probe_dwell))
+    return (yield from _from_piezo(run, known, (x, y, piezo), shape, light, search, probe))

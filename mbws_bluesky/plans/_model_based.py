@@ -6,13 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 from bluesky.protocols import Readable
 
+from ..feedback import Hadamard
 from ..optics import centred, correction_radius, depth_per_travel
 from ..protocols import MicroscopeLike
 from . import _checks as check
 from ._checks import Numbers
-from ._feedback import Feedback
+from ._feedback import hadamard_search
 from ._inputs import CalibrationGiven, ModelGiven, Site
 from ._run import Metadata, planned, this_run
+from ._searching import CEILING, AlgorithmGiven, Feedback, SignalGiven, chosen_algorithm, probe_for
 from ._sites import MOST_SITES, Substack, announce, work_from
 from ._steps import image_at
 from ._stubs import Plan, in_background, result_of
@@ -93,6 +95,8 @@ def compare(
     *,
     x: Numbers = 0.0,
     y: Numbers = 0.0,
+    algorithm: AlgorithmGiven | None = None,
+    signal: SignalGiven = "bead",
     modes: int = 256,
     steps: int = 8,
     passes: int = 1,
@@ -121,6 +125,8 @@ def compare(
         The microscope.
     depths, x, y, frames, z_step, width, pixels, average, power, gain, method, model, calibration
         As for ``model_stack``.
+    algorithm, signal
+        As for ``feedback``, from a flat SLM. Default: the paper's Hadamard search, on a bead.
     modes, steps, passes, probe_dwell
         As for ``hadamard_feedback``.
     channel
@@ -136,7 +142,12 @@ def compare(
     shape = Substack(frames, z_step, width, pixels, average)
     shape.declare(run, inputs.calibration, sites, takes=3)
     lights = check.light(run, power, gain, len(sites))
-    feedback = Feedback(run, inputs.calibration, shape, sites, modes, steps, passes, probe_dwell)
+    paper = hadamard_search(modes, steps, passes)
+    if algorithm is not None and paper != Hadamard():
+        raise ValueError("With algorithm=, give modes, steps and passes as that one's settings.")
+    chosen = paper if algorithm is None else chosen_algorithm(run, algorithm)
+    probe = probe_for(signal, shape, probe_dwell, None if algorithm is None else CEILING)
+    feedback = Feedback(run, inputs.calibration, shape, sites, chosen, probe)
 
     def body() -> Plan[None]:
         for site, light in zip(sites, lights, strict=True):

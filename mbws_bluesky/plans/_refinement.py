@@ -7,66 +7,31 @@ import numpy as np
 from bluesky.protocols import Readable
 from numpy.typing import NDArray
 
-from ..analysis import peak_position
-from ..optics import Calibration, Wavefront, compute_wavefront, slm_pattern
+from ..feedback import DEFOCUS, HIGHEST_MODE, Grid, ZernikeClimb
+from ..optics import Calibration, compute_wavefront, slm_pattern
 from ..protocols import MicroscopeLike
 from ..runs import calibration_event
 from . import _checks as check
-from ._feedback import check_search, locate_bead, target_number
 from ._inputs import CalibrationGiven, ModelGiven
-from ._run import Metadata, Run, planned, this_run
-from ._sites import Substack, announce, view, work_from
+from ._run import Metadata, planned, this_run
+from ._searching import Feedback, Probe
+from ._sites import Substack, announce, work_from
 from ._steps import image_at
-from ._stubs import Plan, in_background, move, result_of, set_scan
+from ._stubs import Plan, in_background, result_of
 
-DEFOCUS, HIGHEST_MODE = 4, 45
-# Below this signal-to-noise ratio in one frame, the search adds more error than it removes.
-LEAST_CONTRAST = 15
-_TRIALS = np.linspace(-1, 1, 7)
-# The probe is wide enough to keep a bead that coma has displaced (µm, pixels).
-_SEARCH_PITCH, _PROBE_WIDTH, _PROBE_PIXELS = 0.2, 2.4, 24
+# Wide enough to keep a bead that coma has displaced.
+_PROBE = Probe(width=2.4, pixels=24, bead_pitch=0.2)
 
 
-def _with(calibration: Calibration, coefficients: NDArray) -> Calibration:
-    return dataclasses.replace(calibration, system_correction=tuple(coefficients))
-
-
-def _climb(
-    run: Run, wavefront: Wavefront, calibration: Calibration, modes: list[int], reaches: list[float]
-) -> Plan[NDArray]:
-    """Tune one mode after another to the brightest bead, with shorter trials in each pass."""
-    target, known = target_number(run), calibration.system_correction
-    start = np.pad(np.array(known, float), (0, max(0, max(modes) - len(known))))
-    best = start.copy()
-
-    def pattern(coefficients: NDArray) -> NDArray:
-        return slm_pattern(wavefront, _with(calibration, coefficients))
-
-    for reach in reaches:
-        for mode in modes:
-            trials = best + np.outer(reach * _TRIALS, np.eye(len(best))[mode - 1])
-            signals = yield from run.probe(pattern, list(trials))
-            best[mode - 1] = peak_position(trials[:, mode - 1], signals)
-            signal = float(signals.max())
-            yield from run.emit(
-                "feedback", target=target, mode=mode, signal=signal, signals=signals
-            )
-
-    # Defocus helps the start too, and a great deal more of it leaves the background.
-    start[DEFOCUS - 1], blurred = best[DEFOCUS - 1], best + 5 * np.eye(len(best))[DEFOCUS - 1]
-    repeats = (yield from run.probe(pattern, [start, best, blurred] * 6)).reshape(-1, 3)
-    before, after, background = repeats.mean(axis=0)
-    noise = np.sqrt(repeats.var(axis=0, ddof=1).mean())
-    if after - background <= LEAST_CONTRAST * noise:
-        raise ValueError(
-            f"The bead is too faint to refine on: {after - background:.1f} counts against a noise "
-            f"of {noise:.1f}. Raise the power or the dwell, or choose another place. The "
-            "calibration is unchanged."
-        )
-    best = best if after > before else start
+def _corrected(known: Calibration, grid: Grid, phase: NDArray, modes: list[int]) -> Calibration:
+    """With a phase, which is a sum of these modes and defocus, added to the system correction."""
+    indices, old = sorted({DEFOCUS, *modes}), known.system_correction
+    basis = np.array([grid.zernike(index)[grid.inside] for index in indices])
+    total = np.pad(np.array(old, float), (0, max(0, indices[-1] - len(old))))
+    total[np.array(indices) - 1] += np.linalg.lstsq(basis.T, phase[grid.inside])[0]
     # Defocus only brought this bead into focus; it is no property of the microscope.
-    best[DEFOCUS - 1] = 0
-    return best
+    total[DEFOCUS - 1] = 0
+    return dataclasses.replace(known, system_correction=tuple(total))
 
 
 @planned
@@ -126,31 +91,20 @@ def refine(
     (site,) = announce(run, inputs, check.number("depth", depth), x, y)
     shape = Substack(frames, z_step, width, pixels, average)
     shape.declare(run, known, [site], takes=2)
-    check_search(run, known, shape, [site], _PROBE_WIDTH, _PROBE_PIXELS)
     listed = check.series("zernikes", zernikes)
-    modes = [
-        DEFOCUS,
-        *(check.count("A Noll index", mode, DEFOCUS + 1, HIGHEST_MODE) for mode in listed),
-    ]
-    reaches = [
-        check.positive("reach", reach) * max(0.7**n, 0.4)
-        for n in range(check.count("passes", passes))
-    ]
-    run.declare(num_feedback=len(modes) * len(reaches), algorithm="zernike")
+    modes = [check.count("A Noll index", mode, DEFOCUS + 1, HIGHEST_MODE) for mode in listed]
+    climb = ZernikeClimb(modes, check.positive("reach", reach), check.count("passes", passes))
+    search = Feedback(run, known, shape, [site], climb, _PROBE)
     run.declare(provides="calibration" if keep else None)
 
     def body() -> Plan[Calibration]:
         wavefront = yield from image_at(microscope, site, shape, light)
         assert wavefront is not None
-        center, piezo = yield from locate_bead(run, known, shape, site, _SEARCH_PITCH)
-
+        bead = yield from search.aim(site)
         # With the bead's own wavefront, no error due to the surface is taken for the system's.
-        bead = *center, site.target[2] + (piezo - site.nominal_z) * site.depth_per_travel
         solving = in_background(compute_wavefront, inputs.model, bead, inputs.optics, method)
-        at_bead = yield from result_of(microscope, solving)
-        yield from set_scan(microscope, **view(known, center, _PROBE_WIDTH, _PROBE_PIXELS))
-        yield from move(microscope.piezo, piezo)
-        refined = _with(known, (yield from _climb(run, at_bead, known, modes, reaches)))
+        found, panel = yield from search.search((yield from result_of(microscope, solving)))
+        refined = _corrected(known, panel.grid, found.phase, modes)
 
         yield from run.emit("calibration", **calibration_event(refined))
         pattern = slm_pattern(wavefront, refined)

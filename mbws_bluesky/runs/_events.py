@@ -23,6 +23,8 @@ Stream = Literal[
     "camera",
     "bead",
     "feedback",
+    "feedback_check",
+    "search",
     "result",
 ]
 #: The corrections whose patterns follow from the model, so that `verify` can recompute them.
@@ -33,6 +35,7 @@ _LENGTHS = (
     "height pitch"
 )
 _UNITS = {"image": "counts", "mean": "counts", "power": "%", "phase": "rad", "lag": "µs"}
+_UNITS |= {"light": "ms", "seconds": "s"}
 _UNITS |= dict.fromkeys(_LENGTHS.split(), "µm")
 
 

@@ -1,0 +1,252 @@
+"""Running a feedback algorithm on the microscope: finding a bead, reading, and recording."""
+
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..analysis import find_bead, sharpness
+from ..feedback import (
+    Algorithm,
+    Batch,
+    Found,
+    Panel,
+    ZernikeClimb,
+    as_algorithm,
+    as_dict,
+    drive,
+    grid_of,
+)
+from ..optics import Calibration, Point, Wavefront
+from ..runs import Stream
+from . import _checks as check
+from ._frames import snap
+from ._inputs import Site
+from ._run import Run
+from ._sites import Substack, view
+from ._stubs import Plan, frame_mean, move, number_of, set_scan, value_of
+
+#: Itself, its name, or a dict of its ``name`` and its settings.
+AlgorithmGiven = Algorithm | str | dict
+#: "bead", "brightness", "sharpness", or a function of a frame.
+SignalGiven = str | Callable[[NDArray], float]
+
+SEARCH_PLANES = 11
+#: A frame's mean, in counts, above which a search lowers the PMT's gain.
+CEILING = 4000.0
+# An image's probe has pixels of about this size, µm.
+_IMAGE_PITCH = 0.3
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The frame that gives one reading (µm, pixels, µs), and what is made of it."""
+
+    width: float = 0.6
+    pixels: int = 3
+    dwell: float | None = None
+    measure: Callable[[NDArray], float] = frame_mean
+    #: The pixel size of the quick stack in which a bead is sought. None for an image's signal.
+    bead_pitch: float | None = 0.4
+    ceiling: float | None = None
+
+
+def probe_for(
+    signal: SignalGiven, shape: Substack, dwell: float | None, ceiling: float | None
+) -> Probe:
+    dwell = None if dwell is None else check.positive("probe_dwell", dwell)
+    probe = Probe(
+        dwell=dwell, ceiling=None if ceiling is None else check.positive("ceiling", ceiling)
+    )
+    if signal == "bead":
+        return probe
+    measures = {"brightness": frame_mean, "sharpness": sharpness}
+    measure = measures.get(signal) if isinstance(signal, str) else signal
+    if not callable(measure):
+        raise ValueError(
+            "signal must be 'bead', 'brightness', 'sharpness' or a function of a frame, "
+            f"not {signal!r}."
+        )
+    pixels = int(np.clip(round(shape.width / _IMAGE_PITCH), 2, shape.pixels))
+    return replace(probe, width=shape.width, pixels=pixels, measure=measure, bead_pitch=None)
+
+
+def chosen_algorithm(run: Run, given: object) -> Algorithm:
+    """A plan's argument ``algorithm``, which is recorded so that the run can be repeated."""
+    algorithm = as_algorithm(given)
+    run.arguments["algorithm"] = as_dict(algorithm)
+    return algorithm
+
+
+def target_number(run: Run) -> int:
+    """That of the latest sub-stack."""
+    return run.recording.last_target if run.recording else 0
+
+
+class Feedback:
+    """Optimises the signal at a site. Making one checks that it can, at each of ``sites``."""
+
+    def __init__(
+        self,
+        run: Run,
+        calibration: Calibration,
+        shape: Substack,
+        sites: list[Site],
+        algorithm: Algorithm,
+        probe: Probe,
+    ) -> None:
+        self._run, self._calibration, self._shape = run, calibration, shape
+        self._algorithm, self._probe = algorithm, probe
+        self._recorder = _Recorder(run, np.max if isinstance(algorithm, ZernikeClimb) else np.mean)
+        # The background of the last quick stack, and its brightest pixel, in counts.
+        self._dark = self._peak = 0.0
+        # A bead may lie anywhere in the sub-stack.
+        to_sample = np.linalg.inv(calibration.frame_matrix(calibration.zoom_for(shape.width), 1))
+        corners = [(-0.5, -0.5), (0.5, 0.5)] if probe.bead_pitch else [(0.0, 0.0)]
+        for center in (
+            site.target[:2] + to_sample @ corner for site in sites for corner in corners
+        ):
+            scan = view(calibration, center, probe.width, probe.pixels)
+            check.scannable(run, **scan, dwell=probe.dwell or run.found["dwell"])
+        batches = getattr(algorithm, "batches", None)
+        run.declare(
+            algorithm=as_dict(algorithm)["name"], num_feedback=batches and batches * len(sites)
+        )
+
+    def optimise(self, site: Site, start: Wavefront | None = None) -> Plan[NDArray]:
+        """The best pattern. It follows a sub-stack of the site, whose pattern is still shown."""
+        yield from self.aim(site)
+        found, panel = yield from self.search(start)
+        return panel.pattern(found.phase)
+
+    def aim(self, site: Site) -> Plan[Point]:
+        """Put the probe on a bright bead near the middle of the sub-stack, or on its image."""
+        run, calibration, probe = self._run, self._calibration, self._probe
+        center, piezo = np.array(site.target[:2]), site.nominal_z
+        if probe.bead_pitch:
+            center, piezo = yield from self._locate(site, probe.bead_pitch)
+        yield from set_scan(run.microscope, **view(calibration, center, probe.width, probe.pixels))
+        yield from move(run.microscope.piezo, piezo)
+        if not probe.bead_pitch:
+            frame = yield from snap(run)
+            self._dark, self._peak = float(np.percentile(frame, 5)), float(frame.mean())
+        z = site.target[2] + (piezo - site.nominal_z) * site.depth_per_travel
+        return float(center[0]), float(center[1]), z
+
+    def _locate(self, site: Site, pitch: float) -> Plan[tuple[NDArray, float]]:
+        run, shape = self._run, self._shape
+        pixels = int(np.clip(shape.width / pitch, 8, 256))
+        scan = view(self._calibration, site.target, shape.width, pixels)
+        yield from set_scan(run.microscope, **scan)
+        reach, frames = min(shape.offsets[-1], 5.0), []
+        heights = site.nominal_z + np.linspace(-reach, reach, SEARCH_PLANES if reach else 1)
+        for z in heights.tolist():
+            frames.append((yield from snap(run, run.microscope.piezo, z)))
+        plane, row, column = find_bead(np.array(frames), shape.width / pixels)
+        self._dark, self._peak = (
+            float(np.median(frames)),
+            float(frames[plane][int(row), int(column)]),
+        )
+        matrix = self._calibration.frame_matrix(scan["zoom"], pixels, site.target[:2])
+        x, y = site.target[:2] + np.linalg.solve(matrix, np.array([column, row]) - (pixels - 1) / 2)
+        yield from run.emit(
+            "bead", target=target_number(run), bead_x=x, bead_y=y, piezo=heights[plane]
+        )
+        return np.array([x, y]), float(heights[plane])
+
+    def search(self, start: Wavefront | None) -> Plan[tuple[Found, Panel]]:
+        """Run the algorithm where the probe is aimed."""
+        run, probe, microscope = self._run, self._probe, self._run.microscope
+        grid = replace(grid_of(self._algorithm), on_bead=bool(probe.bead_pitch))
+        panel = Panel(grid, self._calibration, microscope.optics, start)
+        meter = _Meter(run, probe, panel, (yield from number_of(run.gain)), self._dark)
+        yield from meter.make_room(self._peak)
+        began = time.monotonic()
+
+        def read(phases: NDArray, batch: Batch) -> Plan[NDArray]:
+            signals = yield from meter.read(phases, batch.exposure)
+            yield from self._recorder.add(batch, signals, meter)
+            return signals
+
+        found = yield from drive(self._algorithm, panel.grid, read)
+        # The light is off before the gain rises again.
+        yield from move(microscope.laser.shutter, False)
+        yield from move(microscope.scanner.dwell, run.found["dwell"], run.gain, meter.first_gain)
+        yield from run.emit(
+            "search",
+            target=target_number(run),
+            readings=found.readings,
+            light=meter.light,
+            power=(yield from number_of(microscope.laser.power)),
+            seconds=time.monotonic() - began,
+            kept_start=found.kept_start,
+        )
+        if meter.saturated:
+            warnings.warn(
+                "Readings of the search had saturated pixels, so it may have stopped short of the "
+                "best. Lower the PMT gain or the laser power.",
+                stacklevel=1,
+            )
+        return found, panel
+
+
+class _Meter:
+    """Takes readings, as at the first gain, and counts their cost."""
+
+    def __init__(self, run: Run, probe: Probe, panel: Panel, gain: float, dark: float) -> None:
+        self._run, self._probe, self._panel, self._dark = run, probe, panel, dark
+        self.first_gain = self.gain = gain
+        self.readings, self.light, self.saturated = 0, 0.0, False
+        self._dwell, self._brightest = 0.0, 0.0
+
+    def make_room(self, counts: float) -> Plan[None]:
+        """Lower the gain if a frame's mean passes the ceiling, lest the search trip the PMT."""
+        ceiling = self._probe.ceiling
+        if ceiling and counts - self._dark > ceiling:
+            low, high = getattr(self._run.gain, "limits", (0.0, 0.0))
+            self.gain = max(self.gain * ceiling / (2 * (counts - self._dark)), low * (low < high))
+            yield from move(self._run.gain, self.gain)
+
+    def _measure(self, frame: NDArray) -> float:
+        self._brightest = max(self._brightest, float(frame.mean()))
+        if self.gain != self.first_gain:
+            frame = self._dark + (frame - self._dark) * (self.first_gain / self.gain)
+        return self._probe.measure(frame)
+
+    def read(self, phases: NDArray, exposure: int) -> Plan[NDArray]:
+        run, dwell = self._run, exposure * (self._probe.dwell or self._run.found["dwell"])
+        if dwell != self._dwell:
+            yield from set_scan(run.microscope, **check.scannable(run, dwell=dwell))
+        self._dwell, self._brightest = dwell, 0.0
+        signals = yield from run.probe(self._panel.pattern, list(phases), self._measure)
+        self.saturated |= bool((yield from value_of(run.channel.saturated)))
+        self.readings += len(phases)
+        self.light += len(phases) * self._probe.pixels**2 * dwell / 1000
+        yield from self.make_room(self._brightest)
+        return signals
+
+
+class _Recorder:
+    """A stream's arrays have one length, that of its first batch. Others are split or padded."""
+
+    def __init__(self, run: Run, summary: Callable[[NDArray], np.floating]) -> None:
+        self._run, self._summary = run, summary
+        self._lengths: dict[Stream, int] = {}
+
+    def add(self, batch: Batch, signals: NDArray, meter: _Meter) -> Plan[None]:
+        stream: Stream = "feedback_check" if batch.check else "feedback"
+        length = self._lengths.setdefault(stream, len(signals))
+        for first in range(0, len(signals), length):
+            part = signals[first : first + length].astype(float)
+            yield from self._run.emit(
+                stream,
+                target=target_number(self._run),
+                mode=int(batch.mode or 0),
+                signal=float(self._summary(part)),
+                signals=np.pad(part, (0, length - len(part)), constant_values=np.nan),
+                readings=meter.readings - len(signals) + first + len(part),
+                exposure=int(batch.exposure),
+            )

@@ -48,12 +48,13 @@ def under_model(truth, model, target):
 
 
 def uncorrected(depth, seed):
-    """With a flat SLM, and the galvos on the bead's brightest speckle, as a search leaves them."""
+    """With a flat SLM, on the bead's brightest speckle in the planes that the plan searches."""
     wavefront = compute_wavefront(surfaces(seed)[0], (0, 0, 35 + depth))
     t, axis = wavefront.transmission_at(PUPIL.kx, PUPIL.ky), np.linspace(-6, 6, 121)
-    image = np.abs(PUPIL.focus(t * BEAM, axis, axis))
-    row, column = np.unravel_index(image.argmax(), image.shape)
-    return t * phasor(PUPIL.kx * axis[column] + PUPIL.ky * axis[row])
+    planes = [t * phasor(PUPIL.kz * z) for z in np.linspace(-5, 5, 11)]
+    stack = np.abs([PUPIL.focus(plane * BEAM, axis, axis) for plane in planes])
+    plane, row, column = np.unravel_index(stack.argmax(), stack.shape)
+    return planes[plane] * phasor(PUPIL.kx * axis[column] + PUPIL.ky * axis[row])
 
 
 def wrong_survey(seed):
@@ -80,6 +81,10 @@ CASES = {
 }
 
 
+@cache
+def _field(case, seed):
+    return CASES[case][0](seed)
+
+
 def bead(case, seed):
-    field, photons = CASES[case]
-    return Bead(field(seed), photons, seed)
+    return Bead(_field(case, seed), CASES[case][1], seed)

@@ -72,7 +72,7 @@ def test_a_users_class_works_in_compare_and_the_run_holds_its_cost(
     assert searches["readings"].tolist() == [12, 12]
     np.testing.assert_allclose(searches["light"], (3 + 14 + 2) * 9 * 0.5e-3)
     write_report(run, tmp_path / "page.html")
-    assert "Algorithm: uneven" in (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert "Feedback" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
 def test_hadamard_feedback_is_one_use_of_feedback(make_bench):

@@ -1,0 +1,68 @@
+"""Feedback algorithms side by side, on one simulated bead and bare arrays.
+
+    python benchmarks/feedback.py shares [ALGORITHM ...]
+    python benchmarks/feedback.py speed
+
+The rows "openwfs_hadamard" and "openwfs_fourier" need the extra `benchmark`.
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from mbws_bluesky.feedback import ALGORITHMS, Panel, drive, grid_of, optimise
+from mbws_bluesky.optics import Calibration, Optics, compute_wavefront, pupil_pixels
+from tests.feedback.beads import CASES, PUPIL, bead, surfaces
+
+SEEDS = range(20)
+OURS = "hadamard", "fourier", "dash", "modal", "auto"
+PEERS = "openwfs_hadamard", "openwfs_fourier"
+
+
+def best_phase(name, seen):
+    if name in PEERS:
+        import _openwfs_peer
+
+        return getattr(_openwfs_peer, name)(seen)
+    return optimise(ALGORITHMS[name](), seen).phase
+
+
+def shares(*names):
+    starts = np.array([[bead(case, seed).share(0 * PUPIL.kx) for seed in SEEDS] for case in CASES])
+    print("", *CASES, "Lowest result ÷ start", "Most exposures", sep=" | ")
+    print("start", *(f"{share:.3f}" for share in np.median(starts, axis=1)), sep=" | ")
+    for name in names or (*PEERS, *OURS):
+        beads = [bead(case, seed) for case in CASES for seed in SEEDS]
+        ends = np.reshape([seen.share(best_phase(name, seen)) for seen in beads], starts.shape)
+        medians = (f"{share:.4f}" for share in np.median(ends, axis=1))
+        light = max(seen.exposures for seen in beads)
+        print(name, *medians, f"{(ends / starts).min():.2f}", light, sep=" | ", flush=True)
+
+
+def speed():
+    """Processor time for each pattern of a whole SLM: the algorithm's, and drawing it."""
+    response = tuple(2.4 * np.pi * np.linspace(0, 1, 9) ** 1.2)
+    known = Calibration(np.eye(2), np.diag([86.0, -89.0]), (960, 576), response=response)
+    start = compute_wavefront(surfaces(0)[0], (0, 0, 285))
+    at, _ = pupil_pixels(PUPIL.kx, PUPIL.ky, known.C, known.center, known.slm_shape)
+    for name in OURS:
+        algorithm, seen = ALGORITHMS[name](), bead("Survey", 0)
+        panel = Panel(grid_of(algorithm), known, Optics(), start)
+        first = known.phases(panel.pattern(np.zeros(panel.grid.shape)).take(at))
+
+        def read(phases, batch, panel=panel, seen=seen, first=first):
+            yield len(phases)
+            shown = known.phases([panel.pattern(phase).take(at) for phase in phases]) - first
+            return np.mean([seen(shown) for _ in range(batch.exposure)], axis=0)
+
+        began = time.process_time()
+        readings = sum(drive(algorithm, panel.grid, read))
+        print(f"{name}: {1000 * (time.process_time() - began) / readings:.1f} ms", flush=True)
+
+
+if __name__ == "__main__":
+    {"shares": shares, "speed": speed}[sys.argv[1]](*sys.argv[2:])

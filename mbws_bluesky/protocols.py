@@ -91,11 +91,12 @@ class SelectorLike(Readable, Protocol):
 
 @dataclass(frozen=True)
 class Channel:
-    """A detector channel: its PMT, and the scanner's signals that hold its last frame."""
+    """A detector channel: its PMT, and the signals that hold its last frame and that one's gain."""
 
     pmt: PmtLike
     image: Readable
     saturated: Readable
+    frame_gain: Readable
 
 
 class Probes(Protocol):
@@ -148,6 +149,8 @@ class MicroscopeLike(Readable, Triggerable, Stageable, Protocol):
     camera: CameraLike | None
     mirror: SelectorLike | None
     holder: SelectorLike | None
+    #: The power with which the last frame was taken.
+    frame_power: Readable
     #: Set to `Probes`, it then holds the measure of a frame taken with each.
     probe: Settable
     #: True leaves the shutter open between frames while the microscope is staged.

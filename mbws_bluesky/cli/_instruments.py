@@ -1,6 +1,6 @@
 """``mbws shell``, ``mbws check`` and ``mbws ioc``."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -37,28 +37,10 @@ def shell(rig: RigFile = None, store: Store = DEFAULT_STORE) -> None:
     IPython.start_ipython(argv=[], user_ns=names, config=config)
 
 
-def _state(device: Any) -> str:
-    """The device's scalar readings. Images and patterns are left alone."""
-    if hasattr(device, "image"):
-        readings = device.read_configuration()
-    elif hasattr(device, "pattern"):
-        return "{} × {} pixels".format(*device.pattern.get().shape[::-1])
-    else:
-        readings = device.read()
-    words = []
-    for key, reading in readings.items():
-        value = reading["value"]
-        label = key.removeprefix(device.name).strip("_") or "position"
-        words.append(f"{label} {value:g}" if isinstance(value, float) else f"{label} {value}")
-    if hasattr(device, "limits"):
-        words.append("limits {:g} to {:g}".format(*device.limits))
-    return ", ".join(words)
-
-
 def check(rig: RigFile = None) -> None:
     """Connect to each instrument and report, moving nothing."""
     say("Connecting...")
-    from ..devices import connect, release
+    from ..devices import examine
     from ..drivers import INSTRUMENTS, read_rig
 
     described, failed = read_rig(rig), []
@@ -67,15 +49,8 @@ def check(rig: RigFile = None) -> None:
     width = 1 + max(map(len, described.instruments))
     for instrument in described.instruments:
         try:
-            device = connect(described, instrument)
-            try:
-                identity = getattr(device, "identify", type(device).__name__.__str__)()
-                print(
-                    f"ok      {instrument:{width}}{identity}\n{'':{8 + width}}{_state(device)}",
-                    flush=True,
-                )
-            finally:
-                release(device)
+            identity, state = examine(described, instrument)
+            print(f"ok      {instrument:{width}}{identity}\n{'':{8 + width}}{state}", flush=True)
         except Exception as error:  # whatever one instrument does, the others are still checked
             failed.append(instrument)
             print(

@@ -1,5 +1,6 @@
 """Ophyd devices. A `Microscope` builds one for each instrument of a rig."""
 
-from ._microscope import Microscope, connect, release
+from ._check import examine
+from ._microscope import Microscope
 
 __all__ = ["Microscope"]

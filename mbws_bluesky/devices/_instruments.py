@@ -1,27 +1,44 @@
 """The ophyd device for each instrument, alike for simulated, vendor and EPICS drivers."""
 
+import contextlib
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import fields
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from ophyd import Component as Cpt
-from ophyd import DeviceStatus, Kind, PositionerBase, Signal
+from ophyd import Kind, PositionerBase, Signal
 
-from ..drivers import InstrumentError, Scan
-from ._front import Instrument, Live, Setting, Value, check_flag
+from ..drivers import (
+    AxisDriver,
+    CameraDriver,
+    InstrumentError,
+    LaserDriver,
+    Limits,
+    PmtDriver,
+    Scan,
+    ScannerDriver,
+    SelectorDriver,
+    SlmDriver,
+    StageDriver,
+)
+from ._front import Instrument, Job, Live, Setting, T, Value, check_flag, no_answer
+
+Imaging = TypeVar("Imaging", ScannerDriver, CameraDriver)
+Watched = TypeVar("Watched", LaserDriver, PmtDriver)
 
 
-class Axis(Instrument, PositionerBase):
+class Axis(Instrument[AxisDriver], PositionerBase):
     """The objective piezo, or one axis of the stage, in µm."""
 
     readback = Cpt(Live, get="position", units="µm", limits="limits", kind=Kind.hinted)
 
-    def __init__(self, driver: Any, *, name: str, **kwargs: Any) -> None:
+    def __init__(self, driver: AxisDriver, *, name: str, **kwargs: object) -> None:
         super().__init__(driver, name=name, labels={"motors"}, **kwargs)
         self.readback.name = self.name
-        self._moves: list[tuple[DeviceStatus, dict[str, bool]]] = []
+        self._moves: list[tuple[Job, dict[str, bool]]] = []
         self._moves_lock = threading.Lock()
 
     @property
@@ -29,7 +46,7 @@ class Axis(Instrument, PositionerBase):
         return "µm"
 
     @property
-    def limits(self) -> tuple[float, float]:
+    def limits(self) -> Limits:
         return self.driver.limits
 
     @property
@@ -43,7 +60,7 @@ class Axis(Instrument, PositionerBase):
     def check_value(self, pos: float) -> None:
         self.readback.check_value(pos)
 
-    def set(self, position: float, **_: Any) -> DeviceStatus:
+    def set(self, position: float, **_: object) -> Job:
         self.check_value(position)
         stopped: dict[str, bool] = {}
 
@@ -62,7 +79,7 @@ class Axis(Instrument, PositionerBase):
             self._moves = [*(m for m in self._moves if not m[0].done), (status, stopped)]
         return status
 
-    def move(self, position: float, wait: bool = True, **_: Any) -> DeviceStatus:
+    def move(self, position: float, wait: bool = True, **_: object) -> Job:
         status = self.set(position)
         if wait:
             status.wait()
@@ -82,7 +99,7 @@ class _StageAxis(Cpt):
         return Axis(driver, name=name, parent=instance, attr_name=self.attr, kind=Kind.hinted)
 
 
-class Stage(Instrument):
+class Stage(Instrument[StageDriver]):
     """The sample stage: positioners ``x`` and ``y``, in µm."""
 
     x = _StageAxis(Axis, kind=Kind.hinted)
@@ -93,25 +110,25 @@ class Stage(Instrument):
         """True if a person moves it."""
         return self.driver.manual
 
-    def close(self) -> None:
-        self.x._worker.close()
-        self.y._worker.close()
-        super().close()
+    def retire(self) -> None:
+        self.x.retire()
+        self.y.retire()
+        super().retire()
 
 
-class _Parked(Live):
-    def check_value(self, value: Any) -> None:
+class _Parked(Live[bool]):
+    def check_value(self, value: bool) -> None:
         if not value:
             raise ValueError(f"{self.name} can only be set to True: a frame unparks the galvos.")
 
-    def _write(self, value: Any) -> None:
+    def _write(self, value: bool) -> None:
         self.parent.driver.park()
 
 
-class _Image(Value):
+class _Image(Value[NDArray]):
     """The last picture. Before the first it is blank, so that it can be described."""
 
-    def get(self, **_: Any) -> Any:
+    def get(self, **_: object) -> NDArray:
         shape = self.parent._image_shape()
         return self._readback if np.shape(self._readback) == shape else np.zeros(shape, np.uint16)
 
@@ -129,7 +146,7 @@ def suffixes(channels: Sequence[str]) -> list[str]:
     return ["", *(f"_{name}" for name in channels[1:])]
 
 
-class _Imager(Instrument):
+class _Imager(Instrument[Imaging]):
     image, mean, saturated = _picture_signals().values()
 
     def _publish(self, image: np.ndarray, suffix: str = "") -> None:
@@ -138,7 +155,7 @@ class _Imager(Instrument):
         getattr(self, f"saturated{suffix}").put(bool(image.max() >= self.driver.full_scale))
 
 
-class Scanner(_Imager):
+class Scanner(_Imager[ScannerDriver]):
     """The galvo scanner. ``trigger`` takes one frame; offsets are in zoom-1 fields."""
 
     zoom = Cpt(Setting, limits="zoom_limits", kind=Kind.config)
@@ -159,27 +176,29 @@ class Scanner(_Imager):
         signals = {key: cpt for end in ends[1:] for key, cpt in _picture_signals(end).items()}
         return type(cls.__name__, (cls,), {**signals, "_suffixes": ends}) if signals else cls
 
-    def __init__(self, driver: Any, *, name: str) -> None:
+    def __init__(self, driver: ScannerDriver, *, name: str) -> None:
         super().__init__(driver, name=name)
-        #: Run after every frame; it raises to fail the frame.
-        self.interlock: Callable[[], None] = lambda: None
+        #: Run before and after the frame of a `trigger`; it raises to fail the frame.
+        self.interlock: Callable[[], object] = lambda: None
+        #: Waits for a job, or returns it where waiting would hold up the interlock.
+        self.wait_for: Callable[[Job], Job | None] = Job.wait
         for key, default in vars(Scan()).items():
             Signal.put(getattr(self, key), type(default)(getattr(driver.initial_scan, key)))
 
     def _image_shape(self) -> tuple[int, int]:
         return self.pixels.get(), self.pixels.get()
 
-    def _scan(self, **changes: Any) -> Scan:
-        return Scan(**{f.name: getattr(self, f.name).get() for f in fields(Scan)} | changes)
+    def scan(self) -> Scan:
+        """The present settings."""
+        return Scan(**{f.name: getattr(self, f.name).get() for f in fields(Scan)})
 
-    def check_scan(self, **changes: Any) -> None:
+    def check_scan(self, **changes: float) -> None:
         """Raise ValueError if a frame with these changes to the settings cannot be taken."""
-        self._ask(self.driver.check, self._scan(**changes))
+        self._ask(self.driver.check, Scan(**{**vars(self.scan()), **changes}))
 
-    def _take_frame(self, scan: Scan) -> np.ndarray:
-        """``[channel, row, column]``."""
+    def acquire(self, scan: Scan) -> NDArray[np.uint16]:
+        """A frame, ``[channel, row, column]``, taken in the caller's thread and not published."""
         frames = self._act(self.driver.acquire, scan)
-        self.interlock()
         shape = len(self._suffixes), scan.pixels, scan.pixels
         if np.shape(frames) not in (shape, shape[1:] if shape[0] == 1 else shape):
             raise InstrumentError(
@@ -187,25 +206,32 @@ class Scanner(_Imager):
             )
         return np.reshape(frames, shape)
 
-    def _publish_frame(self, scan: Scan) -> None:
-        for suffix, image in zip(self._suffixes, self._take_frame(scan), strict=True):
-            self._publish(image, suffix)
+    def trigger(self) -> Job:
+        return self.trigger_with(self.interlock)
 
-    def trigger(self) -> DeviceStatus:
-        scan = self._scan()
-        timeout = self.driver.frame_timeout(scan)
-        return self._worker.submit(lambda: self._publish_frame(scan), timeout)
+    def trigger_with(self, interlock: Callable[[], object]) -> Job:
+        scan = self.scan()
 
-    def unstage(self) -> list[object]:
+        def take() -> None:
+            interlock()
+            try:
+                frames = self.acquire(scan)
+            finally:  # a frame that failed has let light in too
+                interlock()
+            for suffix, image in zip(self._suffixes, frames, strict=True):
+                self._publish(image, suffix)
+
+        return self._worker.submit(take, self.driver.frame_timeout(scan))
+
+    def unstage(self) -> list[object] | Job:
         staged = super().unstage()
-        self.parked.put(True)
-        return staged
+        return self.wait_for(self.parked.set(True)) or staged
 
     def pause(self) -> None:
         self.parked.set(True)
 
 
-class Camera(_Imager):
+class Camera(_Imager[CameraDriver]):
     """The camera that images the SLM."""
 
     exposure = Cpt(
@@ -218,14 +244,29 @@ class Camera(_Imager):
     )
 
     def _image_shape(self) -> tuple[int, int]:
-        return tuple(self.driver.shape)
+        rows, columns = self.driver.shape
+        return rows, columns
 
-    def trigger(self) -> DeviceStatus:
+    def trigger(self) -> Job:
         timeout = self.driver.timeout + self.driver.exposure_limits[1] / 1000
         return self._submit(lambda: self._publish(self.driver.grab()), timeout)
 
 
-class Pmt(Instrument):
+class _Watched(Instrument[Watched]):
+    """The interlock reads it from several threads, which a serial port, say, cannot stand."""
+
+    def _read(self, method: Callable[[], T]) -> T:
+        if self.driver.thread_safe:
+            return self._ask(method)
+        if not self._turn.acquire(timeout=self.driver.timeout):
+            raise no_answer(self.name, self.driver.timeout)
+        try:
+            return self._ask(method)
+        finally:
+            self._turn.release()
+
+
+class Pmt(_Watched[PmtDriver]):
     """The photomultiplier: a linear, relative ``gain``, and whether it has tripped."""
 
     gain = Cpt(Live, get="gain", put="set_gain", limits="gain_limits", kind=Kind.hinted)
@@ -236,12 +277,21 @@ class Pmt(Instrument):
         self._submit(self.driver.reset).wait()
 
 
-class _Shutter(Live):
-    def check_value(self, value: Any) -> None:
+class _Shutter(Live[bool]):
+    def set(self, value: bool, **_: object) -> Job:
+        laser = self.parent
+        overtake = laser.driver.thread_safe and laser._turn.locked()
+        status = super().set(value)
+        if overtake and not value:  # a change of power may have to wait for a whole frame
+            with contextlib.suppress(InstrumentError):  # the job reports it
+                laser.driver.set_shutter(False)
+        return status
+
+    def check_value(self, value: bool) -> None:
         check_flag(self.name, value)
 
 
-class Laser(Instrument):
+class Laser(_Watched[LaserDriver]):
     """Laser ``power`` in percent, and the ``shutter`` (True is open)."""
 
     power = Cpt(
@@ -250,19 +300,23 @@ class Laser(Instrument):
     shutter = Cpt(_Shutter, get="shutter_open", put="set_shutter")
 
 
-class Slm(Instrument):
+class Slm(Instrument[SlmDriver]):
     """The SLM. Set it to a uint8 ``[row, column]`` pattern, where 256 levels make 2π."""
 
     pattern = Cpt(Live, get="pattern", put="show", check="check")
 
-    def check_value(self, value: Any) -> None:
+    def check_value(self, value: NDArray[np.uint8]) -> None:
         self.pattern.check_value(value)
 
-    def set(self, value: Any) -> DeviceStatus:
+    def set(self, value: NDArray[np.uint8]) -> Job:
         return self.pattern.set(value)
 
+    def show(self, pattern: NDArray[np.uint8]) -> None:
+        """Like `set`, in the caller's thread."""
+        self._act(self.driver.show, pattern)
 
-class Selector(Instrument):
+
+class Selector(Instrument[SelectorDriver]):
     """The flip mirror ("out", "in") or the sample holder ("sample", "slide")."""
 
     state = Cpt(Live, get="state", put="select", check="check")
@@ -272,5 +326,5 @@ class Selector(Instrument):
         """True if a person makes the change."""
         return self.driver.manual
 
-    def set(self, value: str) -> DeviceStatus:
+    def set(self, value: str) -> Job:
         return self.state.set(value)

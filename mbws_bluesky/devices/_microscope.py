@@ -1,154 +1,158 @@
-"""The instruments of one rig, together with the interlocks between them."""
+"""The instruments of one rig as one detector, which takes its frames with the light on."""
 
+import asyncio
 import contextlib
-import operator
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
+from bluesky.protocols import Configurable, Hints, Readable, Reading, SyncOrAsync
+from event_model import DataKey
 from numpy.typing import NDArray
-from ophyd import Component, Device, DeviceStatus, Kind, Signal
+from ophyd import Component, Device, Kind, Signal
 from ophyd.device import Staged
 
-from ..drivers import Driver, InstrumentError, OverloadError, Rig, overload_message
-from ..optics import Calibration
-from ..protocols import Channel, Probes, Provenance, Source
+from .. import protocols as like
+from ..drivers import InstrumentError, Rig
+from ..optics import Calibration, Optics
 from ..runs import find_calibration
-from ._front import Instrument, Worker, naming
-from ._instruments import Axis, Camera, Laser, Pmt, Scanner, Selector, Slm, Stage, suffixes
+from ..store import data_key
+from ._connection import Connection
+from ._front import Job, Worker
+from ._instruments import Scanner, Slm, suffixes
+from ._light import Held, Light
+from ._reach import TIMEOUT, Reach, merged
 
-# Each instrument's device, and what a lab's own ophyd device must have in its place.
-_DEVICES = {
-    "scanner": (Scanner, "zoom offset_x offset_y pixels dwell parked image saturated trigger"),
-    "pmt": (Pmt, "gain overloaded"),
-    "laser": (Laser, "power shutter"),
-    "piezo": (Axis, "set position"),
-    "stage": (Stage, "x.set x.position y.set y.position"),
-    "slm": (Slm, "pattern.set"),
-    "camera": (Camera, "exposure image saturated trigger"),
-    "mirror": (Selector, "state.set"),
-    "holder": (Selector, "state.set"),
-}
-#: Seconds allowed for the shutter, and for a frame beyond its pixels' time.
-_SHUTTER_TIMEOUT, _FRAME_TIMEOUT = 15.0, 60.0
+if TYPE_CHECKING:
+    from databroker.v1 import Broker
 
-
-def connect(rig: Rig, instrument: str) -> Any:
-    """One instrument of a rig as an ophyd device."""
-    with naming(instrument):
-        made = rig.connect(instrument)
-    front, needed = _DEVICES[instrument.partition("_")[0]]
-    if front is Scanner:
-        front = Scanner.with_channels(list(rig.channels))
-        needed += "".join(f" image{end} saturated{end}" for end in suffixes(list(rig.channels))[1:])
-    if isinstance(made, Driver):
-        return front(made, name=instrument)
-    for attribute in ("read", *needed.split()):
-        try:
-            operator.attrgetter(attribute)(made)
-        except AttributeError:
-            raise ValueError(
-                f"{instrument}: {type(made).__name__} has no {attribute!r}. Derive it from a base "
-                f"class in mbws_bluesky.drivers, or make it an ophyd device with: {needed}."
-            ) from None
-    return made
-
-
-def release(device: Any) -> None:
-    getattr(device, "close", lambda: None)()
-
-
-def _nature(device: Any) -> bool | None:
-    """Whether it is simulated; None if a person moves it, which is neither."""
-    driver = device.driver if isinstance(device, Instrument) else device
-    modules = [kind.__module__ for kind in type(driver).__mro__]
-    if getattr(driver, "simulated", False) is True or any(
-        module.startswith(("ophyd.sim", "ophyd_async.sim")) for module in modules
-    ):
-        return True
-    return None if getattr(driver, "manual", False) is True else False
+#: Seconds allowed to a lab's own SLM, and to its scanner beyond the pixels' time.
+_OWN_TIMEOUT = 60.0
+_LONGEST_FRAME = 14400.0
 
 
 class _Probe(Signal):
     """Set it to `Probes`, or to bare SLM patterns; it then holds a measure of a frame with each."""
 
-    def set(self, patterns: Any, **_: Any) -> DeviceStatus:
-        microscope = self.parent
-        return microscope._in_the_light(
-            lambda: self.put(microscope._measure(patterns)), len(patterns)
-        )
+    def set(self, probes: like.Probes, **_: object) -> Job:
+        return self.parent._probe(probes)
+
+
+class _FrameSetting(Signal):
+    """The power or a gain, as the instrument held it during the last frame."""
+
+    def __init__(self, name: str, units: str = "") -> None:
+        super().__init__(name=name, value=np.nan)
+        self._units = units
+
+    def describe(self) -> dict[str, DataKey]:
+        return {self.name: cast(DataKey, data_key(self.get(), "mbws_bluesky", self._units))}
 
 
 class Microscope(Device):
     """All the instruments of a rig. It is the first argument of every plan.
 
-    It is also a detector for stock plans: ``trigger`` opens the shutter, takes a frame, checks
-    the PMT and closes the shutter. Pausing and unstaging also park the galvos.
+    It is also a detector for stock plans: ``trigger`` checks the power, gains and PMTs, opens the
+    shutter, takes a frame in every channel and closes the shutter. Pausing and unstaging also park
+    the galvos.
+
+    Parameters
+    ----------
+    rig
+        From `mbws_bluesky.drivers.read_rig`.
+    loop
+        The RunEngine's event loop, on which ophyd-async instruments are used. Default: that of
+        the RunEngine that was made last.
 
     Attributes
     ----------
-    scanner, pmt, laser, piezo, xy_stage, slm, camera, mirror, holder
-        The instruments, as ophyd devices.
+    scanner, pmt, laser, piezo, slm, xy_stage, camera, mirror, holder
+        The instruments. Each of the last four is None if the rig lacks it.
+    channels : dict
+        Each detector channel by its name. ``pmt`` is the first one's.
+    frame_power
+        A signal: the power with which the last frame was taken.
     optics : Optics
-    calibration : Calibration or None
-        What plans use unless given another. ``calibrate`` sets it; so can you.
     survey
         The latest ``survey`` of this session, which plans use unless given another model.
     ask : callable or None
         Shows the operator a request and returns once it is done. None pauses the plan instead.
     """
 
-    probe = Component(_Probe, kind=Kind.omitted)
+    probe: like.Settable = Component(_Probe, kind=Kind.omitted)
     #: True leaves the shutter open between frames, until the microscope is unstaged.
-    keep_open = Component(Signal, value=False, kind=Kind.omitted)
+    keep_open: like.Settable = Component(Signal, value=False, kind=Kind.omitted)
 
-    def __init__(self, rig: Rig, *, name: str = "microscope") -> None:
+    def __init__(
+        self, rig: Rig, *, name: str = "microscope", loop: asyncio.AbstractEventLoop | None = None
+    ) -> None:
         super().__init__(name=name, labels={"detectors"})
+        self.optics: Optics = rig.optics
+        self.survey: like.Survey | None = None
+        self.ask: Callable[[str], object] | None = input
+        #: Gives the Broker in which plans look up earlier runs.
+        self.open_db: Callable[[], Broker] | None = None
+        self._calibration: Calibration | None = None
+        self._rig, self._reach = rig, Reach(loop)
+        self._interruptions, self._closed = 0, False
         with contextlib.ExitStack() as opened:
-            parts = {}
-            for instrument in rig.instruments:
-                parts[instrument] = connect(rig, instrument)
-                opened.callback(release, parts[instrument])
+            self._connections = {
+                key: opened.enter_context(contextlib.closing(Connection(rig, key, self._reach)))
+                for key in rig.instruments
+            }
+            self._name_instruments({key: c.device for key, c in self._connections.items()})
+            self._light = opened.enter_context(contextlib.closing(self._guard_light()))
+            self._worker = opened.enter_context(contextlib.closing(Worker(self)))
             self._opened = opened.pop_all()
-        self.scanner, self.pmt, self.laser = parts["scanner"], parts["pmt"], parts["laser"]
-        self.piezo, self.xy_stage, self.slm = parts["piezo"], parts.get("stage"), parts["slm"]
-        self.camera, self.mirror, self.holder = map(parts.get, ("camera", "mirror", "holder"))
-        self.channels = {
-            channel: Channel(
-                parts[pmt],
+
+    def _name_instruments(self, devices: Mapping[str, Readable]) -> None:
+        self.scanner = cast(like.ScannerLike, devices["scanner"])
+        self.pmt = cast(like.PmtLike, devices["pmt"])
+        self.laser = cast(like.LaserLike, devices["laser"])
+        self.piezo = cast(like.Settable, devices["piezo"])
+        self.slm = cast(like.SlmLike, devices["slm"])
+        self.xy_stage = cast(like.StageLike | None, devices.get("stage"))
+        self.camera = cast(like.CameraLike | None, devices.get("camera"))
+        self.mirror = cast(like.SelectorLike | None, devices.get("mirror"))
+        self.holder = cast(like.SelectorLike | None, devices.get("holder"))
+        ends = suffixes(list(self._rig.channels))
+        self.frame_power: Readable = _FrameSetting(f"{self.name}_power", "%")
+        gains = [_FrameSetting(f"{self.name}_gain{end}") for end in ends]
+        self._held: list[Signal] = [self.frame_power, *gains]
+        self.channels: Mapping[str, like.Channel] = {
+            channel: like.Channel(
+                cast(like.PmtLike, devices[pmt]),
                 getattr(self.scanner, f"image{end}"),
                 getattr(self.scanner, f"saturated{end}"),
+                gain,
             )
-            for (channel, pmt), end in zip(
-                rig.channels.items(), suffixes(list(rig.channels)), strict=True
+            for (channel, pmt), end, gain in zip(
+                self._rig.channels.items(), ends, gains, strict=True
             )
         }
-        self._parts, self._driver_names = parts, rig.instruments
-        self.optics, self._rig_name = rig.optics, rig.name
-        self._calibration: Calibration | None = None
-        self.survey: Any = None
-        self.ask: Callable[[str], Any] | None = input
-        #: Gives the Broker in which plans look up earlier runs.
-        self.open_db: Callable[[], Any] | None = None
 
-        self._worker = Worker(self)
-        self._opened.callback(self._worker.close)
-        self._interruptions = 0
-        self._lit = self._opened_shutter = self._closed = False
-        self.laser.shutter.subscribe(self._note_shutter, run=False)
-        pmts = [getattr(channel.pmt, "driver", None) for channel in self.channels.values()]
-        if isinstance(self.scanner, Scanner) and not all(map(self.scanner.driver.guards, pmts)):
-            self.scanner.interlock = self._check_pmt
+    def _guard_light(self) -> Light:
+        guarded = isinstance(self.scanner, Scanner) and all(
+            self.scanner.driver.guards(self._connections[key].driver)
+            for key in ("laser", *self._rig.channels.values())
+        )
+        pmts = {name: channel.pmt for name, channel in self.channels.items()}
+        light = Light(self.laser, pmts, self._reach, guarded)
+        if isinstance(self.scanner, Scanner):
+            self.scanner.wait_for = self._wait_for
+            if not guarded:
+                self.scanner.interlock = light.interlock.guard
+        return light
 
     @property
     def calibration(self) -> Calibration | None:
-        """The one that was set, or else this rig's latest in the store."""
+        """What plans use unless given another: the one that was set, or the rig's latest stored."""
         if self._calibration is not None or self.open_db is None or self._closed:
             return self._calibration
         try:
-            simulated = bool(_nature(self.scanner))
-            return find_calibration(self.open_db(), self._rig_name, simulated=simulated)
+            simulated = bool(self._connections["scanner"].simulated)
+            return find_calibration(self.open_db(), self._rig.name, simulated=simulated)
         except Exception as error:  # whatever lists an object's attributes comes here too
             warnings.warn(f"The stored calibration cannot be read: {error}", stacklevel=2)
             return None
@@ -157,150 +161,194 @@ class Microscope(Device):
     def calibration(self, calibration: Calibration | None) -> None:
         self._calibration = calibration
 
-    def sources(self) -> dict[str, Source]:
+    def sources(self) -> dict[str, like.Source]:
         """Each instrument's driver, and whether it is simulated."""
         return {
-            name: Source(driver=driver, simulated=_nature(self._parts[name]))
-            for name, driver in self._driver_names.items()
+            name: like.Source(driver=driver, simulated=self._connections[name].simulated)
+            for name, driver in self._rig.instruments.items()
         }
 
-    def provenance(self) -> Provenance:
+    def provenance(self) -> like.Provenance:
         """What a run records of where its data came from."""
-        drivers = (getattr(part, "driver", None) for part in self._parts.values())
-        seeds = (getattr(driver, "seed", None) for driver in drivers)
-        return Provenance(
-            rig=self._rig_name,
-            simulated=any(map(_nature, self._parts.values())),
-            seed=next((seed for seed in seeds if seed is not None), None),
-        )
-
-    def _note_shutter(self, value: Any, **_: Any) -> None:
-        self._opened_shutter = bool(value)
-        if not value:
-            self._lit = False
-
-    def _set_shutter(self, is_open: bool) -> None:
-        self._lit = False
-        self.laser.shutter.set(is_open).wait(_SHUTTER_TIMEOUT)
-        self._lit = is_open
-
-    def _check_pmt(self) -> None:
-        if tripped := [name for name, c in self.channels.items() if c.pmt.overloaded.get()]:
-            self._set_shutter(False)
-            raise OverloadError(overload_message(*tripped if len(self.channels) > 1 else ()))
+        simulated = [c for c in self._connections.values() if c.simulated]
+        seeds = (getattr(connection.driver, "seed", None) for connection in simulated)
+        seed = next((seed for seed in seeds if seed is not None), None)
+        return like.Provenance(rig=self._rig.name, simulated=bool(simulated), seed=seed)
 
     def _frame_timeout(self) -> float:
         if isinstance(self.scanner, Scanner):  # its own time-out, which names it, comes first
-            return self.scanner.driver.frame_timeout(self.scanner._scan()) + _SHUTTER_TIMEOUT
-        return _FRAME_TIMEOUT + 3e-6 * self.scanner.pixels.get() ** 2 * self.scanner.dwell.get()
+            return self.scanner.driver.frame_timeout(self.scanner.scan()) + TIMEOUT
+        return _LONGEST_FRAME
 
-    def _in_the_light(self, job: Callable[[], None], frames: int) -> DeviceStatus:
+    def _in_the_light(self, job: Callable[[Held, Callable[[], bool]], None], frames: int) -> Job:
+        """Run ``job`` with what the instruments hold, and with what tells it of a pause."""
         asked_at = self._interruptions
 
-        def lit_job() -> None:
+        def interrupted() -> bool:
             if self._closed:
                 raise InstrumentError("This microscope has been closed.")
-            if self._interruptions != asked_at:  # the plan asks again when it resumes
+            return self._interruptions != asked_at
+
+        def lit_job() -> None:
+            if interrupted():  # the plan asks again when it resumes
                 return
+            succeeded = False
             try:
-                if not self._lit:
-                    self._check_pmt()
-                    self._set_shutter(True)
-                job()
+                held = self._light.on()
+                if not interrupted():
+                    job(held, interrupted)
+                    succeeded = self._confirm(held, interrupted)
             finally:
                 if self._staged is not Staged.yes:
                     self._go_dark()
-                elif not self.keep_open.get():
-                    self._set_shutter(False)
+                elif not (succeeded and self._reach.get(self.keep_open)):
+                    self._light.off()
 
-        return self._worker.submit(lit_job, frames * self._frame_timeout() + _SHUTTER_TIMEOUT)
+        return self._worker.submit(lit_job, frames * self._frame_timeout() + TIMEOUT)
+
+    def _confirm(self, held: Held, interrupted: Callable[[], bool]) -> bool:
+        """Raise unless the light is as it was. False after a pause, which changes it by design."""
+        try:
+            self._light.confirm(held)
+        except InstrumentError:
+            if interrupted():
+                return False
+            raise
+        for signal, value in zip(self._held, held, strict=True):
+            signal.put(value)
+        return True
 
     def _take_frame(self) -> None:
-        self.scanner.trigger().wait(self._frame_timeout())
-        if not isinstance(self.scanner, Scanner):
-            self._check_pmt()
+        scanner, reach = self.scanner, self._reach
+        if isinstance(scanner, Scanner):
+            scanner.trigger_with(lambda: None).wait()  # the light is confirmed here instead
+        else:
+            timeout = _OWN_TIMEOUT + 3e-6 * reach.get(scanner.pixels) ** 2 * reach.get(
+                scanner.dwell
+            )
+            reach.finish(scanner, scanner.trigger, timeout)
 
-    def _measure(self, patterns: Probes | Iterable[NDArray]) -> NDArray:
-        channel = getattr(patterns, "channel", next(iter(self.channels)))
-        index, measure = list(self.channels).index(channel), getattr(patterns, "measure", np.mean)
-        means, begun_at = [], self._interruptions
-        ours = isinstance(self.scanner, Scanner) and isinstance(self.slm, Slm)
-        scan = self.scanner._scan() if ours else None
-        for pattern in patterns:
-            if self._interruptions != begun_at:
-                break
-            if ours:  # straight to the drivers: two statuses would cost more than the reading
-                self.slm._act(self.slm.driver.show, pattern)
-                means.append(measure(self.scanner._take_frame(scan)[index]))
-            else:
-                self.slm.pattern.set(pattern).wait(_FRAME_TIMEOUT)
+    def _frames(self, patterns: Iterable[NDArray[np.uint8]], channel: str) -> Iterator[NDArray]:
+        if isinstance(self.scanner, Scanner) and isinstance(self.slm, Slm):
+            # Straight to the drivers: two statuses would cost more than the reading.
+            scan, index = self.scanner.scan(), list(self.channels).index(channel)
+            for pattern in patterns:
+                self.slm.show(pattern)
+                yield self.scanner.acquire(scan)[index]
+        else:
+            for pattern in patterns:
+                self._reach.set(self.slm.pattern, pattern, _OWN_TIMEOUT)
                 self._take_frame()
-                means.append(measure(self.channels[channel].image.get()))
-        return np.array(means)
+                yield np.asarray(self._reach.get(self.channels[channel].image))
+
+    def _probe(self, probes: like.Probes) -> Job:
+        channel = getattr(probes, "channel", next(iter(self.channels)))
+        measure = getattr(probes, "measure", np.mean)
+        if channel not in self.channels:
+            raise ValueError(
+                f"The rig has no channel {channel!r}, only {', '.join(self.channels)}."
+            )
+
+        def job(held: Held, interrupted: Callable[[], bool]) -> None:
+            measures = []
+            for frame in self._frames(probes, channel):
+                if interrupted() or not (self._light.guarded or self._confirm(held, interrupted)):
+                    return
+                measures.append(measure(frame))
+            cast(Signal, self.probe).put(np.array(measures))
+
+        return self._in_the_light(job, len(probes))
 
     def _go_dark(self) -> None:
         try:
-            self._set_shutter(False)
+            self._light.off()
         finally:
-            self.scanner.parked.set(True).wait(self._frame_timeout())
+            self._reach.set(self.scanner.parked, True, self._frame_timeout())
 
-    def _make_safe(self) -> None:
+    def _make_safe(self) -> Job | None:
         """Close the shutter at once, and again behind any frame that was about to open it."""
         self._interruptions += 1
-        with contextlib.suppress(Exception):  # the second try reports it
-            self._set_shutter(False)
-        self._worker.submit(self._go_dark, 2 * self._frame_timeout()).wait()
+        at_once = self._light.off_soon()
 
-    def trigger(self) -> DeviceStatus:
-        return self._in_the_light(self._take_frame, 1)
+        def again() -> None:
+            with contextlib.suppress(Exception):  # the second try reports it
+                at_once.wait()
+            self._go_dark()
 
-    def stage(self) -> list[object]:
-        self._set_shutter(False)
-        return [self] if self._staged is Staged.yes else super().stage()
+        return self._wait_for(self._worker.submit(again, 2 * (self._frame_timeout() + TIMEOUT)))
 
-    def unstage(self) -> list[object]:
+    def _wait_for(self, job: Job) -> Job | None:
+        """Wait; or hand the job back, if this is the thread that the instruments need for it."""
+        used = "scanner", "laser", "slm", *self._rig.channels.values()
+        if self._reach.would_block(
+            p for key in used for p in self._connections[key].parts().values()
+        ):
+            return job
+        job.wait()
+        return None
+
+    def trigger(self) -> Job:
+        """Take a frame in every channel."""
+        return self._in_the_light(lambda *_: self._take_frame(), 1)
+
+    def stage(self) -> list[object] | Job:
+        """Close the shutter. Staging twice is no error."""
+        closing = self._wait_for(self._worker.submit(self._light.off, self._frame_timeout()))
+        staged = [self] if self._staged is Staged.yes else super().stage()
+        return closing or staged
+
+    def unstage(self) -> list[object] | Job:
+        """Close the shutter and park the galvos."""
         staged = super().unstage()
-        self.keep_open.put(False)
-        self._make_safe()
-        return staged
+        cast(Signal, self.keep_open).put(False)
+        return self._make_safe() or staged
 
-    def pause(self) -> None:
-        self._make_safe()
+    def pause(self) -> Job | None:
+        """Close the shutter and park the galvos."""
+        return self._make_safe()
 
     def close(self) -> None:
         """Close the shutter if this session opened it, and release all instruments."""
         was_closed, self._closed = self._closed, True
         try:
             # A session that only looked on must not darken another's experiment.
-            if not was_closed and (self._opened_shutter or self._staged is Staged.yes):
+            if not was_closed and (self._light.opened_here or self._staged is Staged.yes):
                 self._make_safe()
-        except InstrumentError as error:
+        except Exception as error:  # a lab's own device may raise anything
             warnings.warn(f"The shutter may be open: {error}", stacklevel=2)
         finally:
             self._opened.close()
 
-    # Only the frame is read, since a stock scan reads its own motors and keys must not collide.
-    def read(self) -> dict[str, Any]:
-        return self.scanner.read()
+    # The axes are not read, since a stock scan reads its own motors and keys must not collide.
+    def read(self) -> SyncOrAsync[dict[str, Reading]]:
+        """The last frame in every channel, and the power and gains that it was taken with."""
+        return merged(part.read() for part in (self.scanner, *self._held))
 
-    def describe(self) -> dict[str, Any]:
-        return self.scanner.describe()
+    def describe(self) -> SyncOrAsync[dict[str, DataKey]]:
+        return merged(part.describe() for part in (self.scanner, *self._held))
 
-    def _configuration(self, of_scanner: str, of_others: str) -> dict[str, Any]:
-        merged = dict(getattr(self.scanner, of_scanner)())
-        for signal in (self.laser.power, *(channel.pmt.gain for channel in self.channels.values())):
-            merged |= getattr(signal, of_others)()
-        return merged
+    def _settings(self) -> list[Readable]:
+        return [self.laser.power, *(channel.pmt.gain for channel in self.channels.values())]
 
-    def read_configuration(self) -> dict[str, Any]:
-        return self._configuration("read_configuration", "read")
+    def read_configuration(self) -> SyncOrAsync[dict[str, Reading]]:
+        scan = self.scanner.read_configuration() if isinstance(self.scanner, Configurable) else {}
+        return merged([scan, *(signal.read() for signal in self._settings())])
 
-    def describe_configuration(self) -> dict[str, Any]:
-        return self._configuration("describe_configuration", "describe")
+    def describe_configuration(self) -> SyncOrAsync[dict[str, DataKey]]:
+        scan = (
+            self.scanner.describe_configuration() if isinstance(self.scanner, Configurable) else {}
+        )
+        return merged([scan, *(signal.describe() for signal in self._settings())])
 
     @property
-    def hints(self) -> dict[str, Any]:
-        return getattr(self.scanner, "hints", {})
+    def hints(self) -> Hints:
+        return getattr(self.scanner, "hints", Hints())
 
     def __repr__(self) -> str:
-        return f"<Microscope of rig {self._rig_name!r}>"
+        return f"<Microscope of rig {self._rig.name!r}>"
+
+
+if TYPE_CHECKING:
+
+    def _meets_the_protocol(microscope: Microscope) -> like.MicroscopeLike:
+        return microscope

@@ -38,6 +38,8 @@ class Driver(ABC):
     timeout: float = 10.0
     #: True if what it measures comes from the simulator. Runs record this.
     simulated: bool = False
+    #: For a laser or a PMT: True if it can be read, and the shutter closed, during another call.
+    thread_safe: bool = False
 
     @abstractmethod
     def identify(self) -> str:
@@ -168,7 +170,7 @@ class ScannerDriver(Driver):
         return self._acquire(scan)
 
     def guards(self, pmt: object) -> bool:
-        """Whether ``acquire`` itself runs the overload interlock for this PMT driver."""
+        """Whether ``acquire`` itself runs the interlock for this PMT's or laser's driver."""
         return False
 
     def frame_timeout(self, scan: Scan) -> float:

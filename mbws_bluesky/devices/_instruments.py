@@ -265,6 +265,10 @@ class _Watched(Instrument[Watched]):
         finally:
             self._turn.release()
 
+    def reassert(self) -> None:
+        """Have the driver write again what it cannot read back."""
+        self._read(self.driver.reassert)
+
 
 class Pmt(_Watched[PmtDriver]):
     """The photomultiplier: a linear, relative ``gain``, and whether it has tripped."""

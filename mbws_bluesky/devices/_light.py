@@ -15,6 +15,7 @@ from ophyd import Signal, StatusBase
 from ..drivers import InstrumentError, Interlock, Limits
 from ..protocols import LaserLike, PmtLike
 from ._front import Job, Live, Worker
+from ._instruments import Laser, Pmt
 from ._reach import TIMEOUT, Reach, own_entry
 
 logger = logging.getLogger("mbws_bluesky")
@@ -30,8 +31,12 @@ _NOISE, _POWER_NOISE, _GAIN_NOISE = 0.02, 0.15, 0.002
 class _Signals:
     """A device's signals, as the interlock asks for them."""
 
-    def __init__(self, reach: Reach) -> None:
-        self._reach = reach
+    def __init__(self, device: Readable, reach: Reach) -> None:
+        self._device, self._reach = device, reach
+
+    def reassert(self) -> None:
+        if isinstance(self._device, Laser | Pmt):
+            self._device.reassert()
 
     def _number(self, signal: Readable) -> float:
         value = self._reach.get(signal)
@@ -57,7 +62,7 @@ class _Signals:
 
 class _Pmt(_Signals):
     def __init__(self, pmt: PmtLike, reach: Reach) -> None:
-        super().__init__(reach)
+        super().__init__(pmt, reach)
         self._pmt = pmt
 
     @property
@@ -73,7 +78,7 @@ class _Pmt(_Signals):
 
 class _Laser(_Signals):
     def __init__(self, laser: LaserLike, reach: Reach, move: Callable[[bool], None]) -> None:
-        super().__init__(reach)
+        super().__init__(laser, reach)
         self._laser, self._move = laser, move
 
     @property
@@ -124,7 +129,9 @@ class Light:
 
     def on(self) -> Held:
         """Open the shutter, unless it is open from here already."""
-        return (self.interlock.guard() if self.opened_here else None) or self.interlock.open()
+        if self.opened_here and self._laser.shutter_open():
+            return self.interlock.allow()
+        return self.interlock.open()
 
     def confirm(self, held: Held) -> None:
         """Raise unless the light is still as `on` found it."""
@@ -178,11 +185,11 @@ class Light:
         if isinstance(self._shutter, Live):
             self._shutter.check_value(value)
         if not self._reach.would_block(self._signals):
-            self.interlock.check()
+            self.interlock.allow()
             return start()
 
         def check_and_start() -> None:
-            self.interlock.check()
+            self.interlock.allow()
             # A request to close may have overtaken this one.
             self._reach.finish(
                 self._shutter, lambda: start() if closings == self._closings else _nothing()
@@ -192,7 +199,7 @@ class Light:
 
     def _put(self, put: Callable[..., None], value: object, **kwargs: object) -> None:
         if not (self._ended or _closes(value)):
-            self.interlock.check()
+            self.interlock.allow()
             self._watch()
         dark = self._dark
         put(value, **kwargs)

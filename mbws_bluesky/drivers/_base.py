@@ -198,6 +198,9 @@ class PmtDriver(Driver):
     def reset(self) -> None:
         """Clear a trip."""
 
+    def reassert(self) -> None:
+        """Called before light. A driver that cannot read its gain back writes it again here."""
+
     def set_gain(self, gain: float) -> None:
         """Set the gain, within its limits."""
         check_limits("gain", gain, self.gain_limits)
@@ -223,6 +226,9 @@ class LaserDriver(Driver):
     @abstractmethod
     def set_shutter(self, is_open: bool) -> None:
         """Open or close the shutter, and wait for its blade."""
+
+    def reassert(self) -> None:
+        """Called before light. A driver that cannot read its power back writes it again here."""
 
     def set_power(self, power: float) -> None:
         """Set the power, within its limits."""

@@ -16,6 +16,8 @@ class Source(Protocol):
 
     def power(self) -> float: ...
 
+    def reassert(self) -> None: ...
+
     def shutter_open(self) -> bool: ...
 
     def set_shutter(self, is_open: bool) -> None: ...
@@ -28,6 +30,8 @@ class Detector(Protocol):
     def gain_limits(self) -> Limits: ...
 
     def gain(self) -> float: ...
+
+    def reassert(self) -> None: ...
 
     def overloaded(self) -> bool: ...
 
@@ -43,10 +47,18 @@ class Interlock:
         self._laser, self._pmts = laser, pmts
 
     def open(self) -> tuple[float, ...]:
-        """`check`, and then open the shutter."""
-        held = self.check()
+        """`allow`, and then open the shutter."""
+        held = self.allow()
         self._laser.set_shutter(True)
         return held
+
+    def allow(self) -> tuple[float, ...]:
+        """Before light: have what cannot be read back written again, and `check`."""
+        with self._closing_on_error():
+            self._laser.reassert()
+            for pmt in self._pmts.values():
+                pmt.reassert()
+        return self.check()
 
     def check(self) -> tuple[float, ...]:
         """The power and then each gain; or close the shutter, and raise why light is forbidden."""
@@ -81,7 +93,7 @@ class Interlock:
 
 def _allowed(what: str, value: float, limits: Limits) -> float:
     low, high = limits
-    if low <= value <= high:
+    if math.isfinite(value) and low <= value <= high:
         return value
     fault = (
         f"{value:g}, outside its limits of {low:g} to {high:g}"

@@ -192,19 +192,26 @@ class Microscope(Device):
         def lit_job() -> None:
             if interrupted():  # the plan asks again when it resumes
                 return
-            succeeded = False
             try:
                 held = self._light.on()
                 if not interrupted():
                     job(held, interrupted)
-                    succeeded = self._confirm(held, interrupted)
-            finally:
-                if self._staged is not Staged.yes:
-                    self._go_dark()
-                elif not (succeeded and self._reach.get(self.keep_open)):
-                    self._light.off()
+                    self._confirm(held, interrupted)
+            except Exception as error:
+                try:
+                    self._after_frames(keep_open=False)
+                except Exception as problem:  # it must not hide the first
+                    error.add_note(f"The shutter may be open: {problem}")
+                raise
+            self._after_frames(keep_open=self._reach.get(self.keep_open))
 
         return self._worker.submit(lit_job, frames * self._frame_timeout() + TIMEOUT)
+
+    def _after_frames(self, keep_open: bool) -> None:
+        if self._staged is not Staged.yes:
+            self._go_dark()
+        elif not keep_open:
+            self._light.off()
 
     def _confirm(self, held: Held, interrupted: Callable[[], bool]) -> bool:
         """Raise unless the light is as it was. False after a pause, which changes it by design."""

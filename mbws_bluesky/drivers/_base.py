@@ -341,3 +341,6 @@ def overload_message(*channels: str) -> str:
         f"closed. Lower the laser power or the PMT gain, then call "
         f"{resets or 'microscope.pmt.reset()'}."
     )
+
+
+OVERLOAD_MESSAGE = overload_message()

@@ -29,8 +29,8 @@ class PlainSignal:
     def describe(self):
         return {self.name: data_key(self._get(), "plain")}
 
-    def set(self, value):
-        return _done(lambda: self._put(value))
+    def set(self, goal, /):
+        return _done(lambda: self._put(goal))
 
 
 def _done(action):
@@ -52,6 +52,11 @@ class OphydSignal(Signal):
     @property
     def limits(self):
         return self._range
+
+    def check_value(self, value):
+        low, high = self._range
+        if low < high and not low <= value <= high:
+            raise ValueError(f"{self.name} is outside its limits")
 
     def get(self, **_):
         return self._get()

@@ -113,12 +113,26 @@ def unit_phasor(turns: Real) -> tuple[np.float32, np.float32]:
 
 
 @inline
+def turns_of(real: Real, imag: Real) -> np.float32:
+    """The argument in turns, to 2e-6, by a series that vectorises (Abramowitz & Stegun 4.4.47)."""
+    x, y = f32(abs(real)), f32(abs(imag))
+    t = min(x, y) / max(x, y, f32(1e-30))
+    q = t * t
+    series = f32(0.1801410) + q * (f32(-0.0851330) + q * f32(0.0208351))
+    turns = t * (f32(0.9998660) + q * (f32(-0.3302995) + q * series)) * f32(0.5 / np.pi)
+    turns = f32(0.25) - turns if y > x else turns
+    turns = f32(0.5) - turns if real < 0 else turns
+    return -turns if imag < 0 else turns
+
+
+@inline
 def bilinear(image: NDArray, row: float, column: float) -> float:
     """``image`` at a fractional index; beyond its edge, the edge's value."""
     row = min(max(row, 0.0), image.shape[0] - 1.000001)
     column = min(max(column, 0.0), image.shape[1] - 1.000001)
-    i, j = np.uint32(row), np.uint32(column)
+    # Unsigned indices, which need no check for counting from the end.
+    i, j, one = np.uint32(row), np.uint32(column), np.uint32(1)
     down, right = row - i, column - j
-    upper = image[i, j] + right * (image[i, j + 1] - image[i, j])
-    lower = image[i + 1, j] + right * (image[i + 1, j + 1] - image[i + 1, j])
+    upper = image[i, j] + right * (image[i, j + one] - image[i, j])
+    lower = image[i + one, j] + right * (image[i + one, j + one] - image[i + one, j])
     return upper + down * (lower - upper)

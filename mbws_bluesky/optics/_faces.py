@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ._beam import resampled
-from ._compute import bilinear, inline, kernel
+from ._compute import bilinear, kernel
 from ._rays import KNOWN, POWER, PX, PY, PZ, REDUCED, X, Y, Z, advance, refract
 from ._values import Optics, Point
 
@@ -43,36 +43,6 @@ def height_at(face: HeightMap, x: ArrayLike, y: ArrayLike) -> NDArray:
     return _heights(face.z, _placing(face), x.flatten(), y.flatten()).reshape(x.shape)
 
 
-@inline
-def _below(z: NDArray, placing: tuple[float, float, float], ray: NDArray, reduced: float) -> float:
-    """How far under the face the ray is, further along."""
-    row = placing[1] + (ray[Y] + reduced * ray[PY]) * placing[0]
-    column = placing[2] + (ray[X] + reduced * ray[PX]) * placing[0]
-    return ray[Z] + reduced * ray[PZ] - bilinear(z, row, column)
-
-
-@inline
-def _distance(z: NDArray, placing: tuple[float, float, float], ray: NDArray, guess: float) -> float:
-    """To the face, over the index, from a ``guess`` of its z there: secants within a bracket."""
-    low, high, rate = 0.0, 1e30, -ray[PZ]
-    here = max((ray[Z] - guess) / rate, 0.0)
-    gap = _below(z, placing, ray, here)
-    for _ in range(40):
-        if gap > 0:
-            low = here
-        else:
-            high = here
-        if abs(gap) < 2e-3 or high - low < 1e-6:
-            break
-        there = here + gap / rate
-        if not low <= there <= high:
-            there = (low + high) / 2
-        after = _below(z, placing, ray, there)
-        rate = max((gap - after) / (there - here), -0.2 * ray[PZ]) if there != here else rate
-        here, gap = there, after
-    return max(here + gap / rate, 0.0) if abs(gap) < 2e-3 else here
-
-
 @kernel
 def _cross(
     rays: NDArray,
@@ -83,27 +53,53 @@ def _cross(
     below: float,
     above: float,
 ) -> None:
-    rows, columns = z.shape[0] - 1.0, z.shape[1] - 1.0
-    span = max(blur * placing[0], 0.5)
-    for ray in rays:
-        if ray[PZ] >= 0:
-            ray[POWER] = 0
-        if ray[POWER] <= 0:
-            continue
-        guess = bilinear(z, placing[1] + ray[Y] * placing[0], placing[2] + ray[X] * placing[0])
-        advance(ray, _distance(z, placing, ray, guess), below)
-        row, column = placing[1] + ray[Y] * placing[0], placing[2] + ray[X] * placing[0]
-        slope_x = slope_y = 0.0
+    """Carry rays to a face and through it. Each loop is short, so that the CPU overlaps rays."""
+    count, scale = rays.shape[1], placing[0]
+    row0, column0 = placing[1] + rays[Y] * scale, placing[2] + rays[X] * scale
+    down, across = rays[PY] * scale, rays[PX] * scale
+    rays[POWER] *= rays[PZ] < 0
+    active = np.flatnonzero(rays[POWER])
+
+    # The distance to the face, over the index: secants within a bracket.
+    here, gap, rate = np.zeros(count), np.zeros(count), -rays[PZ]
+    low, high, seeking = np.zeros(count), np.full(count, 1e30), active.copy()
+    for ray in active:
+        gap[ray] = max(rays[Z, ray] - bilinear(z, row0[ray], column0[ray]), 1e-9)
+    left = len(seeking)
+    for _ in range(40):
+        kept = 0
+        for ray in seeking[:left]:
+            there = here[ray] + gap[ray] / rate[ray]
+            there = there if low[ray] <= there <= high[ray] else (low[ray] + high[ray]) / 2
+            height = bilinear(z, row0[ray] + there * down[ray], column0[ray] + there * across[ray])
+            after = rays[Z, ray] + there * rays[PZ, ray] - height
+            secant = (gap[ray] - after) / (there - here[ray] + 1e-30)
+            here[ray], gap[ray], rate[ray] = there, after, max(secant, -0.2 * rays[PZ, ray])
+            low[ray] = there if after > 0 else low[ray]
+            high[ray] = high[ray] if after > 0 else there
+            seeking[kept] = ray
+            kept += abs(after) > 4e-3
+        left = kept
+    gap[seeking[:left]] = 0
+
+    rows, columns, span = z.shape[0] - 1.0, z.shape[1] - 1.0, max(blur * scale, 0.5)
+    slope_x, slope_y = low, high
+    for ray in active:
+        here[ray] = max(here[ray] + gap[ray] / rate[ray], 0.0)
+        row, column = row0[ray] + here[ray] * down[ray], column0[ray] + here[ray] * across[ray]
+        slope_x[ray] = slope_y[ray] = 0.0
         if 0 <= column <= columns:
-            left, right = max(column - span, 0.0), min(column + span, columns)
-            slope_x = (bilinear(z, row, right) - bilinear(z, row, left)) / (right - left)
+            first, last = max(column - span, 0.0), min(column + span, columns)
+            slope_x[ray] = (bilinear(z, row, last) - bilinear(z, row, first)) / (last - first)
         if 0 <= row <= rows:
-            top, bottom = max(row - span, 0.0), min(row + span, rows)
-            slope_y = (bilinear(z, bottom, column) - bilinear(z, top, column)) / (bottom - top)
-        refract(ray, slope_x * placing[0], slope_y * placing[0], -1.0, below, above)
+            first, last = max(row - span, 0.0), min(row + span, rows)
+            slope_y[ray] = (bilinear(z, last, column) - bilinear(z, first, column)) / (last - first)
         on_map = -0.5 < row < rows + 0.5 and -0.5 < column < columns + 0.5
         if not (on_map and valid[int(row + 0.5), int(column + 0.5)]):
-            ray[KNOWN] = 0
+            rays[KNOWN, ray] = 0
+    for ray in active:
+        advance(rays, ray, here[ray], below)
+        refract(rays, ray, slope_x[ray] * scale, slope_y[ray] * scale, -1.0, below, above)
 
 
 @kernel
@@ -111,9 +107,9 @@ def _fine_relief(
     z: NDArray, placing: tuple[float, float, float], rays: NDArray, scales: NDArray
 ) -> NDArray:
     """∇⁴z at each ray, by differences ``scales`` µm apart: about the relief finer than that."""
-    out = np.zeros(len(rays))
-    for n in range(len(rays)):
-        i, j = placing[1] + rays[n, Y] * placing[0], placing[2] + rays[n, X] * placing[0]
+    out = np.zeros(scales.size)
+    for n in range(scales.size):
+        i, j = placing[1] + rays[Y, n] * placing[0], placing[2] + rays[X, n] * placing[0]
         r = scales[n] * placing[0]
         if min(i, j, z.shape[0] - 1 - i, z.shape[1] - 1 - j) >= 2 * r:
             out[n] = bilinear(z, i, j)
@@ -121,6 +117,10 @@ def _fine_relief(
                 out[n] += 0.05 * bilinear(z, i + 2 * a, j + 2 * b) - 0.4 * bilinear(z, i + a, j + b)
                 out[n] += 0.1 * bilinear(z, i + a + b, j + b - a)
     return out
+
+
+def _unit(vectors: NDArray) -> NDArray:
+    return vectors / np.sqrt(np.sum(vectors**2, axis=0) + 1e-30)
 
 
 class Faces:
@@ -145,33 +145,38 @@ class Faces:
     def _strays(self, start: NDArray, end: NDArray, medium: int) -> NDArray:
         """Which rays dip into the face under a medium on their way through it."""
         if medium == len(self.maps) or self.indices[medium] == self.indices[medium + 1]:
-            return np.zeros(len(start), bool)
+            return np.zeros(start.shape[1], bool)
         along = np.array([0.02, 0.06, 0.15, 0.3, 0.6])[:, None, None]
-        x, y, z = (start[:, :3] + along * (end[:, :3] - start[:, :3])).T
-        return (z > height_at(self.maps[medium], x, y) + 0.01).any(axis=1)
+        x, y, z = (start[:3] + along * (end[:3] - start[:3])).swapaxes(0, 1)
+        return (z > height_at(self.maps[medium], x, y) + 0.01).any(axis=0)
 
     def diffraction(self, rays: NDArray, mesh: float, plane: float | None) -> float:
         """Relief finer than a Fresnel zone or than the mesh is what rays get wrong."""
-        rays, hits, strays = rays.copy(), [], np.zeros(len(rays), bool)
+        rays, hits, strays = rays.copy(), [], np.zeros(rays.shape[1], bool)
         for face in reversed(range(self._above)):
             before = rays.copy()
             self._cross(rays, face, 0.5)
             strays |= self._strays(before, rays, face + 1)
-            hits.append((self.maps[face], rays.copy(), rays[:, PZ] - before[:, PZ]))
+            hits.append((self.maps[face], rays.copy(), before[PX : PZ + 1]))
         beyond = rays.copy()
-        beyond[:, :3] += 30 * rays[:, PX : PZ + 1]
+        beyond[:3] += 30 * rays[PX : PZ + 1]
         strays |= self._strays(rays, beyond, 0)
 
         variance = strays * 0.5
-        for heights, at, kick in hits:
-            distance = at[:, REDUCED]
+        for heights, at, arriving in hits:
+            leaving = at[PX : PZ + 1]
+            kick = leaving - arriving
+            # The kick is along the normal. A ray that meets the face aslant covers more of it.
+            cosines = [abs(np.sum(_unit(p) * _unit(kick), 0)) for p in (arriving, leaving)]
+            slant = np.maximum(np.minimum(*cosines), 0.25)
+            distance = at[REDUCED]
             if plane is not None:
-                whole = rays[:, REDUCED] + (plane - rays[:, Z]) / np.minimum(rays[:, PZ], -1e-3)
+                whole = rays[REDUCED] + (plane - rays[Z]) / np.minimum(rays[PZ], -1e-3)
                 distance = distance * abs(whole - distance) / np.maximum(whole, 1e-3)
-            scales = np.maximum(1.26 * np.sqrt(distance / self.optics.k0), 0.75 * mesh)
+            scales = np.maximum(1.26 * np.sqrt(distance / self.optics.k0) / slant, 0.9 * mesh)
             relief = _fine_relief(heights.z, _placing(heights), at, scales)
-            variance += np.minimum((self.optics.k0 * kick * relief) ** 2, 1)
-        return float(np.mean(variance * rays[:, KNOWN]))
+            variance += np.minimum((self.optics.k0 * kick[2] * relief) ** 2, 1)
+        return float(np.mean(variance * rays[KNOWN]))
 
     def heights(self, face: int, x: NDArray, y: NDArray) -> NDArray:
         heights = self.maps[face]

@@ -148,7 +148,7 @@ class Interface(Model):
         return "" if method == "auto" else objection_to(self._faces(target, optics), method, cone)
 
     def wavefront(self, target: Point, optics: Optics, method: str, cone: Cone) -> Wavefront:
-        if method == "surface" or (method == "auto" and suits_surface(cone, target, optics)):
+        if method == "surface" or (method == "auto" and suits_surface(self, target, cone, optics)):
             return solve_surface(self, target, cone, optics)
         faces = self._faces(target, optics)
         moderate = optics.numerical_aperture <= 0.9 * min(faces.indices)

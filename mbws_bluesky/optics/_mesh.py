@@ -82,15 +82,15 @@ def _rasterise(
                         dx = corner[0] + column * step - x[a]
                         u, v = (dx * vy - dy * vx) / area, (dy * ux - dx * uy) / area
                         w = 1 - u - v
-                        if min(u, v, w) >= -1e-9:
+                        level = w * amplitude[a] + u * amplitude[b] + v * amplitude[c]
+                        # Where rays cross, the stronger stays.
+                        if min(u, v, w) >= -1e-9 and level > out[1, row, column]:
                             out[0, row, column] = (
                                 w * (phase[a] + (gx[a] * dx + gy[a] * dy) / 2)
                                 + u * (phase[b] + (gx[b] * (dx - ux) + gy[b] * (dy - uy)) / 2)
                                 + v * (phase[c] + (gx[c] * (dx - vx) + gy[c] * (dy - vy)) / 2)
                             )
-                            out[1, row, column] = (
-                                w * amplitude[a] + u * amplitude[b] + v * amplitude[c]
-                            )
+                            out[1, row, column] = level
 
 
 @dataclass(frozen=True)

@@ -24,17 +24,17 @@ def _trace(
 ) -> None:
     """Out of the shells, from inside ``start`` of them. A sphere's ``axis`` is zero."""
     r, p = np.empty(3), np.empty(3)
-    for ray in rays:
+    for ray in range(rays.shape[1]):
         inside, inwards = start, True
-        while ray[POWER] > 0:
+        while rays[POWER, ray] > 0:
             r_along = p_along = a = b = c = 0.0
             for n in range(3):
-                r_along += (ray[X + n] - center[n]) * axis[n]
-                p_along += ray[PX + n] * axis[n]
+                r_along += (rays[X + n, ray] - center[n]) * axis[n]
+                p_along += rays[PX + n, ray] * axis[n]
             for n in range(3):
                 r[n], p[n] = (
-                    ray[X + n] - center[n] - r_along * axis[n],
-                    ray[PX + n] - p_along * axis[n],
+                    rays[X + n, ray] - center[n] - r_along * axis[n],
+                    rays[PX + n, ray] - p_along * axis[n],
                 )
                 a, b, c = a + p[n] * p[n], b + r[n] * p[n], c + r[n] * r[n]
             room = b * b - a * (c - radii[inside] ** 2) if inside < len(radii) else -1.0
@@ -44,15 +44,15 @@ def _trace(
             elif not inside:
                 break
             elif a < 1e-12:
-                ray[POWER] = 0
+                rays[POWER, ray] = 0
                 break
             else:
                 room = max(b * b - a * (c - radii[inside - 1] ** 2), 0.0)
                 reduced, after = (np.sqrt(room) - b) / a, inside - 1
-            advance(ray, reduced, indices[inside])
+            advance(rays, ray, reduced, indices[inside])
             sign = -1.0 if inwards else 1.0
             mx, my, mz = r[0] + reduced * p[0], r[1] + reduced * p[1], r[2] + reduced * p[2]
-            refract(ray, sign * mx, sign * my, sign * mz, indices[inside], indices[after])
+            refract(rays, ray, sign * mx, sign * my, sign * mz, indices[inside], indices[after])
             inside = after
 
 
@@ -167,7 +167,7 @@ class Shells(Model):
     def cone(self, target: Point, optics: Optics) -> Cone:
         geometry, refusal = _Seen(self, target, optics), ""
         middle, half = self._chord(self.radii[0], *target[:2])
-        if not geometry.inside and not scout(geometry, 0).end[:, PATH].any():
+        if not geometry.inside and not scout(geometry, 0).end[PATH].any():
             refusal = (
                 "lies above or beside the shells, whose top is at "
                 f"({self.center[0]:g}, {self.center[1]:g}, {self.surface_z:.1f}) µm. Move it "

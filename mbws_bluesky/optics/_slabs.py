@@ -60,7 +60,7 @@ def face_slabs(
     geometry: Geometry, rays: Scout, aperture: Aperture
 ) -> tuple[Source, Iterator[Slab]]:
     optics, indices, target = geometry.optics, geometry.indices, geometry.target
-    top = min(float(rays.end[:, Z].min()), target[2])
+    top = min(float(rays.end[Z].min()), target[2])
     radius = max(_radius(geometry, rays, aperture, top), 19)
     probes = [_probe(geometry, face, radius) for face in range(len(indices) - 1)]
     # A face may rise higher beside the cone; only what the rays come near is kept of that.

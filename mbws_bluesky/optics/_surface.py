@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from ._beam import Aperture
 from ._compute import FftBuffer, bilinear, f32, kernel, unit_phasor
-from ._cone import Cone
-from ._faces import HeightMap
+from ._cone import Cone, footprint
+from ._faces import HeightMap, height_at
 from ._values import Optics, Point
 from ._wavefront import Wavefront, conjugate
 
@@ -125,6 +125,19 @@ def _chirp(patches: NDArray, p: NDArray, sines: NDArray, strengths: NDArray) -> 
                 row[2 * j], row[2 * j + 1] = real * c - imag * s, real * s + imag * c
 
 
+@kernel
+def _paste(patches: NDArray, centres: NDArray, total: NDArray) -> None:
+    """Add the patches into their places, as real pairs."""
+    size, width = len(total), patches.shape[1]
+    for n in range(len(centres)):
+        top, left = centres[n, 0] - width // 2, centres[n, 1] - width // 2
+        first, last = max(0, -left), min(width, size - left)
+        for i in range(max(0, -top), min(width, size - top)):
+            row, patch = total[top + i, 2 * (left + first) :], patches[n, i, 2 * first :]
+            for j in range(2 * (last - first)):
+                row[j] += patch[j]
+
+
 def _rays(
     interface: HeightMap, target: Point, nominal_z: float, optics: Optics
 ) -> tuple[_Grid, NDArray, NDArray]:
@@ -143,7 +156,6 @@ def _rays(
 def solve_surface(interface: HeightMap, target: Point, cone: Cone, optics: Optics) -> Wavefront:
     local = target[0] - interface.origin[0], target[1] - interface.origin[1], target[2]
     grid, path, distance = _rays(interface, local, cone.nominal_z, optics)
-    size, width = len(path), grid.patch_size
     middle = distance[grid.centres[:, 0], grid.centres[:, 1]]
     curvature = middle**3 / np.maximum(middle, NEAR_FIELD) ** 4
     strengths = optics.n_immersion / optics.wavelength / 2 * curvature
@@ -156,10 +168,8 @@ def solve_surface(interface: HeightMap, target: Point, cone: Cone, optics: Optic
     _chirp(pairs, grid.focal_plane, grid.sines[grid.centres].astype(f32), strengths.astype(f32))
     patches.backward()
 
-    total = np.zeros((size + width, size + width), np.complex64)
-    for (i, j), patch in zip(grid.centres.tolist(), patches.array, strict=True):
-        total[i : i + width, j : j + width] += patch
-    t = total[width // 2 : -width // 2, width // 2 : -width // 2]
+    t = np.zeros(path.shape, np.complex64)
+    _paste(pairs, grid.centres, t.view(f32))
     return conjugate(t, grid.k_step, target, cone.nominal_z, optics, "surface")
 
 
@@ -176,7 +186,15 @@ def steepest_slope(optics: Optics) -> float:
     return min(0.5, 0.034 / step) * 0.75 / max(tangent, 0.5)
 
 
-def suits_surface(cone: Cone, target: Point, optics: Optics) -> bool:
-    """Whether `surface` is sure to be accurate."""
-    step = abs(optics.n_sample - optics.n_immersion)
-    return step < 0.1 and cone.slope < 0.4 * steepest_slope(optics)
+def suits_surface(interface: HeightMap, target: Point, cone: Cone, optics: Optics) -> bool:
+    """Whether `surface` is sure to keep 0.99 of the signal: under a gentle surface, at usual NA."""
+    step, depth = abs(optics.n_sample - optics.n_immersion), target[2] - cone.entry_z
+    slope = cone.slope * max(depth / 350, 1) ** 0.5
+    # Diffraction must stay inside a patch.
+    fresnel = math.sqrt(optics.wavelength / max(depth, NEAR_FIELD)) / Aperture.for_step(optics).edge
+    if step > 0.1 or depth > 600 or fresnel > 0.14 or slope > 0.42 * steepest_slope(optics):
+        return False
+    points = footprint(target, depth, optics)[::8] + np.array([[0], [2], [-2], [2j], [-2j]])
+    z = height_at(interface, points.real, points.imag)
+    ripple = optics.k0 * step * math.sqrt(np.mean((z[1::2] + z[2::2] - 2 * z[0]) ** 2))
+    return ripple < (0.3 if depth > 1.4 * NEAR_FIELD else 0.1)

@@ -35,8 +35,9 @@ from ._slabs import face_slabs
 from ._wavefront import Wavefront, conjugate
 from ._wpm import carry
 
-TOLERATED_LOSS = {"rays": 0.004, "hybrid": 0.01}
-FAN = 80
+TOLERATED_LOSS = {"rays": 0.004, "hybrid": 0.012}
+# Rays along each side of the fan, for `rays`: the second is tried if the first has a few flaws.
+FANS = (72, 200)
 # The spacings (µm) that `hybrid` tries for its rays, and the most that it traces along one side.
 MESHES = (4.0, 3.2, 2.5, 2.0, 1.6, 1.25, 1.0)
 LARGEST_FAN = 900
@@ -45,13 +46,9 @@ LARGEST_PUPIL = 2048
 
 @dataclass(frozen=True)
 class Attempt:
-    #: An estimate of the share of the signal that the wavefront loses.
+    #: The share of the signal that may be lost, with weights from benchmarks/solver_choice.py.
     loss: float
     finish: Callable[[], Wavefront]
-
-
-def _loss(mesh: Mesh, variance: float) -> float:
-    return 2 * variance + 2 * mesh.flawed
 
 
 def _spread(rays: Scout, geometry: Geometry, cone: Cone, share: float) -> float:
@@ -60,34 +57,43 @@ def _spread(rays: Scout, geometry: Geometry, cone: Cone, share: float) -> float:
     return upper(np.maximum(abs(x), abs(y)), share)
 
 
-def _fan_by_angle(rays: Scout, n: float) -> tuple[NDArray, NDArray]:
+def _fan_by_angle(rays: Scout, n: float, count: int) -> tuple[NDArray, NDArray]:
     """Directions that cover the scout's disc, spaced evenly enough to resolve grazing ones."""
     rim = (rays.centre + rays.reach * np.exp(2j * np.pi * np.arange(32) / 32)) / n
     rim /= np.maximum(abs(rim), 1)
     rim /= 1 + np.sqrt(np.maximum(1 - abs(rim) ** 2, 0))  # the stereographic projection
-    a, b = (np.linspace(part.min(), part.max(), FAN) for part in (rim.real, rim.imag))
+    a, b = (np.linspace(part.min(), part.max(), count) for part in (rim.real, rim.imag))
     p = a + 1j * b[:, None]
     p /= np.maximum(abs(p) / 0.999, 1)
     p *= 2 * n / (1 + abs(p) ** 2)
     return p.real.copy(), p.imag.copy()
 
 
-def _by_rays(geometry: Geometry, rays: Scout, cone: Cone, give_up: float) -> Attempt | None:
+def _by_rays(geometry: Geometry, rays: Scout, cone: Cone, tolerated: float) -> Attempt | None:
+    attempt = None
+    for count in FANS:
+        variance = geometry.diffraction(rays.start, 3 * cone.radius / count, None)
+        if 2 * variance > tolerated:
+            break
+        attempt = _with_fan(geometry, rays, cone, count, variance)
+        if not TOLERATED_LOSS["rays"] < attempt.loss < 0.05:
+            break
+    return attempt
+
+
+def _with_fan(geometry: Geometry, rays: Scout, cone: Cone, count: int, variance: float) -> Attempt:
     optics = geometry.optics
-    variance = geometry.diffraction(rays.start, 3 * cone.radius / FAN, None)
-    if 2 * variance > give_up:
-        return None
-    px, py = _fan_by_angle(rays, geometry.index)
+    px, py = _fan_by_angle(rays, geometry.index, count)
     fan = launch(geometry, px, py)
     geometry.trace(fan, 0.5 * math.sqrt(rays.distance / optics.k0))
     aperture = aperture_of(fan)
     x, y, path = on_plane(fan, cone.nominal_z, geometry)
-    path -= x * fan[:, PX] + y * fan[:, PY]
+    path -= x * fan[PX] + y * fan[PY]
     # The mesh lies in the pupil. Its coordinates are the outgoing p, which is −k / k0.
-    wave = [fan[:, PX], fan[:, PY], *(part / optics.wavelength for part in (path, -x, -y))]
-    power = np.where(np.isfinite(aperture), fan[:, POWER], 0) * optics.n_immersion
-    power /= np.maximum(-fan[:, PZ], 1e-3)
-    counts = (aperture <= optics.numerical_aperture) & (fan[:, KNOWN] > 0)
+    wave = [fan[PX], fan[PY], *(part / optics.wavelength for part in (path, -x, -y))]
+    power = np.where(np.isfinite(aperture), fan[POWER], 0) * optics.n_immersion
+    power /= np.maximum(-fan[PZ], 1e-3)
+    counts = (aperture <= optics.numerical_aperture) & (fan[KNOWN] > 0)
     counts &= np.hypot(px, py).ravel() < 0.99 * geometry.index
     mesh = Mesh.of(wave, px, py, power, counts)
 
@@ -110,7 +116,7 @@ def _by_rays(geometry: Geometry, rays: Scout, cone: Cone, give_up: float) -> Att
         grids = np.rint(turns) - turns, amplitude.copy(), 2 * radius * optics.k0 / size
         return Wavefront(geometry.target, cone.nominal_z, optics, *grids, "rays")
 
-    return Attempt(_loss(mesh, variance) + (dark if cone.missing < 0.005 else 0), finish)
+    return Attempt(2 * variance + 2 * mesh.flawed + (dark if cone.missing < 0.005 else 0), finish)
 
 
 @kernel
@@ -157,46 +163,56 @@ def _upsample(turns: NDArray, amplitude: NDArray, factor: int, first: int, out: 
                         column -= size
 
 
-def _by_hybrid(geometry: Geometry, rays: Scout, cone: Cone, give_up: float) -> Attempt | None:
+def _by_hybrid(geometry: Geometry, rays: Scout, cone: Cone, tolerated: float) -> Attempt | None:
     optics, n = geometry.optics, geometry.index
     aperture = Aperture.around(rays.deflection, rays.distance, optics)
     if aperture.whole > GRAZING * min(n, optics.n_immersion):
         return None
     aperture = Aperture(aperture.whole, min(aperture.edge, 0.97 * n))
-    plane = float(rays.end[:, Z].min() + rays.end[:, Z].max()) / 2
-    depth = float(np.mean(geometry.target[2] - rays.end[:, Z]))
+    plane = float(rays.end[Z].min() + rays.end[Z].max()) / 2
+    depth = float(np.mean(geometry.target[2] - rays.end[Z]))
     steepest = math.tan(math.asin(aperture.edge / n))
     finest = 2 * steepest * depth / LARGEST_FAN
     spacings = sorted({max(min(mesh, depth / 12), finest) for mesh in MESHES}, reverse=True)
     least = geometry.diffraction(rays.start, spacings[-1], plane)
-    if 2 * least > give_up or depth <= 0:
+    if 4 * least > tolerated or depth <= 0:
         return None
     for spacing in spacings:
         if (variance := geometry.diffraction(rays.start, spacing, plane)) <= least + 0.001:
             break
 
-    tangents = np.linspace(-steepest, steepest, math.ceil(2 * steepest * depth / spacing) + 1)
-    cosines = n / np.sqrt(1 + tangents**2 + tangents[:, None] ** 2)
+    # The fan goes on past the taper, so that the spline has true phases wherever there is light.
+    reach = steepest + 2.5 * spacing / depth
+    tangents = np.linspace(-reach, reach, math.ceil(2 * reach * depth / spacing) + 1)
+    squared = tangents**2 + tangents[:, None] ** 2
+    cosines = n / np.sqrt(1 + squared)
     px, py = tangents * cosines, tangents[:, None] * cosines
-    taper = aperture.taper(np.sqrt(n**2 - cosines**2)).ravel()
     fan = launch(geometry, px, py)
-    fan[:, POWER] *= taper**2
-    geometry.trace(fan, 0.35 * spacing)
+    fan[POWER] *= squared.ravel() <= reach**2
+    geometry.trace(fan, 0.2 * spacing)
     leaving = aperture_of(fan)
     x, y, path = on_plane(fan, plane, geometry)
-    wave = [x, y, *(part / optics.wavelength for part in (path, fan[:, PX], fan[:, PY]))]
-    power = np.where(leaving < 0.99 * optics.n_immersion, fan[:, POWER], 0) * optics.n_immersion
-    power /= np.maximum(-fan[:, PZ], 1e-3)
-    counts = (leaving <= optics.numerical_aperture) & (fan[:, KNOWN] > 0)
+    wave = [x, y, *(part / optics.wavelength for part in (path, fan[PX], fan[PY]))]
+    # Light that leaves more steeply still would alias into the pupil, or cross other rays.
+    last = min(2 * aperture.edge - optics.numerical_aperture, 0.99 * optics.n_immersion)
+    setting_out = np.sqrt(n**2 - cosines**2).ravel()
+    kept = Aperture((aperture.whole + last) / 2, last).taper(leaving)
+    taper = aperture.taper(setting_out) * kept
+    power = fan[POWER] * (taper**2 + 1e-12) * optics.n_immersion / np.maximum(-fan[PZ], 1e-3)
+    power[np.isinf(leaving)] = 0
+    # A hole in the wave scatters light into the pupil, wherever its own rays were going.
+    near = optics.numerical_aperture + aperture.edge - aperture.whole
+    counts = (np.minimum(leaving, setting_out) <= near) & (fan[KNOWN] > 0)
     mesh = Mesh.of(wave, px, py, power, counts)
+    holes = float((1 - kept) @ counts / max(counts.sum(), 1))
 
     def finish() -> Wavefront:
         # The grid need only hold the focus: a field that wraps round it keeps its spectrum.
         pitch = aperture.pitch(optics)
-        size = fast_size(max(6 * _spread(rays, geometry, cone, 0.99) / pitch, 320))
+        size = fast_size(max(9 * _spread(rays, geometry, cone, 0.99) / pitch, 320))
         beam = Beam(min(size, LARGEST_PUPIL), pitch, optics)
-        factor = max(round(spacing / pitch), 1)
-        lit = power > 0
+        factor = max(round(0.8 * spacing / pitch), 1)
+        lit = taper > 0
         half = math.ceil(max(abs(x[lit]).max(), abs(y[lit]).max()) / (factor * pitch))
         half = min(half, math.ceil(2 * steepest * depth / (factor * pitch))) + 2
         corner = -half * factor * pitch
@@ -207,7 +223,7 @@ def _by_hybrid(geometry: Geometry, rays: Scout, cone: Cone, give_up: float) -> A
         beam.advance(optics.n_immersion, plane - cone.nominal_z)
         return conjugate(*beam.pupil(), geometry.target, cone.nominal_z, optics, "hybrid")
 
-    return Attempt(_loss(mesh, variance), finish)
+    return Attempt(4 * variance + 4 * mesh.flawed + 2 * holes, finish)
 
 
 def _by_wpm(geometry: Geometry, rays: Scout, cone: Cone) -> Wavefront:
@@ -224,12 +240,12 @@ def solve_faces(geometry: Geometry, method: str, cone: Cone) -> Wavefront:
     """With "auto", by the fastest of "rays", "hybrid" and "wpm" that is accurate."""
     rays = scout(geometry, 0.5)
     for name, tracer in _TRACERS.items():
-        if method in (name, "auto") and len(rays.end):
+        if method in (name, "auto") and rays.count:
             tolerated = TOLERATED_LOSS[name] if method == "auto" else math.inf
             attempt = tracer(geometry, rays, cone, tolerated)
             if attempt and attempt.loss <= tolerated:
                 return attempt.finish()
-    if not len(rays.end):
+    if not rays.count:
         raise ValueError("No light reaches the target: the sample's faces turn it all away.")
     return _by_wpm(geometry, rays, cone)
 
@@ -239,7 +255,7 @@ def objection_to(geometry: Geometry, method: str, cone: Cone) -> str:
     if method not in _TRACERS:
         return ""
     rays = scout(geometry, 0.5)
-    attempt = _TRACERS[method](geometry, rays, cone, math.inf) if len(rays.end) else None
+    attempt = _TRACERS[method](geometry, rays, cone, math.inf) if rays.count else None
     if attempt is None or attempt.loss <= 5 * TOLERATED_LOSS["hybrid"]:
         return ""
     return f"is too rough or too steep for method {method!r}, which may lose much of the signal."

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._compute import Real, bilinear, f32, inline, kernel, wrapped
+from ._compute import Real, bilinear, f32, inline, kernel, turns_of, wrapped
 from ._pupil import Pupil, axial, phasor
 from ._values import Optics, Point, describe
 
@@ -88,6 +88,13 @@ class Wavefront:
         return amplitude.astype(np.float32) * phasor(-phase)
 
 
+@kernel
+def _polar(pairs: NDArray, turns: NDArray, amplitude: NDArray) -> None:
+    for n in range(turns.size):
+        real, imag = pairs[2 * n], pairs[2 * n + 1]
+        turns[n], amplitude[n] = -turns_of(real, imag), np.sqrt(real * real + imag * imag)
+
+
 def conjugate(
     transmission: NDArray,
     k_step: float,
@@ -97,8 +104,10 @@ def conjugate(
     method: str = "",
 ) -> Wavefront:
     """The wavefront that undoes a grid of t(k)."""
-    turns = np.arctan2(transmission.imag, transmission.real) * f32(-0.5 / np.pi)
-    return Wavefront(target, nominal_z, optics, turns, np.abs(transmission), k_step, method)
+    turns, amplitude = np.empty(transmission.shape, f32), np.empty(transmission.shape, f32)
+    pairs = np.ascontiguousarray(transmission, np.complex64).view(f32)
+    _polar(pairs.ravel(), turns.ravel(), amplitude.ravel())
+    return Wavefront(target, nominal_z, optics, turns, amplitude, k_step, method)
 
 
 def require_order(order: int) -> None:

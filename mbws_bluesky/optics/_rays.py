@@ -11,7 +11,7 @@ from ._compute import inline
 from ._cone import GRAZING, Cone, sunflower
 from ._values import Optics, Point
 
-# A ray is one column. P is its direction times the index; PATH is Σ n·length and REDUCED Σ length / n.
+# A ray is a column. P is its direction times n; PATH is Σ n·length and REDUCED Σ length / n.
 # POWER is 0 once it is lost, and KNOWN once it has crossed a face where the model is a guess.
 X, Y, Z, PX, PY, PZ, PATH, REDUCED, POWER, KNOWN = range(10)
 
@@ -144,7 +144,7 @@ def scout(geometry: Geometry, blur: float) -> Scout:
 
 def traced_cone(geometry: Geometry, z_above: float, refusal: str) -> Cone:
     """The light cone by rays. Its `nominal_z` leaves the least defocus in the wavefront."""
-    x, y, z = geometry.target
+    z = geometry.target[2]
     # Slopes are blurred, so that roughness does not make the piezo jitter between targets.
     rays = scout(geometry, max(0.03 * (z - z_above), 0.5))
     start, end = rays.start, rays.end

@@ -33,6 +33,7 @@ def demo(
     from ..drivers import read_rig
     from ..plans import paper_experiment
     from ..startup import Session
+    from ..store import open_runs
 
     described = read_rig(rig) if seed is None else read_rig(rig, seed=seed)
     with Session(out / "store", described) as session:
@@ -43,7 +44,7 @@ def demo(
             )
         uids: Any = session.RE(paper_experiment(session.microscope, **({} if paper else _REDUCED)))
         say("Writing the report...")
-        _write_results(session.db[uids[-1]], out)
+        _write_results(open_runs(out / "store")[uids[-1]], out)
 
 
 def _write_results(run: Any, out: Path) -> None:

@@ -129,12 +129,16 @@ def verify(
 
     from .. import offline
     from ..runs import describe
+    from ..store import printable
 
     say("Recomputing...")
     indices = None if volume is None else np.load(volume, mmap_mode="r", allow_pickle=False)
     checks = offline.verify(header, volume=indices)
     for check in checks:
-        print(f"{'matches' if check.matches else 'DIFFERS':9}{check.what}: {check.detail}")
+        verdict = "matches" if check.matches else "DIFFERS"
+        print(printable(f"{verdict:9}{check.what}: {check.detail}", 1000))
+    if any(check.what.startswith("the file") for check in checks):
+        raise ValueError("A damaged or interrupted run is not reproduced; see above what it lacks.")
     if wrong := sum(not check.matches for check in checks):
         raise ValueError(
             f"{wrong} of {len(checks)} results differ from what the stored inputs give. The run "

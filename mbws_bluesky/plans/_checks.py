@@ -13,6 +13,8 @@ from ..runs import gain_setting
 from ._run import Run
 
 MOST_FRAMES = 1_000_000
+#: Pixels in all frames: of a run, which go to disk; and of a survey, which are held in memory.
+MOST_PIXELS, MOST_SURVEY_PIXELS = 2**38, 2**30
 
 #: One number, or one for each depth.
 Numbers = float | Sequence[float] | NDArray
@@ -23,6 +25,14 @@ def count(name: str, value: object, least: int = 1, most: int = MOST_FRAMES) -> 
     if not (least <= found <= most and found == int(found)):
         raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
     return int(found)
+
+
+def fits(frames: int, pixels: float, most: int = MOST_PIXELS) -> None:
+    if frames * pixels**2 > most:
+        raise ValueError(
+            f"{frames:,} frames of {pixels:g}² are {frames * pixels**2:.3g} pixels, past this "
+            f"plan's limit of {most:.3g}. Take fewer frames, or smaller ones."
+        )
 
 
 def number(name: str, value: object) -> float:
@@ -39,6 +49,8 @@ def positive(name: str, value: object) -> float:
 
 def series(name: str, values: Numbers, length: int | None = None) -> list[float]:
     """A list of numbers; one number stands for ``length`` of them."""
+    if isinstance(values, Sequence):  # counted first: a range can be longer than memory is large
+        count(f"The number of values of {name}", len(values), 0)
     several = isinstance(values, Iterable) and np.ndim(values)
     listed = list(values) if several else [values] * (length or 1)  # type: ignore[arg-type]
     if not listed or len(listed) != (length or len(listed)):

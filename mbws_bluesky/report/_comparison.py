@@ -11,8 +11,8 @@ from scipy import ndimage
 
 from ..analysis import pitch_of
 from ..optics import centred
-from ..runs import FrameTable, describe, frame_matrix, substacks
-from ..store import read_stream
+from ..runs import FrameTable, describe, frame_matrix, numbers, substacks, wavefront_rows
+from ..store import read_stream, run_damage
 from ._drawing import COUNTS, NAMES, WIDTH, phase_bar, plain_log_ticks, scale_bar, show_phase
 from ._frames import each, spread
 
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from databroker.v1 import Header
 
 MOST_ROWS, MOST_VISITS = 16, 4
+_FRAMES_OF_BACKGROUND = 64
 # Inches: the tallest that the panels may be together, and the margins round them.
 _TALLEST, _LEFT, _RIGHT, _TOP, _BOTTOM = 13.0, 0.75, 0.15, 0.8, 0.85
 
@@ -40,26 +41,32 @@ def _project(
     matrix = frame_matrix(run, part["description"])
     pitch = pitch_of(matrix)
     rows, columns = read_stream(run, "primary", [field], [])[field].shape[1:]
-    # Without the average, a maximum over hundreds of pixels would show only the noise's peaks.
-    frames = np.array(
-        [
-            ndimage.uniform_filter(frame, 3, np.float32)
-            for frame in each(run, "primary", field, part["row"])
-        ]
-    )
-    frames -= np.median(frames[:, ::4, ::4])
-    frames *= part["scale"][0]
     spans = np.abs(np.linalg.inv(matrix)) @ (columns, rows)
     x, y = (centred(max(1, round(span / pitch)), pitch) for span in spans)
     column, row = np.tensordot(matrix, np.meshgrid(x, y), 1)
     column, row = np.rint(column + (columns - 1) / 2), np.rint(row + (rows - 1) / 2)
     inside = (column >= 0) & (column < columns) & (row >= 0) & (row < rows)
     lookup = np.where(inside, row * columns + column, 0).astype(np.intp)
+    top, lines, samples = np.full(lookup.shape, -np.inf, np.float32), [], []
+    sampled = set(spread(len(part["row"]), _FRAMES_OF_BACKGROUND).tolist())
+    for index, counts in enumerate(each(run, "primary", field, part["row"])):
+        # Without the average, a maximum over hundreds of pixels would show only the noise's peaks.
+        frame = ndimage.uniform_filter(counts, 3, np.float32)
+        if index in sampled:
+            samples.append(frame[::4, ::4].copy())
+        plane = np.where(inside, frame.take(lookup), -np.inf)
+        np.maximum(top, plane, out=top)
+        lines.append(plane.max(axis=0))
+    image = np.array(top if along == "z" else lines) - np.median(samples)
+    image = np.where(np.isfinite(image), image * part["scale"][0], 0)
     if along == "z":
-        return frames.max(axis=0).take(lookup) * inside, (len(x) * pitch, len(y) * pitch)
-    image = np.array([(frame.take(lookup) * inside).max(axis=0) for frame in frames])
-    step = np.ptp(part["z"]) / (len(frames) - 1) if len(frames) > 1 else 0.0
-    return image, (len(x) * pitch, len(frames) * (step or describe(run).plane_step or 1.0))
+        return image, (len(x) * pitch, len(y) * pitch)
+    # A frame that a damaged run has lost leaves a dark line, and the others in their places.
+    places = numbers(run, "primary")[part["row"]] if run_damage(run) else np.arange(len(lines))
+    section = np.zeros((np.ptp(places) + 1, len(x)))
+    section[places - places[0]] = image
+    step = np.ptp(part["z"]) / (len(section) - 1) if len(section) > 1 else 0.0
+    return section, (len(x) * pitch, len(section) * (step or describe(run).plane_step or 1.0))
 
 
 def _columns(run: "Header", parts: dict[int, FrameTable]) -> dict[int, str]:
@@ -90,7 +97,7 @@ def _panels(run: "Header", along: str, channel: str | None) -> dict[str, dict[st
         label = "" if np.isnan(first["depth"][0]) else f"{first['depth'][0]:.0f}"
         while label in panels:
             label += " "
-        phases = each(run, "wavefront", "phase", groups[number])
+        phases = each(run, "wavefront", "phase", wavefront_rows(run, groups[number]))
         panels[label] = {
             headings[index]: _Panel(*_project(run, parts[index], along, field), phase)
             for index, phase in zip(groups[number], phases, strict=True)

@@ -69,7 +69,9 @@ def feedback_figure(run: "Header") -> Figure:
     events = read_stream(run, "feedback", ["target", "signal"])
     known = read_stream(run, "wavefront", ["target", "depth"])
     depths = dict(zip(known["target"], known["depth"], strict=True))
-    targets = sorted(np.unique(events["target"]), key=depths.__getitem__)
+    targets = sorted(depths.keys() & set(events["target"]), key=depths.__getitem__)
+    if not targets:
+        raise ValueError("The run holds no wavefront of the targets that feedback worked on.")
     targets = [targets[index] for index in spread(len(targets), MOST_CURVES)]
     figure = new_figure(3.4)
     axes = figure.add_subplot(xlabel="Modes measured", ylabel="The bead's signal (counts)")

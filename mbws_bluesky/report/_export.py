@@ -15,6 +15,8 @@ from numpy.typing import NDArray
 from ..files import write_calibration, write_csv, write_ome_tiff, write_slm_image
 from ..optics import Interface
 from ..runs import (
+    LOST,
+    Stitcher,
     calibration_in,
     describe,
     fields,
@@ -22,11 +24,11 @@ from ..runs import (
     has_substacks,
     has_volume,
     length,
+    loss,
     model_source,
     read_model,
-    read_volume,
 )
-from ..store import read_stream
+from ..store import read_stream, run_damage
 from ._frames import each
 from ._profile import by_depth, substack_signals
 
@@ -36,6 +38,10 @@ if TYPE_CHECKING:
 LONGEST_VECTOR = 64
 # These streams hold one value each, which has a file of its own kind.
 _VALUES = ("interface", "calibration", "model", "given_model")
+_GAPS = (
+    "In each CSV file, seq_num numbers the events that are there. A stack of raw frames has a page "
+    "for each row of its stream's CSV file. In a volume, a lost frame leaves zeros."
+)
 
 
 def _safe(name: str) -> str:
@@ -62,23 +68,26 @@ def _write_volume(
     """One file with every channel, and its row of the index."""
     about = describe(run)
     channels = sorted(about.channels or [""], key=lambda name: name != about.channel)
-    volumes = [read_volume(run, correction, channel=c or None, target=target) for c in channels]
+    volumes = [Stitcher(run, correction, channel or None, target) for channel in channels]
     first = volumes[0]
-    pitch, z = first.attrs["pitch"], first["z"].values
-    step, times = z[1] - z[0] if len(z) > 1 else None, first.coords.get("time")
-    data = np.stack(volumes, -4) if len(volumes) > 1 else first.values[..., None, :, :, :]
+    pitch, z = first.pitch, first.z
+    step = z[1] - z[0] if len(z) > 1 else None
+    shape = first.shape[0], len(channels), *first.shape[1:]
     # NaN upsets the contrast and the projections of many viewers.
-    for plane in data.reshape(-1, *data.shape[-2:]):
-        plane[np.isnan(plane)] = 0
-    if data.shape[:-2] == (1, 1):
-        _write_map(path := stem.with_suffix(".tif"), data[0, 0], pitch)
+    planes = (
+        np.where(np.isnan(plane), 0, plane)
+        for visit in range(shape[0])
+        for volume in volumes
+        for plane in volume.planes(visit)
+    )
+    if shape[:3] == (1, 1, 1) and not first.timed:
+        _write_map(path := stem.with_suffix(".tif"), next(planes), pitch)
     else:
         names = channels if len(channels) > 1 else [correction]
-        seconds = None if times is None else times.values
-        write_ome_tiff(
-            path := stem.with_suffix(".ome.tif"), data, pitch, step, names, times=seconds
-        )
-    origin = {f"{axis}_um": float(first[axis][0]) for axis in "xyz"}
+        path, times = stem.with_suffix(".ome.tif"), first.seconds if first.timed else None
+        data = np.fromiter(planes, (np.float32, shape[3:]), np.prod(shape[:3])).reshape(shape)
+        write_ome_tiff(path, data, pitch, step, names, times=times)
+    origin = {f"{axis}_um": float(getattr(first, axis)[0]) for axis in "xyz"}
     return {"file": path.name, **origin, "pitch_um": pitch, "z_step_um": step}
 
 
@@ -91,6 +100,8 @@ def _write_volumes(run: "Header", folder: Path, prefix: str) -> None:
     for correction, target in dict.fromkeys(
         zip(table["correction"].tolist(), targets, strict=True)
     ):
+        if correction == LOST:
+            continue
         name = f"volume_{correction}" if has_substacks(run) else "volume"
         stem = folder / _safe(f"{name}_target_{target}" if apart else name)
         try:
@@ -125,9 +136,9 @@ def _write_stream(run: "Header", stream: str, folder: Path) -> None:
     for name in [] if ours and stream.startswith(_VALUES) else fields(run, stream, 2):
         images = each(run, stream, name, rows)
         if ours and name == "slm_pattern":
-            corrections = zip(images, columns["correction"], strict=True)
-            for row, (pattern, correction) in enumerate(corrections, 1):
-                stem = _safe(f"slm_{row:0{len(str(len(rows)))}}_{correction}")
+            numbered = zip(columns["seq_num"], images, columns["correction"], strict=True)
+            for number, pattern, correction in numbered:
+                stem = _safe(f"slm_{number:0{len(str(columns['seq_num'][-1]))}}_{correction}")
                 write_slm_image(folder / f"{stem}.png", pattern)
             continue
         empty = read_stream(run, stream, [name], [])[name]
@@ -143,6 +154,10 @@ def _write_stream(run: "Header", stream: str, folder: Path) -> None:
 
 
 def _write_all(run: "Header", folder: Path) -> None:
+    source = model_source(run)
+    if losses := dict.fromkeys(filter(None, (loss(run), source and loss(source)))):
+        name = "DAMAGED" if run_damage(run) or (source and run_damage(source)) else "INTERRUPTED"
+        (folder / f"{name}.txt").write_text("\n".join([*losses, _GAPS, ""]), encoding="utf-8")
     if has_substacks(run):
         signals = substack_signals(run)
         write_csv(folder / "depth_profile.csv", by_depth(signals).reset_index().to_dict("list"))
@@ -150,7 +165,7 @@ def _write_all(run: "Header", folder: Path) -> None:
             write_csv(folder / "time_profile.csv", signals.to_dict("list"))
     if (calibration := calibration_in(run)) is not None:
         write_calibration(folder / "calibration.toml", calibration)
-    if (source := model_source(run)) and isinstance(interface := read_model(source), Interface):
+    if source and isinstance(interface := read_model(source), Interface):
         _write_map(folder / "interface.tif", interface.z, interface.pitch)
         valid = interface.valid.astype(np.uint8) * 255
         _write_map(folder / "interface_valid.tif", valid, interface.pitch)
@@ -163,7 +178,8 @@ def export_run(run: "Header", folder: str | os.PathLike[str]) -> list[Path]:
     """Write a run's volumes, frames, interface, patterns, calibration and tables as files.
 
     Volumes are OME-TIFF with their voxel size, one for each correction, and 0 where no frame was
-    taken. A run without a calibration has no voxel size, and so gives its raw frames only.
+    taken. A run without a calibration has no voxel size, and so gives its raw frames only. A
+    damaged or interrupted run gives what is intact, and a text file that says so.
 
     Parameters
     ----------

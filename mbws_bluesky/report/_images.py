@@ -9,7 +9,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from ..runs import describe, length, read_volume
+from ..runs import Stitcher, describe, length, numbers
 from ..store import read_stream
 from ._drawing import COUNTS, extent, limits, new_figure, phase_bar, scale_bar, show_phase
 from ._frames import each, spread
@@ -43,11 +43,12 @@ def _outline_tiles(axes: Axes, run: "Header") -> None:
 
 def volume_figure(run: "Header", channel: str | None = None) -> Figure:
     """Maximum projections of the stitched volume, along z and along y."""
-    volume = read_volume(run, channel=channel)
-    volume = volume.isel(time=-1) if "time" in volume.dims else volume
-    x, y, z = (volume[name].values for name in "xyz")
-    # fmax passes over the NaN of voxels that no frame covers.
-    top, side = (np.fmax.reduce(volume.values, axis) for axis in (0, 1))
+    volume = Stitcher(run, None, channel, None)
+    x, y, z = volume.x, volume.y, volume.z
+    top, side = (np.full((len(axis), len(x)), np.nan, np.float32) for axis in (y, z))
+    for index, plane in enumerate(volume.planes(len(volume.seconds) - 1)):
+        # fmax passes over the NaN of voxels that no frame covers.
+        top, side[index] = np.fmax(top, plane), np.fmax.reduce(plane)
     norm = PowerNorm(0.5, **limits(top))
     place = extent(x, y)
     width, height = place[1] - place[0], place[2] - place[3]
@@ -78,9 +79,9 @@ def frames_figure(run: "Header", stream: str, field: str) -> Figure:
     frames = np.array(list(each(run, stream, field, rows)), np.float32)
     norm, aspect = PowerNorm(0.5, **limits(frames)), frames.shape[1] / frames.shape[2]
     figure, cells = _gallery(len(rows), 3 if len(rows) in (5, 6) else 4, max(aspect, 0.3))
-    for axes, row, frame in zip(cells, rows, frames, strict=True):
+    for axes, number, frame in zip(cells, numbers(run, stream)[rows], frames, strict=True):
         image = axes.imshow(frame, COUNTS, norm)
-        axes.set_title(f"Event {row + 1}", fontsize=10)
+        axes.set_title(f"Event {number}", fontsize=10)
     figure.colorbar(image, ax=cells, label="Counts", shrink=0.9)
     return figure
 

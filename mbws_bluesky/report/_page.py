@@ -10,8 +10,8 @@ import numpy as np
 
 from .. import __version__
 from ..files import replacing
-from ..runs import RUN_FORMAT, describe, fields, length
-from ..store import read_stream, run_status
+from ..runs import RUN_FORMAT, describe, fields, length, loss, model_source, numbers
+from ..store import read_stream, run_damage, run_status
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
@@ -25,6 +25,7 @@ _STATUS = {
     "abort": "Aborted",
     "interrupted": "Interrupted",
     "running": "Still running",
+    "damaged": "Damaged",
 }
 # These are shown elsewhere on the page, or are of use to programs only.
 _NOT_LISTED = {"time", "calibration", "hints", "plan_type", "frame_matrix", "plan_name", "mbws"}
@@ -49,7 +50,7 @@ def _saturated(run: "Header") -> list[int] | None:
     if not names:
         return None
     flags = [column.astype(bool) for column in read_stream(run, "primary", names).values()]
-    return (np.flatnonzero(np.any(flags, axis=0)) + 1).tolist()
+    return numbers(run, "primary")[np.flatnonzero(np.any(flags, axis=0))].tolist()
 
 
 def _provenance(run: "Header") -> dict[str, object]:
@@ -66,7 +67,7 @@ def _provenance(run: "Header") -> dict[str, object]:
 
 
 def _facts(run: "Header") -> dict[str, object]:
-    about = describe(run)
+    about, source = describe(run), model_source(run)
     start, stop, status = run.start, run.stop or {}, run_status(run)
     began = datetime.fromtimestamp(start["time"]).astimezone()
     return {
@@ -76,10 +77,11 @@ def _facts(run: "Header") -> dict[str, object]:
         "simulated": about.simulated,
         "mixture": about.simulated_instruments if about.mixed else [],
         "began": began.strftime("%Y-%m-%d %H:%M:%S %z"),
-        "seconds": stop["time"] - start["time"] if stop and status != "interrupted" else None,
+        "seconds": stop["time"] - start["time"] if stop and "interrupted" not in stop else None,
         "complete": status == "success",
         "status": _STATUS.get(status, status),
-        "reason": stop.get("reason"),
+        "reason": run_damage(run) or stop.get("reason"),
+        "survey_loss": loss(source) if source and source.start["uid"] != start["uid"] else "",
         "events": {name: length(run, name) for name in run.stream_names},
         "expected": about.num_points if about.ours else start.get("num_points"),
         "saturated": _saturated(run),

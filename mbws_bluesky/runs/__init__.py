@@ -14,6 +14,7 @@ from ._events import (
     wavefront_event,
 )
 from ._frames import (
+    LOST,
     FrameTable,
     frame_matrix,
     frame_table,
@@ -31,8 +32,11 @@ from ._reading import (
     fields,
     find_run,
     length,
+    loss,
+    numbers,
     own_keys,
     title,
+    wavefront_rows,
 )
 from ._results import (
     calibration_in,
@@ -48,6 +52,6 @@ from ._results import (
     survey_rows,
     survey_stack,
 )
-from ._volume import read_volume
+from ._volume import Stitcher, read_volume
 
 __all__ = ["find_calibration", "read_interface", "read_model", "read_volume"]

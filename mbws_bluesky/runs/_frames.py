@@ -9,12 +9,14 @@ from ..store import read_stream
 from ._description import Description
 from ._events import FrameLabels
 from ._format_1 import frame_places
-from ._reading import describe, descriptions, fields, length, title
+from ._reading import describe, descriptions, fields, length, title, wavefront_rows
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
 
 FrameTable = dict[str, NDArray]
+#: The correction of a frame whose event of ``wavefront`` a damaged run has lost.
+LOST = "lost"
 _AIM = ["target", "target_x", "target_y", "target_z", "nominal_z", "depth", "correction"]
 
 
@@ -53,25 +55,30 @@ def frame_table(run: "Header", channel: str | None = None) -> FrameTable:
         table[name] = stored.get(name, np.full(size, default))
     table["scale"] = _scale(about, table, channel)
 
-    aims, aimed = {}, table["substack"] >= 0
+    rows = wavefront_rows(run, table["substack"])
+    aims, aimed = {}, rows >= 0
     if length(run, "wavefront"):
-        aims = {k: v[table["substack"]] for k, v in read_stream(run, "wavefront", _AIM).items()}
+        aims = {k: v[rows] for k, v in read_stream(run, "wavefront", _AIM).items()}
+    lost = ~aimed & (table["substack"] >= 0)
     if "center_z" in stored:
         places = [stored[f"center_{axis}"] for axis in "xyz"]
     else:
-        places = frame_places(about, table["piezo"], aims)
+        places = [np.where(lost, np.nan, at) for at in frame_places(about, table["piezo"], aims)]
+    unaimed = np.where(lost, LOST, "other" if aims else "none")
     return table | {
         **dict(zip("xyz", places, strict=True)),
         "target": np.where(aimed, aims.get("target", -1), -1),
         "depth": np.where(aimed, aims.get("depth", np.nan), np.nan),
-        "correction": np.where(aimed, aims.get("correction", ""), "other" if aims else "none"),
+        "correction": np.where(aimed, aims.get("correction", ""), unaimed),
     }
 
 
 def frame_matrix(run: "Header", numbers: NDArray) -> NDArray:
     """Pixels per µm, which the frames with these descriptions must share."""
     known = descriptions(run)
-    first, *others = (known[number].frame_matrix for number in np.unique(numbers).tolist())
+    if not known.keys() >= (used := set(numbers.tolist())):
+        raise ValueError(f"{title(run)} has lost the description of some frames, with their size.")
+    first, *others = (known[number].frame_matrix for number in sorted(used))
     if first is None or None in others:
         raise ValueError(
             f"{title(run)} is not a calibrated z-stack, so it has no voxel size. "
@@ -104,7 +111,7 @@ def has_substacks(run: "Header") -> bool:
     """Whether it has frames that were taken with a recorded pattern."""
     if not (has_frames(run) and length(run, "wavefront")):
         return False
-    return bool((frame_table(run)["substack"] >= 0).any())
+    return bool((wavefront_rows(run, frame_table(run)["substack"]) >= 0).any())
 
 
 def has_volume(run: "Header") -> bool:
@@ -120,7 +127,7 @@ def has_volume(run: "Header") -> bool:
 
 
 def substacks(run: "Header", channel: str | None = None) -> dict[int, FrameTable]:
-    """By its row of ``wavefront``, each sub-stack's part of `frame_table`, with each "row"."""
+    """By its ``substack``, each sub-stack's part of `frame_table`, with each "row"."""
     table = frame_table(run, channel)
     table["row"] = np.arange(len(table["substack"]))
     order = np.argsort(table["substack"], kind="stable")
@@ -128,5 +135,5 @@ def substacks(run: "Header", channel: str | None = None) -> dict[int, FrameTable
     return {
         index: {name: column[rows] for name, column in table.items()}
         for rows in parts
-        if (index := int(table["substack"][rows[0]])) >= 0
+        if (index := int(table["substack"][rows[0]])) >= 0 and table["correction"][rows[0]] != LOST
     }

@@ -2,7 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from ..store import read_stream
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..store import read_stream, run_damage, run_status
 from ._description import RUN_FORMAT, Description, Document
 from ._format_1 import describe_format_1
 
@@ -75,6 +78,29 @@ def title(run: "Header") -> str:
 def length(run: "Header", stream: str) -> int:
     """The number of events in a stream; 0 if the run has no such stream."""
     return len(read_stream(run, stream, ["time"])["time"]) if stream in run.stream_names else 0
+
+
+def numbers(run: "Header", stream: str) -> NDArray:
+    """Each row's event number, from 1. Where a damaged run has lost an event, one is missing."""
+    if stream not in run.stream_names:
+        return np.empty(0, int)
+    return read_stream(run, stream, ["seq_num"])["seq_num"]
+
+
+def wavefront_rows(run: "Header", substacks: ArrayLike) -> NDArray:
+    """The row of ``wavefront`` for each ``substack``; -1 where there is none, or it is lost."""
+    row_of = {number - 1: row for row, number in enumerate(numbers(run, "wavefront").tolist())}
+    return np.array([row_of.get(index, -1) for index in np.asarray(substacks).tolist()], int)
+
+
+def loss(run: "Header") -> str:
+    """What is missing from a run's file, be it damaged or cut short. Empty if nothing is."""
+    if run_status(run) != "interrupted":
+        return run_damage(run)
+    return (
+        f"{title(run)} is interrupted: its file ends before the run does. Either its writer was "
+        "killed, or the file was cut short, as by a copy that broke off."
+    )
 
 
 def fields(run: "Header", stream: str, ndim: int) -> list[str]:

@@ -1,5 +1,6 @@
 """From a run's frames to one calibrated volume."""
 
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..analysis import pitch_of
 from ..optics import centred
 from ..store import read_stream
 from ._description import Description
-from ._frames import FrameTable, frame_matrix, frame_table
+from ._frames import LOST, FrameTable, frame_matrix, frame_table
 from ._reading import describe
 
 if TYPE_CHECKING:
@@ -38,7 +39,9 @@ def _planes(z: NDArray, about: Description) -> tuple[NDArray, NDArray]:
 
 
 def _chosen(table: FrameTable, correction: str | None, target: int | None) -> tuple[str, NDArray]:
-    held = list(dict.fromkeys(table["correction"].tolist()))
+    held = [name for name in dict.fromkeys(table["correction"].tolist()) if name != LOST]
+    if not held:
+        raise ValueError("The run has lost the wavefronts of all its frames.")
     correction = correction or held[-1]
     if correction not in held:
         raise ValueError(f"The run has no frames with correction {correction!r}; it has {held}.")
@@ -66,16 +69,62 @@ class _Mosaic:
         )
         self._lookup: NDArray | None = None
 
-    def draw(self, frames: NDArray, images: NDArray, out: NDArray) -> None:
+    def draw(self, frames: NDArray, images: Iterable[NDArray]) -> NDArray:
         half = self.extent[:, None, None] / 2
         if self._lookup is None:
             grid = np.meshgrid(self.x - self._middle[0], self.y - self._middle[1])
             self._lookup = np.tensordot(self._matrix, grid, 1) + half - 0.5
+            self._outside = (np.abs(self._lookup + 0.5 - half) > half).any(axis=0)
         mosaic = np.full(self.extent[::-1], np.nan, np.float32)
         for image, (left, top) in zip(images, self._corners[frames], strict=True):
             mosaic[top : top + self._size[1], left : left + self._size[0]] = image
-        ndimage.map_coordinates(mosaic, self._lookup[::-1], out, order=1, mode="nearest")
-        out[(np.abs(self._lookup + 0.5 - half) > half).any(axis=0)] = np.nan
+        plane = ndimage.map_coordinates(mosaic, self._lookup[::-1], order=1, mode="nearest")
+        plane[self._outside] = np.nan
+        return plane
+
+
+class Stitcher:
+    """The volume of `read_volume`, one plane at a time."""
+
+    def __init__(
+        self, run: "Header", correction: str | None, channel: str | None, target: int | None
+    ) -> None:
+        table, about = frame_table(run, channel), describe(run)
+        self.timed = bool(about.kind == "time_lapse" or table["timepoint"].any())
+        self.correction, self._rows = _chosen(table, correction, target)
+        table = {key: column[self._rows] for key, column in table.items()}
+        self._run, self._field, self._scale = run, about.field_of("image", channel), table["scale"]
+        size = np.array(read_stream(run, "primary", [self._field], [])[self._field].shape[:0:-1])
+        matrix = frame_matrix(run, table["description"])
+        self._mosaic = _Mosaic(table["x"], table["y"], matrix, size)
+        self.x, self.y, self.pitch = self._mosaic.x, self._mosaic.y, self._mosaic.pitch
+        self.z, self._plane_of = _planes(table["z"], about)
+        _, firsts, self._visit_of = np.unique(
+            table["timepoint"], return_index=True, return_inverse=True
+        )
+        began = read_stream(run, "primary", ["time"], self._rows[firsts])["time"]
+        self.seconds = began - run.start["time"]
+        self.shape = len(firsts), len(self.z), len(self.y), len(self.x)
+        if max(np.prod(self.shape, dtype=float), self._mosaic.extent.prod()) > LARGEST_VOLUME:
+            raise ValueError(
+                f"The volume would have {' × '.join(map(str, self.shape[not self.timed :]))} "
+                "voxels, past the limit of 2³¹. Read one target at a time, or its frames with "
+                "read_stream."
+            )
+
+    def planes(self, visit: int) -> Iterator[NDArray]:
+        """Those of one visit, by ascending z."""
+        of_visit = np.flatnonzero(self._visit_of == visit)
+        for plane in range(len(self.z)):
+            frames = of_visit[self._plane_of[of_visit] == plane]
+            if frames.size:
+                yield self._mosaic.draw(frames, map(self._image, frames))
+            else:
+                yield np.full(self.shape[2:], np.nan, np.float32)
+
+    def _image(self, frame: int) -> NDArray:
+        [image] = read_stream(self._run, "primary", [self._field], [self._rows[frame]])[self._field]
+        return image * self._scale[frame]
 
 
 def read_volume(
@@ -108,34 +157,17 @@ def read_volume(
     """
     import xarray
 
-    table, about = frame_table(run, channel), describe(run)
-    timed = about.kind == "time_lapse" or table["timepoint"].any()
-    correction, rows = _chosen(table, correction, target)
-    table = {key: column[rows] for key, column in table.items()}
-    matrix, field = frame_matrix(run, table["description"]), about.field_of("image", channel)
-    size = np.array(read_stream(run, "primary", [field], [])[field].shape[:0:-1])
-    mosaic = _Mosaic(table["x"], table["y"], matrix, size)
-    z, plane_of = _planes(table["z"], about)
-    _, firsts, visit_of = np.unique(table["timepoint"], return_index=True, return_inverse=True)
-    shape = len(firsts), len(z), len(mosaic.y), len(mosaic.x)
-    if max(np.prod(shape, dtype=float), mosaic.extent.prod()) > LARGEST_VOLUME:
-        raise ValueError(
-            f"The volume would have {' × '.join(map(str, shape[not timed :]))} voxels, past the "
-            "limit of 2³¹. Read one target at a time, or its frames with read_stream."
-        )
-
-    volume = np.full(shape, np.nan, np.float32)
-    for visit, plane in sorted(set(zip(visit_of.tolist(), plane_of.tolist(), strict=True))):
-        here = np.flatnonzero((visit_of == visit) & (plane_of == plane))
-        images = read_stream(run, "primary", [field], rows[here])[field]
-        mosaic.draw(here, images * table["scale"][here, None, None], volume[visit, plane])
-    seconds = read_stream(run, "primary", ["time"], rows[firsts])["time"] - run.start["time"]
-    axes = {"time": (seconds, "s"), "z": (z, "µm"), "y": (mosaic.y, "µm"), "x": (mosaic.x, "µm")}
+    source = Stitcher(run, correction, channel, target)
+    volume = np.empty(source.shape, np.float32)
+    for visit, planes in enumerate(volume):
+        for index, plane in enumerate(source.planes(visit)):
+            planes[index] = plane
+    axes = {"time": (source.seconds, "s")} | {name: (getattr(source, name), "µm") for name in "zyx"}
     stitched = xarray.DataArray(
         volume,
         {name: (name, values, {"units": units}) for name, (values, units) in axes.items()},
         dims=tuple(axes),
-        name=correction,
-        attrs={"units": "counts", "uid": run.start["uid"], "pitch": mosaic.pitch},
+        name=source.correction,
+        attrs={"units": "counts", "uid": run.start["uid"], "pitch": source.pitch},
     )
-    return stitched if timed else stitched.isel(time=0, drop=True)
+    return stitched if source.timed else stitched.isel(time=0, drop=True)

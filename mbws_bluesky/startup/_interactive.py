@@ -1,7 +1,6 @@
 """The names that IPython and the queue server start with."""
 
 import atexit
-import itertools
 import os
 import sys
 from typing import Any
@@ -14,7 +13,7 @@ from event_model import RunRouter
 from .. import plans
 from ..files import read_calibration, write_calibration
 from ..runs import Document, describe_start, read_interface, read_model, read_volume
-from ..store import read_stream
+from ..store import LazyBroker, read_stream
 from ._session import Location, Session
 
 
@@ -69,8 +68,6 @@ def start(
         RE.subscribe(RunRouter([_stock_plan_tables]))
     else:
         microscope.ask = None
-    for last in itertools.islice(session.db(), 1):
-        RE.md["scan_id"] = last.start.get("scan_id", 0)
     load_magics()
     instruments = [
         "scanner",
@@ -89,7 +86,7 @@ def start(
     reports = depth_profile, export_run, plot, write_report
     return {
         "RE": RE,
-        "db": session.db,
+        "db": LazyBroker(lambda: session.db),
         "microscope": microscope,
         "LiveView": LiveView,
         **{"np": np, "plt": plt, "bp": bp, "bps": bps},

@@ -67,15 +67,17 @@ class Session:
         rig = rig if isinstance(rig, Rig) else read_rig(rig)
         self._writer = StoreWriter(store)
         try:
+            scan_id = self._writer.last_scan_id()
             self.microscope = Microscope(rig)
         except BaseException:
             self._writer.close()
             raise
-        self.microscope.open_db = lambda: self.db
+        self.microscope.open_db = lambda: self._writer.runs
         # Without a handler, the RunEngine prints each error's traceback before raising it too.
         if not logging.getLogger("bluesky").hasHandlers():
             logging.getLogger("bluesky").addHandler(logging.NullHandler())
         self.RE = RunEngine() if RE is None else RE
+        self.RE.md["scan_id"] = max(self.RE.md.get("scan_id", 0), scan_id)
         self._labeller = Labeller(self.RE, self.microscope, shared=RE is not None)
         callbacks = [self._writer, Progress()] if progress else [self._writer]
         self._tokens = [self.RE.subscribe(callback) for callback in callbacks]

@@ -20,6 +20,7 @@ from ._recovery import damage_report, described, is_start, made_up_start, warn_o
 from ._scan import Record, Scan, read_ends, scan
 
 _CLOCK_TICK_NS = 20_000_000  # within which two changes of a file can get the same time
+_growing: dict[Path, Scan] = {}  # so that following a long run does not read it again and again
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,11 @@ def _read_snapshot(name: str | Path, size: int, modified: float, changed: int) -
 
 @functools.lru_cache(maxsize=4)
 def _scan(path: Path, size: int, changed: int) -> Scan:
-    return scan(path, size)
+    earlier = _growing.pop(path, None)
+    if not is_being_written(path):
+        return scan(path, size)
+    found = _growing[path] = scan(path, size, earlier)
+    return found
 
 
 @functools.lru_cache(maxsize=20_000)

@@ -7,7 +7,9 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
+from ._codec import Document
 from ._file_run import FileRun
+from ._search import find
 from ._status import run_damage, run_status, source_of, status_of
 
 if TYPE_CHECKING:
@@ -44,10 +46,16 @@ def summaries(runs: Iterable["Header"], *, check: bool = False) -> Iterator[Row]
             "plan": start.get("plan_name", ""),
             "status": "damaged" if checked and source.damage() else status_of(source.stop),
             "frames": ((source.stop or {}).get("num_events") or {}).get("primary", ""),
-            "rig": f"{start.get('rig', '')}{' (simulated)' * bool(start.get('simulated'))}",
+            "rig": f"{start.get('rig', '')}{_nature(start)}",
         }
         shown = {key: printable(value, 48) for key, value in row.items()}
         yield shown if checked else shown | {"unchecked": ""}
+
+
+def _nature(start: Document) -> str:
+    if find(start, "mbws.mixed") is True:
+        return " (partly simulated)"
+    return " (simulated)" * (start.get("simulated") is True)
 
 
 def _date(seconds: float) -> str:

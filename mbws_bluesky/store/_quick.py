@@ -7,6 +7,7 @@ and hand anything else on to the real ones.
 import copy
 import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,7 @@ from ._listing import Shown
 from ._search import Conditions
 
 if TYPE_CHECKING:
-    from databroker.v1 import Broker
+    from databroker.v1 import Broker, Header, Results
 
 _SHORTEST_UID = 5  # as in databroker
 
@@ -90,3 +91,32 @@ class QuickRun(Shown):
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(open_store(self._run.path.parent)[self.uid], name)
+
+
+class LazyBroker:
+    """Stands for a Broker that is opened when it is first used, so that a prompt need not wait."""
+
+    def __init__(self, open_broker: "Callable[[], Broker]") -> None:
+        vars(self)["_broker"] = functools.cache(open_broker)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:  # what isinstance asks next
+        return type(self._broker())
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._broker(), name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        setattr(self._broker(), name, value)
+
+    def __call__(self, *text: str, **conditions: object) -> "Results":
+        return self._broker()(*text, **conditions)
+
+    def __getitem__(self, key: object) -> "Header":
+        return self._broker()[key]
+
+    def __dir__(self) -> list[str]:
+        return dir(self._broker())
+
+    def __repr__(self) -> str:
+        return repr(self._broker())

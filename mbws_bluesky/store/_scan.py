@@ -24,11 +24,17 @@ class Scan:
 
     records: list[Record] = field(default_factory=list)
     damaged: list[int] = field(default_factory=list)
+    end: int = 0
 
 
-def scan(path: Path, size: int) -> Scan:
-    """Check all of the first `size` bytes. A last record that merely breaks off is no damage."""
+def scan(path: Path, size: int, earlier: Scan | None = None) -> Scan:
+    """Check the first `size` bytes, or those that have been added since an `earlier` scan.
+
+    A last record that merely breaks off is no damage.
+    """
     found, at = Scan(), 0
+    if earlier and not earlier.damaged and earlier.end <= size:
+        found.records, at = list(earlier.records), earlier.end
     with path.open("rb") as file:
         while at < size:
             record, end = _record_at(file, path, at, size)
@@ -42,6 +48,7 @@ def scan(path: Path, size: int) -> Scan:
             if not (intact and end):
                 found.damaged.append(at)
             at = following or size
+    found.end = at
     return found
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Iterator, Mapping
@@ -33,6 +34,7 @@ _PARENT = {
 }
 
 
+_NEWEST = 100
 _CURES = {
     **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "Free some space"),
     **dict.fromkeys((errno.EACCES, errno.EPERM), "Get permission to write there"),
@@ -95,6 +97,12 @@ class StoreWriter:
     def runs(self) -> "QuickStore | Broker":
         """As `db`, without the seconds that importing databroker takes."""
         return self.db if self._server else QuickStore(self._folder)
+
+    def last_scan_id(self) -> int:
+        """The highest ``scan_id`` among the store's runs (on a server, its newest), or 0."""
+        runs = itertools.islice(self.runs(), _NEWEST if self._server else None)
+        numbers = (run.start.get("scan_id") for run in runs)
+        return max((number for number in numbers if type(number) is int), default=0)
 
     def __call__(self, name: str, doc: Mapping[str, object]) -> None:
         """Store one document."""

@@ -15,7 +15,7 @@ import event_model
 import numpy as np
 import psutil
 
-from mbws_bluesky.store import StoreWriter, open_store, read_stream
+from mbws_bluesky.store import StoreWriter, open_store, read_stream, run_status, write_hdf5
 
 RNG = np.random.default_rng(0)
 PAPER_FRAMES = 3 * 13 * 41  # three methods, 13 sub-stacks
@@ -68,14 +68,18 @@ def speed(folder: Path) -> None:
                 for name, doc in run:
                     writer(name, doc)
     with timed("import Tiled and databroker"):
-        for module in ("databroker.v1", "tiled.server.app", "tiled.client"):
-            importlib.import_module(module)
+        importlib.import_module("databroker.v1")
+    importlib.import_module("h5netcdf")
     with timed("first open_store in a process"):
         open_store(folder)
     with timed("later open_store"):
         db = open_store(folder)
     for label, (_, count) in cases.items():
         header = next(iter(db(plan_name=label)))
+        with timed(f"check for damage, {count} × {label}"):
+            run_status(header)
+        with timed(f"write_hdf5, {count} × {label}"):
+            write_hdf5(header, folder / "run.h5")
         with timed(f"read_stream, {count} × {label}"):
             columns = read_stream(header, "primary")
         raw = sum(column.nbytes for column in columns.values())

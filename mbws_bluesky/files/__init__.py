@@ -2,7 +2,7 @@
 
 from ._calibration import read_calibration, write_calibration
 from ._geometry import describe_steps
-from ._ome import write_ome_tiff
+from ._ome import write_ome_planes, write_ome_tiff
 from ._slm import read_flatness, read_lut, write_slm_image
 from ._stack import read_frames, read_stack
 from ._table import read_table, read_targets, write_csv

@@ -1,9 +1,10 @@
 """Writing OME-TIFF."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ._text import PathLike, replacing
 
@@ -11,15 +12,13 @@ from ._text import PathLike, replacing
 _BIGTIFF_BYTES = 2**32 - 2**27
 
 
-def _in_ome_type(data: NDArray) -> NDArray:
+def _ome_type(dtype: np.dtype) -> DTypeLike:
     """OME has no 64-bit integers and no 16-bit floats, and Fiji reads no 1-bit stacks."""
-    if data.dtype.kind == "b":
-        return data.astype(np.uint8)
-    if data.dtype.kind == "f":
-        return data.astype(np.float32 if data.itemsize <= 4 else np.float64, copy=False)
-    if data.itemsize == 8:
-        return data.astype(np.int32 if data.min() >= -(2**31) and data.max() < 2**31 else float)
-    return data
+    if dtype.kind == "b":
+        return np.uint8
+    if dtype.itemsize >= 8:
+        return np.float64
+    return np.float32 if dtype.kind == "f" else dtype.newbyteorder("=")
 
 
 def _timing(seconds: NDArray, moments: int, planes: int) -> dict[str, object]:
@@ -57,18 +56,42 @@ def write_ome_tiff(
     times
         The seconds at which each time point was taken.
     """
-    import tifffile
-
-    from ..optics import require_positive
-
     volume = np.asarray(data)
     if volume.ndim not in (3, 4, 5) or volume.size == 0 or volume.dtype.kind not in "biuf":
         raise ValueError(
             "data must be real numbers, [z, y, x], [channel, z, y, x] or [time, channel, z, y, x], "
             f"not {volume.dtype} {volume.shape}."
         )
-    volume = _in_ome_type(volume.reshape((1, 1, *volume.shape)[-5:]))
-    moments, colours, depth = volume.shape[:3]
+    dtype, shape = volume.dtype, (1, 1, *volume.shape)[-5:]
+    if (
+        dtype.kind in "iu"
+        and dtype.itemsize == 8
+        and -(2**31) <= volume.min() <= volume.max() < 2**31
+    ):
+        dtype = np.dtype(np.int32)
+    planes = (plane for time in volume.reshape(shape) for channel in time for plane in channel)
+    write_ome_planes(path, planes, shape, dtype, pitch, z_step, channels, times=times)
+
+
+def write_ome_planes(
+    path: PathLike,
+    planes: Iterable[NDArray],
+    shape: Sequence[int],
+    dtype: DTypeLike,
+    pitch: float,
+    z_step: float | None,
+    channels: Sequence[str] | None = None,
+    *,
+    times: ArrayLike | None = None,
+) -> None:
+    """`write_ome_tiff` for a ``[time, channel, z, y, x]`` volume that comes plane by plane."""
+    import tifffile
+
+    from ..optics import require_positive
+
+    moments, colours, depth = shape[:3]
+    stored = np.dtype(_ome_type(np.dtype(dtype)))
+    length = math.prod(shape) * stored.itemsize + 512 * moments * colours * depth
     if z_step is None and depth > 1:
         raise ValueError(f"{depth} slices need a z_step.")
     metadata: dict[str, object] = {"axes": "TCZYX"}
@@ -85,9 +108,11 @@ def write_ome_tiff(
     with replacing(path) as scratch:
         tifffile.imwrite(
             scratch,
-            volume,
+            (np.ascontiguousarray(plane, stored) for plane in planes),
+            shape=tuple(shape),
+            dtype=stored,
             ome=True,
-            bigtiff=volume.nbytes + 512 * moments * colours * depth > _BIGTIFF_BYTES,
+            bigtiff=length > _BIGTIFF_BYTES,
             compression="zlib",  # a stitched volume can be mostly gaps
             compressionargs={"level": 1},
             photometric="minisblack",

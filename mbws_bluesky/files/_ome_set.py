@@ -129,9 +129,23 @@ def _statement(pixels: Element, slices: list[dict[str, int]]) -> Statement:
     return replace(stated, z=np.array(z), z_has_unit=has_unit)
 
 
-def _choose_image(path: Path, root: Element, choice: Choice) -> Element:
+def _images(holder: Path, root: Element, links: _Links) -> list[Element]:
+    """The images that have frames, without the thumbnails beside them."""
+    entries = ((i, i.find("{*}Pixels/{*}TiffData")) for i in root.iterfind("{*}Image"))
+    first = {image: entry for image, entry in entries if entry is not None}
+    if len(first) < 2 or holder.suffix.lower() not in TIFF_SUFFIXES:
+        return list(first)
+    with tiff_file(holder) as tiff:
+        return [
+            image
+            for image, entry in first.items()
+            if links.find(_link(entry)) != holder
+            or not tiff.pages[int(entry.get("IFD", 0))].aspage().is_reduced
+        ]
+
+
+def _choose_image(path: Path, root: Element, images: list[Element], choice: Choice) -> Element:
     """The ``Pixels`` of the chosen image."""
-    images = [i for i in root.iterfind("{*}Image") if i.find("{*}Pixels/{*}TiffData") is not None]
     if not images:
         raise damaged(path, "its OME description lists no frames")
     names = (image.get("Name", "") for image in images)
@@ -152,7 +166,8 @@ def _describe(path: Path, root: Element, choice: Choice) -> Recording:
         links = _Links(path, root)
         holder = links.checked(_Link(pointer.get("MetadataFile"), pointer.get("UUID")))
         root, remarks = ElementTree.fromstring(_description(holder)), links.remarks
-    pixels, links = _choose_image(path, root, choice), _Links(holder, root)
+    links = _Links(holder, root)
+    pixels = _choose_image(path, root, _images(holder, root, links), choice)
     entries = pixels.findall("{*}TiffData")
 
     with tiff_file(links.checked(_link(entries[0]))) as tiff:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ._axes import Block, Choice, View, choose_position
 from ._geometry import Statement, pixel_of
-from ._images import Recording, Unreadable, check_size, damaged
+from ._images import Recording, check_size, damaged
 from ._tiff import tag_statement, tiff_file
 
 if TYPE_CHECKING:
@@ -31,8 +31,6 @@ class _Image:
         promised = (tiff.imagej_metadata or {}).get("images", 1)
         if promised > 1 and first.kind == "generic" and promised != len(tiff.pages):
             raise damaged(path, "it lacks frames that its description lists")
-        if (tiff.micromanager_metadata or {}).get("MajorVersion", 0) > 1 and not tiff.is_ndtiff:
-            raise Unreadable(f"{path} needs NDTiff.index beside it, which orders its frames.")
         alike = all(s.shape == first.shape and s.dtype == first.dtype for s in every)
         appended = len(every) > 1 and alike and first.axes in ("YX", "YXS")
         if len(every) > 1 and not appended:
@@ -96,8 +94,13 @@ def _number(notes: dict[str, object], *names: str) -> float:
         return math.nan
 
 
-def _micromanager(tiff: "TiffFile", image: _Image) -> Iterator[Statement]:
-    notes = [_page_notes(image.page(index)) for index in image.view.first_volume()]
+def _place_but_z(notes: dict[str, object]) -> str:
+    """The channel, time and position of an NDTiff page."""
+    axes = notes.get("Axes")
+    return str(sorted((axes | {"z": 0}).items())) if isinstance(axes, dict) else ""
+
+
+def _micromanager(tiff: "TiffFile", notes: list[dict[str, object]]) -> Iterator[Statement]:
     size = _number(notes[0], "PixelSizeUm")
     z = [_number(each, "ZPosition_um_Intended", "ZPositionUm") for each in notes]
     yield Statement("its pages' Micro-Manager notes", pixel_of(size, size), z=np.array(z))
@@ -109,9 +112,11 @@ def _micromanager(tiff: "TiffFile", image: _Image) -> Iterator[Statement]:
 def describe_series(path: Path, tiff: "TiffFile", choice: Choice) -> Recording:
     """Describe an open TIFF file that neither ScanImage nor an OME description orders."""
     image = _Image(path, tiff, choice)
-    statements = [tag_statement(tiff)]
+    statements, mixed = [tag_statement(tiff)], False
     if tiff.is_micromanager:
-        statements[:0] = _micromanager(tiff, image)
+        pages = [_page_notes(image.page(index)) for index in image.view.first_volume()]
+        statements[:0] = _micromanager(tiff, pages)
+        mixed = not choice.axes and len({_place_but_z(page) for page in pages}) > 1
     if notes := tiff.lsm_metadata:
         x, y, step = (1e6 * notes[f"VoxelSize{axis}"] for axis in "XYZ")
         statements.insert(0, Statement("its LSM notes", pixel_of(x, y), step))
@@ -120,4 +125,6 @@ def describe_series(path: Path, tiff: "TiffFile", choice: Choice) -> Recording:
         with tiff_file(path) as again:
             return _Image(path, again, choice).load()
 
-    return image.view.recording(load, statements, image.files())
+    recording = image.view.recording(load, statements, image.files())
+    unordered = "mixes channels, times or positions. It needs NDTiff.index beside it."
+    return replace(recording, refusal=unordered) if mixed else recording

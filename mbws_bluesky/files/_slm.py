@@ -24,6 +24,8 @@ def _lut_rows(path: PathLike) -> list[list[int]]:
         numeric = cells[:1] == ["0"] or all(re.fullmatch(r"[-+.\deE]+", c) for c in cells)
         if not cells or not (rows or numeric):
             continue  # an empty row, a title or a header
+        if len(cells) > 2 and cells[2][0].isalpha():
+            cells = cells[:2]  # a column of notes
         try:
             values = [float(cell) for cell in cells]
         except ValueError:
@@ -94,6 +96,9 @@ def read_lut(path: PathLike) -> NDArray:
         )
     table = np.array(rows)
     if table.shape[1] == 2:
+        counting = table[0, 1] <= 1 and (np.diff(table[:, 1]) == 1).all()
+        if counting and not (np.diff(np.sort(table[:, 0])) == 1).all():
+            table = table[:, ::-1]  # only the second column can be the levels
         table = table[np.argsort(table[:, 0])]
         expected = np.arange(len(table)) + (table[0, 0] == 1)  # MATLAB counts from 1
         if (absent := np.setdiff1d(expected, table[:, 0])).size:

@@ -21,6 +21,8 @@ def lut(tmp_path, rows):
     [
         ROWS,
         ROWS[::-1],
+        ["value,level", *(f"{value},{level}" for level, value in enumerate(RAMP))],
+        ["level value note", *(f"{row} checked" for row in ROWS)],
         ["SLM 7 at 804 nm", "level;value", "", *(row.replace(" ", ";") for row in ROWS), ";"],
         [f"{level + 1}, {value:.6e}" for level, value in enumerate(RAMP)],
         [f"{value} # a note" for value in RAMP],

@@ -170,6 +170,14 @@ def test_a_choice_that_the_file_cannot_meet(tmp_path, save, choice):
         read_frames(save(tmp_path / "a.tif", DATA), **choice)
 
 
+def test_an_ome_thumbnail_is_no_position_and_colours_are_channels(tmp_path):
+    data = noise(5, 7, 8, 3, dtype=np.uint8)
+    with tifffile.TiffWriter(tmp_path / "a.ome.tif") as tiff:
+        tiff.write(data, photometric="rgb", metadata={"axes": "ZYXS"})
+        tiff.write(data[0, ::2, ::2], photometric="rgb", subfiletype=1)
+    same(read_frames(tmp_path / "a.ome.tif", channel=2), data[..., 2])
+
+
 def test_axes_overrule_the_file_aloud(tmp_path):
     with pytest.warns(UserWarning, match="names its axes tyx, but they were read as zyx"):
         same(read_stack(imagej(tmp_path / "a.tif", DATA, "TYX"), axes="zyx").data, DATA)
@@ -186,7 +194,7 @@ def test_micro_manager_ndtiff(tmp_path, key):
     dataset = NDTiffDataset(str(tmp_path), summary_metadata={}, writable=True)
     for position, z, c in np.ndindex(2, 3, 2):
         place = {"position": position, "z": z - 1, "channel": ["red", "green"][c]}
-        notes = {"PixelSizeUm": 0.4, key: 100 * position + 30 - 1.5 * z}
+        notes = {"Axes": place, "PixelSizeUm": 0.4, key: 100 * position + 30 - 1.5 * z}
         dataset.put_image(place, DATA[z] + c + 10 * position, notes)
     dataset.finish()
     dataset.close()
@@ -196,6 +204,15 @@ def test_micro_manager_ndtiff(tmp_path, key):
     (tmp_path / "NDTiff.index").unlink()
     with pytest.raises(ValueError, match=r"needs NDTiff\.index"):
         read_stack(tmp_path)
+
+
+def test_micro_manager_pages_without_an_index(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "a.tif") as tiff:
+        for z, frame in enumerate(DATA):
+            notes = json.dumps({"Axes": {"z": z}, "PixelSizeUm": "0.4", "ZPositionUm": 5 + 2 * z})
+            tiff.write(frame, extratags=[(51123, "s", 0, notes, True)], metadata=None)
+    stack = read_stack(tmp_path / "a.tif")
+    assert (stack.pitch, stack.z.tolist()) == (0.4, [5, 7, 9])
 
 
 def write_mmstack(path, summary, planes):

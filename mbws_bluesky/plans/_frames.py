@@ -55,11 +55,18 @@ def _acquire(
 ) -> Plan[Event]:
     """The mean of ``average`` frames. Other detectors are triggered with the last."""
     totals: Event = {}
+    lights = []
     for left in reversed(range(average)):
         yield from _expose(run.microscope, moves, *(() if left else others))
         values = yield from _scanner_values(run)
         if average == 1:
             return values
+        lights.append([v for _, held in (yield from _light_values(run)) for v in held.values()])
+        if not np.allclose(lights[0], lights[-1], rtol=0.05, equal_nan=True):
+            raise RuntimeError(
+                "The power or a gain changed between frames that were to be averaged, so they are "
+                "not recorded. Something else may be setting it."
+            )
         totals = {name: _added(totals.get(name), value) for name, value in values.items()}
     for name, total in totals.items():
         if not isinstance(total, bool | str):
@@ -72,14 +79,17 @@ def _acquire(
 
 
 def _light_values(run: Run) -> Plan[list[tuple[Readable, Event]]]:
-    """The released name of each reading, and the name that a stock plan would give it."""
-    laser = run.microscope.laser
-    parts: list[tuple[Readable, Readable, str]] = [(laser, laser.power, "power")]
-    for label, channel in run.microscope.channels.items():
-        parts.append((channel.pmt, channel.pmt.gain, run.description.field_of("gain", label)))
+    """What the last frame was taken with, under the released names and under a stock plan's."""
+    microscope = run.microscope
+    parts: list[tuple[Readable, Readable, list[str]]] = [
+        (microscope.laser, microscope.frame_power, ["power", microscope.laser.power.name])
+    ]
+    for label, channel in microscope.channels.items():
+        names = [run.description.field_of("gain", label), channel.pmt.gain.name]
+        parts.append((channel.pmt, channel.frame_gain, names))
     values: list[tuple[Readable, Event]] = []
-    for device, signal, field in parts:
-        values.append((device, dict.fromkeys([field, signal.name], (yield from number_of(signal)))))
+    for device, signal, names in parts:
+        values.append((device, dict.fromkeys(names, (yield from number_of(signal)))))
     return values
 
 

@@ -1,3 +1,5 @@
+import importlib
+import pkgutil
 import re
 
 import pytest
@@ -5,6 +7,11 @@ import pytest
 from tests.bench import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MODULES = [
+    m.name
+    for m in pkgutil.iter_modules([ROOT / "mbws_bluesky"])
+    if m.name not in ("__main__", "cli")
+]
 
 
 def examples(page):
@@ -27,3 +34,15 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_the_reference_lists_exactly_what_is_promised(module):
+    text = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    promised = importlib.import_module(f"mbws_bluesky.{module}").__all__
+    if module == "plans":
+        listed = re.findall(r"`(\w+)`", text[text.index("## Plans") : text.index("## Modules")])
+        assert set(promised) <= set(listed)
+    else:
+        (row,) = re.findall(rf"^\| `{module}` \|(.*)", text.split("## Modules")[1], re.M)[:1]
+        assert set(re.findall(r"`(\w+)`", row)) - {"runs"} == set(promised)

@@ -10,7 +10,8 @@ from ._wavefronts import WavefrontComputer
 if TYPE_CHECKING:
     from ._live import LiveView
 
-Callback = Callable[[str, dict[str, Any]], object]
+#: As Bluesky types it: each kind of document has a type of its own.
+Callback = Callable[[str, Any], object]
 
 __all__ = ["InterfaceReconstructor", "LiveView", "WavefrontComputer"]
 

@@ -8,15 +8,19 @@ from ._options import DEFAULT_STORE, RigFile, Seed, Store, say
 
 _BANNER = """\
 Rig {rig!r}{simulated}; runs go to {store}.
-Ready: RE, db, microscope, its instruments, and the plans. For example:
+Ready: RE, db, microscope, its instruments, the plans, np, plt, bp and bps. For example:
 
     RE(calibrate(microscope))
     RE(survey(microscope))
     RE(model_stack(microscope, [250]))
+    plot(db[-1])
     write_report(db[-1], "report.html")
 
-`model_stack?` explains a plan; `%xmode Context` shows whole tracebacks.
+`model_stack?` explains a plan; `%wa` lists the motors; `%xmode Context` shows whole tracebacks.
 """
+
+
+_MAGICS = "__import__('mbws_bluesky.startup').startup.load_magics()"
 
 
 def shell(rig: RigFile = None, store: Store = DEFAULT_STORE) -> None:
@@ -34,6 +38,7 @@ def shell(rig: RigFile = None, store: Store = DEFAULT_STORE) -> None:
     config.TerminalInteractiveShell.banner1 = _BANNER.format(
         rig=about["rig"], simulated=" (simulated)" * about["simulated"], store=store
     )
+    config.InteractiveShellApp.exec_lines = [_MAGICS]
     IPython.start_ipython(argv=[], user_ns=names, config=config)
 
 

@@ -70,6 +70,8 @@ class _Models:
                 self.checks.append(check)
             else:
                 self._known[uid] = read_model(source)
+                if parent := descriptions(source)[0].survey_uid:  # of a model that was mended
+                    self.held_by(find_run(source.db, parent))
         return self._known[uid]
 
     def of(self, about: Description) -> Model:

@@ -8,7 +8,7 @@ from ._field import CURVATURE_TERMS, FIELD_UNIT, distorted, field_terms
 from ._interface import Interface
 from ._layers import Layers
 from ._model import Model, model_from_fields
-from ._prediction import Prediction, correction_radius, predict_focus
+from ._prediction import PhaseAt, Prediction, blur_between, correction_radius, predict_focus
 from ._pupil import Pupil, axial, focal_shift_ratio, phasor
 from ._shells import Shells
 from ._slm import (

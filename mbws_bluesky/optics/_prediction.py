@@ -1,6 +1,6 @@
 """What the model expects of a correction, before any light is spent."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +12,7 @@ from ._solve import DEFAULT_OPTICS, choose_method, compute_wavefront, solve
 from ._values import Optics, centred
 from ._wavefront import require_order
 
+PhaseAt = Callable[[NDArray, NDArray], NDArray]
 _DISTANCES = 2.0 * 1.5 ** np.arange(11)
 
 
@@ -135,3 +136,14 @@ def correction_radius(
             return float(np.interp(share, [far_share, near_share], [far, near]))
         near, near_share = far, far_share
     return float(near)
+
+
+def blur_between(optics: Optics, one: PhaseAt, other: PhaseAt) -> float:
+    """rad rms by which two pupil phases differ, less what only moves the focus. At most about 2."""
+    pupil = Pupil(optics, 64)
+    kx, ky, kz = (k[pupil.inside] for k in (pupil.kx, pupil.ky, pupil.kz))
+    turned, moves = phasor(other(kx, ky) - one(kx, ky)), np.array([kx * 0 + 1, kx, ky, kz]).T
+    for _ in range(4):  # a large tilt wraps, and comes off a part at a time
+        turned = turned * phasor(-np.angle(turned.mean()))
+        turned = turned * phasor(-moves @ np.linalg.lstsq(moves, np.angle(turned))[0])
+    return 1.25 * float(np.abs(np.angle(turned)).mean())  # a few dark speckles must not count

@@ -9,7 +9,18 @@ import numpy as np
 
 from ..optics import Calibration, IndexVolume, Model, Optics, Point, choose_method
 from ..protocols import MicroscopeLike, Survey
-from ..runs import calibration_of, describe, find_run, fingerprint, model_stream, read_model
+from ..runs import (
+    calibration_of,
+    describe,
+    descriptions,
+    find_run,
+    fingerprint,
+    model_source,
+    model_stream,
+    read_model,
+    title,
+)
+from ..store import run_status
 from ._operator import stage_position
 from ._stubs import Plan, in_background, result_of
 
@@ -103,11 +114,17 @@ def needed_calibration(microscope: MicroscopeLike, given: object) -> Calibration
 
 def _stored_survey(microscope: MicroscopeLike, uid: str) -> Survey:
     run = find_run(_db(microscope), uid)
-    settings = describe(run).settings or {}
-    stage = None
-    if "stage_x" in settings:
-        stage = float(settings["stage_x"]), float(settings["stage_y"])
-    return Survey(read_model(run), run.start["uid"], stage)
+    about, stage = describe(run), None
+    if about.settings and "stage_x" in about.settings:
+        stage = float(about.settings["stage_x"]), float(about.settings["stage_y"])
+    if about.kind != "registration":  # it alone ends with another shift than the stage explains
+        about = descriptions(run)[0]
+    source = (about.kind in ("fit", "registration") and model_source(run)) or run
+    fitted = describe(source).optics if describe(source).kind == "fit" else None
+    if fitted and run_status(source) != "success":
+        raise ValueError(f"{title(source)} ended before it had fitted a model.")
+    n_sample = fitted.n_sample if fitted else None
+    return Survey(read_model(source), source.start["uid"], stage, about.shift, n_sample)
 
 
 def _model_with(microscope: MicroscopeLike, checksum: str) -> Model:
@@ -173,7 +190,9 @@ def find_inputs(
     # A stage's reading wanders by far less than this, and less would only repeat computations.
     if usual and survey is usual.survey and np.abs(shift - usual.shift).max() < 0.1:
         shift = np.array(usual.shift)
-    x, y, z = np.where(np.abs(shift) < 0.1, 0.0, shift).tolist()
+    elif not any(survey.drift) and np.abs(shift).max() < 0.1:
+        shift = np.zeros(3)
+    x, y, z = shift.tolist()
     optics = replace(microscope.optics, n_sample=survey.n_sample or microscope.optics.n_sample)
     method = choose_method(survey.interface, method)
     return Inputs(survey, known, optics, method, (x, y, z), checksum)

@@ -1,9 +1,11 @@
 """What has been written to one Bluesky run, whether one of our plans opened it or a lab's."""
 
+import math
 import time
 import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
@@ -128,14 +130,16 @@ class Recording:
 
     def index_of(self, target: Point) -> int:
         """A target's number. A plan may list one place twice, so the next in turn comes first."""
-        following = self.last_target + 1
-        if self.targets[following : following + 1] == [target]:
-            self.last_target = following
-        elif self.last_target < 0 or self.targets[self.last_target] != target:
-            if target not in self.targets:
-                self.targets.append(target)
-            self.last_target = self.targets.index(target)
-        return self.last_target
+        x, y, z = np.subtract(target, self.drift).tolist()
+        likely = chain([self.last_target + 1, self.last_target], range(len(self.targets)))
+        for index in filter(range(len(self.targets)).__contains__, likely):
+            if math.dist(self.targets[index], (x, y, z)) < 1e-3:
+                break
+        else:
+            index = len(self.targets)
+            self.targets.append((x, y, z))
+        self.last_target = index
+        return index
 
 
 _JOINED: "weakref.WeakKeyDictionary[MicroscopeLike, Recording]" = weakref.WeakKeyDictionary()

@@ -22,7 +22,19 @@ from ._inputs import Inputs, Site
 from ._operator import select
 from ._recording import Recording, join_open_run
 from ._settings import protected, settings_of
-from ._stubs import P, Patterns, Plan, T, as_previews_expect, frame_mean, is_preview, move, value_of
+from ._stubs import (
+    P,
+    Patterns,
+    Plan,
+    T,
+    as_previews_expect,
+    frame_mean,
+    in_background,
+    is_preview,
+    move,
+    result_of,
+    value_of,
+)
 
 #: A lab's own metadata for a run.
 Metadata = dict[str, Any] | None
@@ -50,13 +62,16 @@ class Run:
             settings={k: v for k, v in held.items() if not isinstance(v, np.ndarray)},
             optics=microscope.optics,
         )
-        #: What steps work from unless told otherwise, and the sites that were checked against it.
+        #: What steps work from unless told otherwise.
         self.inputs: Inputs | None = None
+        #: What the start document's targets were listed for, and the sites checked against that.
+        self.announced: Inputs | None = None
         self.sites: dict[tuple[float, float, float], Site] = {}
         self.callbacks: list[Callback] = []
         #: None outside a run.
         self.recording: Recording | None = None
         self.saturated = 0
+        self.results: dict[str, float] = {}
         self.last_focus: float | None = None
 
     @classmethod
@@ -130,6 +145,10 @@ class Run:
     def emit(self, stream: Stream, /, **values: Value) -> Plan[None]:
         if self.recording:
             yield from self.recording.emit(stream, values)
+
+    def compute(self, function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> Plan[T]:
+        """Off the RunEngine's thread, and with the shutter closed."""
+        return (yield from result_of(self.microscope, in_background(function, *args, **kwargs)))
 
     def probe(
         self,

@@ -15,17 +15,18 @@ from ._stubs import Plan, T, move
 _SCAN_SETTINGS = ("zoom", "offset_x", "offset_y", "pixels", "dwell", "bidirectional", "lag")
 
 
-def _gains(microscope: MicroscopeLike) -> dict[str, Settable]:
+def light_of(microscope: MicroscopeLike) -> dict[str, Settable]:
+    """The laser's power, and each channel's gain."""
     names = tuple(microscope.channels)
-    return {gain_setting(names, name): microscope.channels[name].pmt.gain for name in names}
+    gains = {gain_setting(names, name): microscope.channels[name].pmt.gain for name in names}
+    return {"power": microscope.laser.power, **gains}
 
 
 def settings_of(microscope: MicroscopeLike) -> dict[str, Settable]:
     """In the order in which they are put back. An absent instrument has none."""
     scanner, stage = microscope.scanner, microscope.xy_stage
     settings = {
-        "power": microscope.laser.power,
-        **_gains(microscope),
+        **light_of(microscope),
         **{name: getattr(scanner, name, None) for name in _SCAN_SETTINGS},
         "pattern": microscope.slm.pattern,
         "exposure": microscope.camera.exposure if microscope.camera else None,
@@ -88,7 +89,7 @@ def _tidy_up(
             problems += yield from _attempt(bps.unstage(detector, wait=True))
     if stuck:
         # The old power, gain and focus could be far too bright with the light still on.
-        for setting in (microscope.laser.power, *_gains(microscope).values()):
+        for setting in light_of(microscope).values():
             yield from _attempt(move(setting, _within_limits(setting, 0)))
         problems[0].add_note(
             "THE SHUTTER MAY BE OPEN: block the beam. Power and gain were turned down where "

@@ -46,7 +46,7 @@ def _noting_depth(depth: float, model: Model) -> Iterator[None]:
 
 def site_in(run: Run, inputs: Inputs, x: float, y: float, depth: float) -> Site:
     """A target, checked against the model and the piezo's range."""
-    if inputs == run.inputs and (x, y, depth) in run.sites:
+    if inputs == run.announced and (x, y, depth) in run.sites:
         return run.sites[x, y, depth]
     model, optics = inputs.model, inputs.optics
     target = x, y, model.surface_z + depth
@@ -95,7 +95,7 @@ def announce(run: Run, inputs: Inputs, depths: Numbers, x: Numbers, y: Numbers) 
     check.count("The number of targets", np.size(depths), 0, MOST_SITES)
     listed = check.series("depths", depths)
     places = check.series("x", x, len(listed)), check.series("y", y, len(listed)), listed
-    sites = []
+    sites, run.announced = [], inputs
     for place in zip(*places, strict=True):
         sites.append(run.sites.setdefault(place, site_in(run, inputs, *place)))
     run.declare(targets=tuple(site.target for site in sites))
@@ -113,7 +113,7 @@ def computed(run: Run, inputs: Inputs, site: Site) -> Plan[tuple[Wavefront, NDAr
     futures = (
         callback.future_for(site.target)
         for callback in run.callbacks
-        if isinstance(callback, WavefrontComputer) and inputs == run.inputs
+        if isinstance(callback, WavefrontComputer) and inputs == run.announced
     )
     future = next(filter(None, futures), None) or in_background(_compute, inputs, site)
     return (yield from result_of(run.microscope, future))

@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import bluesky.plan_stubs as bps
 import numpy as np
@@ -12,9 +13,10 @@ from numpy.typing import NDArray
 from ..protocols import MicroscopeLike
 from . import _checks as check
 from ._checks import Numbers
-from ._inputs import CalibrationGiven, ModelGiven
+from ._inputs import CalibrationGiven, ModelGiven, Site
+from ._registration import Registrar
 from ._run import Metadata, Run, planned, this_run
-from ._sites import Substack, announce, work_from
+from ._sites import Substack, announce, site_in, work_from
 from ._steps import image_at
 from ._stubs import Plan, move
 
@@ -52,6 +54,7 @@ def time_lapse(
     num: int,
     interval: float = 0.0,
     *,
+    register_every: int | None = None,
     frames: int = 1,
     z_step: float = 0.5,
     width: float = 25.6,
@@ -78,6 +81,9 @@ def time_lapse(
         Each one's (x, y, depth), µm.
     num, interval
         The number of rounds, and the seconds from the start of one to the start of the next.
+    register_every
+        Before every so many rounds, `register` the surface, so that the model and the targets
+        follow the sample's drift.
     frames, z_step, width, pixels, average, power, gain, method, model, calibration
         As for ``model_stack``. Power and gain are one number, or one for each target.
     channel, detectors, md
@@ -94,20 +100,34 @@ def time_lapse(
     shape.declare(run, inputs.calibration, sites, takes=num)
     run.declare(kind="time_lapse")
     lights = check.light(run, power, gain, len(sites))
-    late = []
+    every = None if register_every is None else check.count("register_every", register_every)
+    registrar, late = Registrar(run, inputs) if every else None, []
+
+    def followed(registrar: Registrar) -> Plan[list[Site]]:
+        """The targets where the sample has taken them."""
+        assert run.recording
+        run.inputs = now = yield from registrar.follow(run.inputs or inputs)
+        if microscope.survey and microscope.survey.uid == now.survey.uid:
+            microscope.survey = replace(microscope.survey, drift=now.survey.drift)
+        dx, dy, _ = run.recording.drift = np.subtract(now.shift, inputs.shift)
+        return [
+            site_in(run, now, *place) for place in np.array([x + dx, y + dy, depths]).T.tolist()
+        ]
 
     def body() -> Plan[None]:
-        due = time.monotonic()
+        due, places = time.monotonic(), sites
         for timepoint in range(num):
             if timepoint and interval:
                 # A late round delays those that follow: hurrying would bleach the sample.
                 late.append(time.monotonic() - due > 1.05 * interval)
                 due = max(due + interval, time.monotonic())
                 yield from _rest_until(run, due)
-            for site, light in zip(sites, lights, strict=True):
+            if registrar and every and timepoint % every == 0:
+                places = yield from followed(registrar)
+            for site, light in zip(places, lights, strict=True):
                 yield from image_at(microscope, site, shape, light, timepoint=timepoint)
 
-    yield from run.execute(body(), blind=True)
+    yield from run.execute(body(), blind=not registrar)
     if any(late) and not run.preview:
         warnings.warn(
             f"{sum(late)} of {num} rounds began late, because the one before took more than the "

@@ -31,6 +31,8 @@ class Table:
     rows: list[list[str]]
     head: list[str] = field(default_factory=list)
     caption: str = ""
+    #: Whether the values are sentences.
+    prose: bool = False
 
 
 Part = Picture | Table | str

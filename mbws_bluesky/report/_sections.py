@@ -24,6 +24,7 @@ from ..runs import (
 from ..store import read_stream
 from ._comparison import MOST_ROWS, comparison_figure
 from ._curves import feedback_figure, readings_figure, signal_figure, time_figure
+from ._diagnosis import diagnosis, index, registration
 from ._drawing import NAMES
 from ._images import (
     MOST_WAVEFRONTS,
@@ -243,11 +244,14 @@ def calibration(run: "Header") -> Iterator[Part]:
 
 
 SECTIONS = {
+    "Diagnosis": diagnosis,
+    "Index": index,
     "Images": images,
     "Signal": signal,
     "Wavefronts": wavefronts,
     "Readings": readings,
     "Feedback": feedback,
+    "Drift": registration,
     "Interface": interface,
     "Calibration": calibration,
 }

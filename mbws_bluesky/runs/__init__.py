@@ -13,6 +13,7 @@ from ._events import (
     pupil_phase,
     wavefront_event,
 )
+from ._findings import Diagnosis, Finding, diagnosis_in
 from ._frames import (
     LOST,
     FrameTable,

@@ -28,6 +28,9 @@ Kind = Literal[
     "wavefronts",  # computed, and no frames
     "calibration",
     "lag",
+    "fit",
+    "registration",
+    "troubleshooting",
 ]
 
 
@@ -143,7 +146,7 @@ class Description:
         """Its part of a start document."""
         values = {name: plain(value) for name, value in vars(self).items()}
         released = {key: values.pop(key) for key in RELEASED_KEYS}
-        always = _EVEN_IF_NONE if self.ours else ("seed",)
+        always = _EVEN_IF_NONE if self.ours else ()
         start = {k: v for k, v in released.items() if v is not None or k in always}
         start["mbws"] = values | {"mixed": self.mixed, "keys": list(start)}
         if self.ours:

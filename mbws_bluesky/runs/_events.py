@@ -26,13 +26,18 @@ Stream = Literal[
     "feedback_check",
     "search",
     "result",
+    "index",
+    "surface",
+    "registration",
+    "findings",
+    "spot",
 ]
 #: The corrections whose patterns follow from the model, so that `verify` can recompute them.
 COMPUTED = ("model", "refined")
 
 _LENGTHS = (
     "piezo nominal_z depth target_x target_y target_z center_x center_y center_z bead_x bead_y "
-    "height pitch"
+    "height pitch shift_x shift_y shift_z"
 )
 _UNITS = {"image": "counts", "mean": "counts", "power": "%", "phase": "rad", "lag": "µs"}
 _UNITS |= {"light": "ms", "seconds": "s"}

@@ -74,7 +74,7 @@ class Labeller:
         for key in own_keys(labels):
             if msg.kwargs.get(key, labels[key]) != labels[key]:
                 raise ValueError(f"md may not set {key!r}: the run records that itself.")
-        return msg._replace(kwargs=msg.kwargs | labels)
+        return msg._replace(kwargs={"seed": None} | msg.kwargs | labels)
 
     def _validate(self, md: MutableMapping[str, object]) -> None:
         self._other_validator(md)

@@ -1,0 +1,122 @@
+"""Mending the model from what the microscope sees at depth."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from bluesky.protocols import Readable
+
+from ..optics import IndexVolume, Model, Optics
+from ..protocols import MicroscopeLike, Survey
+from ..runs import model_event
+from . import _checks as check
+from ._checks import Numbers
+from ._index import IndexFit
+from ._inputs import CalibrationGiven, Inputs, ModelGiven, Site
+from ._run import Metadata, Run, planned, this_run
+from ._sites import Substack, announce, record_inputs, site_in, work_from
+from ._steps import image_at
+from ._stubs import Plan
+
+#: Given the inputs, and each site's power and gain, it measures and returns better inputs.
+Part = Callable[[Inputs, list[tuple[float, float]]], Plan[Inputs]]
+#: In the order in which they are done. Each is made from the run, its inputs, sites and width.
+_PARTS: dict[str, Callable[[Run, Inputs, list[Site], float], Part]] = {"index": IndexFit}
+
+
+@dataclass(frozen=True)
+class ModelFit:
+    """What `fit_model` found.
+
+    Attributes
+    ----------
+    model, optics
+        The sample as it now lies, and the optics with its index.
+    n_sample_error
+        The index's standard error; None if it was not fitted.
+    uid
+        The run that holds them, which later sessions can give as ``model=``.
+    """
+
+    model: Model
+    optics: Optics
+    n_sample_error: float | None
+    uid: str
+
+    @property
+    def n_sample(self) -> float:
+        """The sample's refractive index."""
+        return self.optics.n_sample
+
+
+def _chosen(fit: Sequence[str] | str) -> list[str]:
+    names = [fit] if isinstance(fit, str) else list(fit)
+    if not names or not all(name in _PARTS for name in names):
+        raise ValueError(f"fit must list any of {', '.join(map(repr, _PARTS))}, not {fit!r}.")
+    return [name for name in _PARTS if name in names]
+
+
+@planned
+def fit_model(
+    microscope: MicroscopeLike,
+    depths: Numbers,
+    *,
+    fit: Sequence[str] = ("index",),
+    model: ModelGiven = None,
+    x: Numbers = 0.0,
+    y: Numbers = 0.0,
+    width: float = 20.0,
+    power: Numbers | None = None,
+    gain: Numbers | None = None,
+    method: str | None = None,
+    calibration: CalibrationGiven = None,
+    channel: str | None = None,
+    detectors: Sequence[Readable] | None = None,
+    md: Metadata = None,
+) -> Plan[ModelFit]:
+    """Measure what the survey cannot see, from the image at depth. Later plans use the result.
+
+    It ends with a sub-stack at each depth. If the image cannot tell, it says so and changes
+    nothing.
+
+    Parameters
+    ----------
+    microscope
+        The microscope.
+    depths, x, y
+        Where to look, µm. The deeper, the better the index shows.
+    fit
+        "index" for the sample's refractive index, which becomes ``microscope.optics.n_sample``.
+    width
+        How far about each place something bright is sought, µm. It need not be a lone bead.
+    model, power, gain, method, calibration, channel, detectors, md
+        As for ``model_stack``.
+    """
+    run, names = (yield from this_run()), _chosen(fit)
+    given = yield from work_from(run, model, method, calibration)
+    sites = announce(run, given, depths, x, y)
+    shape = Substack(frames=9, z_step=1.0, width=width, pixels=128, average=1)
+    shape.declare(run, given.calibration, sites)
+    lights = check.light(run, power, gain, len(sites))
+    parts = [_PARTS[name](run, given, sites, width) for name in names]
+    storable = not isinstance(given.survey.interface, IndexVolume)
+    run.declare(kind="fit", provides="interface" if storable else None)
+
+    def body() -> Plan[Inputs]:
+        yield from record_inputs(run, inputs := given)
+        for part in parts:
+            inputs = yield from part(inputs, lights)
+        if storable:
+            yield from run.emit("model", **model_event(inputs.survey.interface))
+        run.inputs = inputs
+        for site, light in zip(sites, lights, strict=True):
+            moved = site_in(run, inputs, *site.target[:2], site.depth)
+            yield from image_at(microscope, moved, shape, light)
+        return inputs
+
+    found = yield from run.execute(body())
+    microscope.optics = found.optics
+    if storable:
+        microscope.survey = Survey(found.survey.interface, run.uid, run.stage, found.shift)
+    if (error := run.results.get("n_sample_error")) is not None:
+        print(f"The sample's index is {found.optics.n_sample:.4f} ± {error:.4f}.")
+    return ModelFit(found.model, found.optics, error, run.uid)

@@ -1,0 +1,306 @@
+"""Why is my gain low?"""
+
+from dataclasses import asdict, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..optics import PhaseAt, Wavefront, blur_between, centred, predict_focus, solve
+from ..protocols import MicroscopeLike
+from ..runs import Diagnosis, Finding
+from . import _checks as check
+from ._index import IndexSearch, sensitivity
+from ._inputs import CalibrationGiven, Inputs, ModelGiven, Site
+from ._registration import Registrar
+from ._run import Metadata, Run, planned, this_run
+from ._sites import approach, computed, record_inputs, site_in, work_from
+from ._slm_checks import LENS, SlmChecks, judged, loss_of
+from ._spots import check_search, depth_of_field, find_spots
+from ._stubs import Plan, move
+from ._watch import Watch, brightness, core_of, no_phase, photon_size, smoothed
+
+_CHECKS = (
+    *("dark noise", "saturation", "stability", "bleaching", "SLM settling", "unmodulated light"),
+    *("calibration", "survey", "index", "gain"),
+)
+#: µm into the sample's own medium at which instruments are tested, since the model matters little.
+_SHALLOW = 30.0
+# So many close frames give a spot about the light of one sub-stack of `model_stack`.
+_SERIES = 24
+
+
+def _shallow_depth(inputs: Inputs, site: Site) -> float:
+    depths = np.linspace(0, site.depth, 400)
+    indices = inputs.model.index_at(
+        *site.target[:2], inputs.model.surface_z + depths, inputs.optics
+    )
+    other = depths[np.abs(indices - indices[-1]) > 0.01]
+    return float(min(site.depth, _SHALLOW + other.max(initial=0.0)))
+
+
+def _trend(signals: NDArray) -> tuple[float, float]:
+    """The share lost from the first reading to the last, and the scatter about that fall."""
+    steps, kept = np.linspace(0, 1, len(signals)), np.maximum(signals, 1e-3 * signals.max())
+    slope, start = np.polyfit(steps, np.log(kept), 1, w=kept**0.5)
+    fitted = np.exp(start + slope * steps)
+    return float(1 - np.exp(slope)), float(
+        np.sqrt(np.sum((signals - fitted) ** 2) / np.sum(fitted**2))
+    )
+
+
+class _Examination:
+    """The checks, in an order in which each fault is known before it can mislead another check."""
+
+    def __init__(
+        self, run: Run, inputs: Inputs, site: Site, width: float, light: tuple[float, float]
+    ) -> None:
+        self._run, self._inputs, self._site = run, inputs, site
+        self._width, (self._power, self._gain) = width, light
+        self._shallow = site_in(run, inputs, *site.target[:2], _shallow_depth(inputs, site))
+        for place in (site, self._shallow):
+            check_search(run, inputs, place, 3 * width)
+        reach = (LENS + 5) * depth_of_field(inputs.optics)
+        check.reachable(
+            run.microscope.piezo, [self._shallow.nominal_z - reach, site.nominal_z + reach]
+        )
+        self.found: dict[str, Finding] = {}
+        self._jitter, self._patient = 0.05, False
+        try:
+            self._registrar: Registrar | None = Registrar(run, inputs)
+        except ValueError as error:
+            self._registrar, self.found["survey"] = None, Finding("survey", "unknown", str(error))
+
+    def _note(self, finding: Finding) -> None:
+        """Several tests may speak to one check, and the worst decides."""
+        if earlier := self.found.get(finding.check):
+            worst = max(earlier, finding, key=lambda f: (f.verdict == "fault", f.loss))
+            finding = replace(worst, measured=f"{earlier.measured} {finding.measured}")
+        self.found[finding.check] = finding
+
+    def _faulty(self, *checks: str) -> bool:
+        return any(self.found[name].verdict == "fault" for name in checks if name in self.found)
+
+    def survey(self, wavefront: Wavefront) -> Plan[None]:
+        if self._registrar is None:
+            return
+        inputs, match = self._inputs, (yield from self._registrar.measure(self._inputs))
+        if not match.holds:
+            measured = f"{match.unexplained:.0%} of new frames at the surface is unlike the survey."
+            self._note(judged("survey", measured, 0.9, "The sample has changed. Survey again."))
+            return
+        moved = match.shift - inputs.shift
+        now = inputs.model.shifted(*moved)
+        true = yield from self._run.compute(
+            solve, now, self._site.target, inputs.optics, inputs.method
+        )
+        loss = loss_of(blur_between(inputs.optics, wavefront.phase_at, true.phase_at))
+        measured = "The sample has drifted by ({:.1f}, {:.1f}, {:.1f}) µm.".format(*moved)
+        self._note(
+            judged("survey", measured, loss, "Run register, or time_lapse with register_every.")
+        )
+
+    def _watch(
+        self, site: Site, power: float, flat_too: bool
+    ) -> Plan[tuple[Watch, Wavefront, NDArray]]:
+        """The brightest spot near a site, and its own wavefront and pattern."""
+        run, inputs = self._run, self._inputs
+        _, pattern = yield from computed(run, inputs, site)
+        yield from approach(run, site, {}, power, self._gain)
+        patterns = [pattern, run.flat] if flat_too else [pattern]
+        (spot,) = yield from find_spots(run, inputs, site, self._width, patterns, 1)
+        wavefront, pattern = yield from computed(run, inputs, spot)
+        watch = Watch(run, inputs, spot, patient=self._patient)
+        yield from watch.begin()
+        return watch, wavefront, pattern
+
+    def _reference(self) -> Plan[tuple[Watch, PhaseAt, Wavefront] | None]:
+        """A spot near the surface, in focus, with as little light as gives clear readings."""
+        laser = self._run.microscope.laser
+        least = max(getattr(laser.power, "limits", (0,))[0], self._power / 4)
+        for power in (least, self._power):
+            watch, wavefront, _ = yield from self._watch(self._shallow, power, flat_too=True)
+            tries = []
+            for base in (wavefront.phase_at, no_phase):
+                image, offset = yield from watch.sharpest(watch.pattern(base))
+                tries.append((smoothed(image).max(), offset, base, watch.stands_out(image)))
+            _, offset, base, clear = max(tries, key=lambda tried: tried[0])
+            if clear:
+                break
+        else:
+            return None
+        watch.spot = replace(watch.spot, nominal_z=watch.spot.nominal_z + offset)
+        while True:
+            watch.saturated = False
+            images = yield from watch.images(watch.pattern(base), np.zeros(4))
+            peak, size = smoothed(images.mean(axis=0)).max(), photon_size(images, watch.dark_noise)
+            enough = peak > 100 * max(size, watch.dark_noise)
+            if watch.saturated or enough or power >= self._power:
+                break
+            yield from move(laser.power, power := min(1.6 * power, self._power))
+        if watch.saturated:
+            yield from move(laser.power, max(power / 1.6, getattr(laser.power, "limits", (0,))[0]))
+        return watch, base, wavefront
+
+    def instruments(self, deep: Wavefront) -> Plan[None]:
+        if (reference := (yield from self._reference())) is None:
+            cure = "Check the shutter, the laser's mode-lock, the PMT's gain and the channel."
+            self._note(judged("dark noise", "Nothing near the surface outshines it.", 1, cure))
+            return
+        watch, base, model = reference
+        images = yield from watch.images(watch.pattern(base), np.zeros(_SERIES))
+        core, size = core_of(images.mean(axis=0)), photon_size(images, watch.dark_noise)
+        signals = np.array([brightness(image, core) for image in images])
+        faded, self._jitter = _trend(signals)
+        photons = (watch.dark_noise / max(size, 1e-9)) ** 2
+        self._note(
+            judged(
+                "dark noise",
+                f"{watch.dark_noise:.1f} counts rms, like {min(photons, 99):.2g} photons a pixel.",
+                1 - np.sqrt(4 / (4 + photons)),  # for a faint pixel, of four photons
+                "Shield the detector from the room's light. If that changes nothing, raise the "
+                "gain and look for a ground loop.",
+                sure=watch.dark_noise > 0.5,
+            )
+        )
+        by_chance = np.sum(core**2 * (size * np.abs(images.mean(axis=0)) + watch.dark_noise**2))
+        excess = np.sqrt(max(self._jitter**2 - by_chance / signals.mean() ** 2, 0))
+        self._note(
+            judged(
+                "stability",
+                f"The signal varies by {excess:.0%} rms beyond its photons' noise.",
+                1 - np.exp(-2.2 * excess),
+                "Check the laser's mode-lock and pointing, and look for vibration or draughts.",
+                sure=excess**2 > 1.5 * by_chance / signals.mean() ** 2,
+            )
+        )
+        if faded > 0.3 + 2 * self._jitter:  # the spot would not last through the other tests
+            self._bleached(faded, "near the surface")
+            return
+        tests = SlmChecks(watch, base, self._jitter)
+        self._note((yield from tests.settling()))
+        watch.patient = self._patient = self._faulty("SLM settling")
+        self._note((yield from tests.geometry(deep)))
+        for finding in filter(None, (yield from tests.modulation())):
+            self._note(finding)
+        if not self._faulty("calibration", "survey", "unmodulated light"):
+            self._note((yield from tests.aberration(model.phase_at)))
+
+    def _bleached(self, faded: float, where: str) -> None:
+        measured = f"A spot {where} loses {max(faded, 0):.0%} in the light of one sub-stack."
+        cure = "Lower the power, or take fewer frames."
+        self._note(judged("bleaching", measured, faded, cure, faded > 2.5 * self._jitter))
+
+    def at_depth(self) -> Plan[None]:
+        run, inputs = self._run, self._inputs
+        watch, _, pattern = yield from self._watch(self._site, self._power, flat_too=False)
+        yield from watch.look(times=1.5)
+        corrected, offset = yield from watch.sharpest(pattern)
+        saturated, watch.spot = (
+            watch.saturated,
+            replace(watch.spot, nominal_z=watch.spot.nominal_z + offset),
+        )
+        measured = f"The corrected spot {'is' if saturated else 'is not'} saturated."
+        cure = "Lower the gain or the power: the corrected signal reads too low."
+        self._note(judged("saturation", measured, 0.5 * saturated, cure))
+        plain, _ = yield from watch.sharpest(
+            run.flat, centred(13, 0.7 * depth_of_field(inputs.optics))
+        )
+        for name, image in (("none", plain), ("model", corrected)):
+            yield from run.emit("spot", image=image, correction=name, pitch=watch.window.pitch)
+
+        place = inputs.model, watch.spot.target, inputs.optics, inputs.method
+        predicted = (yield from self._run.compute(predict_focus, *place)).gain
+        cure = (
+            "The instruments do not explain it. The sample may scatter below its surface, which "
+            "the model leaves out, or hold nothing bright here: try another place, or feedback."
+        )
+        if not watch.stands_out(corrected):
+            measured = f"Nothing stands out with the correction; {predicted:.3g} was predicted."
+            self._note(judged("gain", measured, 1, cure))
+            return
+        gain = smoothed(corrected).max() / max(smoothed(plain).max(), 1e-9)
+        # Noise and neighbours brighten the uncorrected image, so a healthy gain may read low.
+        measured = f"{gain:.3g} was measured, and {predicted:.3g} predicted."
+        sure = gain < 0.3 * predicted and watch.stands_out(plain)
+        self._note(judged("gain", measured, 1 - gain / predicted, cure, sure))
+
+        yield from watch.look()
+        images = yield from watch.images(pattern, np.zeros(_SERIES))
+        core = core_of(images.mean(axis=0))
+        faded, scatter = _trend(np.array([brightness(image, core) for image in images]))
+        self._jitter = max(self._jitter, scatter)
+        self._bleached(faded, "at this depth")
+        misleading = "calibration", "survey", "bleaching", "SLM settling", "unmodulated light"
+        if not self._faulty(*misleading, "saturation"):
+            yield from self._index(watch.spot)
+
+    def _index(self, spot: Site) -> Plan[None]:
+        per_index = yield from self._run.compute(sensitivity, self._inputs, spot)
+        search = IndexSearch(self._run, self._inputs, max(per_index, 1e-3))
+        peak = yield from search.best(spot, 0, None)
+        if np.isfinite(peak.error):
+            error = abs(peak.position - self._inputs.optics.n_sample)
+            measured = f"The image is sharpest with {peak.position:.3f} ± {peak.error:.3f}."
+            cure = "Run fit_model, or correct n_sample in the rig file."
+            self._note(
+                judged("index", measured, loss_of(error * per_index), cure, error > 3 * peak.error)
+            )
+
+
+@planned
+def troubleshoot(
+    microscope: MicroscopeLike,
+    depth: float = 150.0,
+    *,
+    x: float = 0.0,
+    y: float = 0.0,
+    width: float = 20.0,
+    power: float | None = None,
+    gain: float | None = None,
+    method: str | None = None,
+    model: ModelGiven = None,
+    calibration: CalibrationGiven = None,
+    channel: str | None = None,
+    md: Metadata = None,
+) -> Plan[Diagnosis]:
+    """Answer "why is my gain low?": print the checks, and the likely causes with their cures.
+
+    It works on the sample as it lies, in some 400 small frames, and changes nothing. It needs
+    something bright about 30 µm under the surface, and at the depth. The run's page has the table.
+
+    Parameters
+    ----------
+    microscope
+        The microscope.
+    depth, x, y
+        Where the gain is low, µm.
+    width
+        How far about that place something bright is sought, µm.
+    power, gain
+        Those that you image with there. It never uses more, except the survey's at the surface.
+    method, model, calibration, channel, md
+        As for ``model_stack``.
+    """
+    run = yield from this_run()
+    inputs = yield from work_from(run, model, method, calibration)
+    place = check.number("x", x), check.number("y", y), check.number("depth", depth)
+    site, (light,) = site_in(run, inputs, *place), check.light(run, power, gain)
+    examination = _Examination(run, inputs, site, check.positive("width", width), light)
+    run.declare(kind="troubleshooting", targets=(site.target,))
+
+    def body() -> Plan[Diagnosis]:
+        yield from record_inputs(run, inputs)
+        wavefront, _ = yield from computed(run, inputs, site)
+        yield from examination.survey(wavefront)
+        yield from examination.instruments(wavefront)
+        yield from examination.at_depth()
+        findings = []
+        for name in _CHECKS:
+            skipped = Finding(name, "unknown", "It could not be measured. Mend any fault first.")
+            findings.append(examination.found.get(name, skipped))
+            yield from run.emit("findings", **asdict(findings[-1]))
+        return Diagnosis(tuple(findings))
+
+    diagnosis = yield from run.execute(body())
+    print(diagnosis)
+    return diagnosis

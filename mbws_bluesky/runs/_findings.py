@@ -1,0 +1,80 @@
+"""What `troubleshoot` finds."""
+
+import textwrap
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING, Literal
+
+from ..store import read_stream
+from ._reading import describe, length
+
+if TYPE_CHECKING:
+    from databroker.v1 import Header
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One check's result.
+
+    Attributes
+    ----------
+    check, verdict, measured
+        Its name; "ok", "fault" or "unknown"; and what it saw, in words.
+    loss
+        A rough share of the signal, or of its ratio to noise, that this costs.
+    cure
+        What to do about a fault.
+    """
+
+    check: str
+    verdict: Literal["ok", "fault", "unknown"]
+    measured: str
+    loss: float = 0.0
+    cure: str = ""
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """The result of `troubleshoot`. It prints as a table.
+
+    Attributes
+    ----------
+    findings
+        Every check, in the order made.
+    """
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def causes(self) -> list[Finding]:
+        """The faults, the costliest first. A low gain counts only if nothing else explains it."""
+        faults = [finding for finding in self.findings if finding.verdict == "fault"]
+        explained = [finding for finding in faults if finding.check != "gain"]
+        return sorted(explained or faults, key=lambda finding: -finding.loss)
+
+    def __repr__(self) -> str:
+        def wrapped(start: str, text: str) -> str:
+            return textwrap.fill(
+                text, 100, initial_indent=start, subsequent_indent=" " * len(start)
+            )
+
+        lines = [
+            wrapped(f"{f.check:19}{f.verdict.replace('fault', 'FAULT'):9}", f.measured)
+            for f in self.findings
+        ]
+        lines += [
+            "",
+            "Likely causes, the costliest first:" if self.causes else "No fault was found.",
+        ]
+        for rank, cause in enumerate(self.causes, 1):
+            lines.append(
+                wrapped(f"{rank}. ", f"{cause.check} (about {cause.loss:.0%}): {cause.cure}")
+            )
+        return "\n".join(lines)
+
+
+def diagnosis_in(run: "Header") -> Diagnosis | None:
+    if describe(run).kind != "troubleshooting" or not length(run, "findings"):
+        return None
+    columns = read_stream(run, "findings", [field.name for field in fields(Finding)])
+    rows = zip(*(column.tolist() for column in columns.values()), strict=True)
+    return Diagnosis(tuple(Finding(*row) for row in rows))

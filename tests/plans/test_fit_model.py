@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from mbws_bluesky import plans
+from mbws_bluesky.simulation import rough_surface
+from tests.bench import SMALL, TWISTED
+from tests.plans.test_own_plans import matches, page
+from tests.truth import share_now, true_calibration
+
+QUICK_SURVEY = {"width": 380, "pixels": 190, "thickness": 30, "frames": 30}
+
+
+def test_the_index_is_found_and_later_plans_use_it(make_bench, tmp_path):
+    bench = make_bench(seed=4, index_error=-0.028, **TWISTED)
+    bench.microscope.calibration = true_calibration(bench.world)
+    bench.run(plans.survey, **QUICK_SURVEY)
+    bench.run(plans.correct_at, 250)
+    assert share_now(bench, "surface") < 0.7
+    before = bench.state()
+    found = bench.run(plans.fit_model, [250], width=14)
+    assert bench.state() == before
+    assert found.n_sample == pytest.approx(1.382, abs=0.003)
+    assert 0 < found.n_sample_error < 0.002
+    assert f"{found.n_sample:.4f} ±" in page(bench.db[-1], tmp_path)
+    assert matches(bench.db[-1]) == [True, True]
+    bench.run(plans.correct_at, 250)
+    assert share_now(bench, "surface") > 0.93
+
+    later = make_bench(seed=4, **TWISTED)
+    for session, model in ((bench, None), (later, found.uid)):
+        session.run(plans.model_stack, [60], model=model, **SMALL)
+        start = session.db[-1].start
+        assert (start["optics"]["n_sample"], start["survey_uid"]) == (found.n_sample, found.uid)
+    assert matches(later.db[-1]) == [True, True]
+    assert np.abs(bench.run(plans.register)).max() < 1  # it finds the survey behind the fit
+
+
+@pytest.mark.parametrize(
+    ("depth", "power", "message"), [(12, 20, "Go deeper"), (200, 0.3, "clearly sharper")]
+)
+def test_an_image_that_cannot_tell_changes_nothing(bench, depth, power, message):
+    flat = rough_surface(0, 30, width=400) if depth < 20 else bench.world.true_surface
+    with pytest.raises(ValueError, match=f"cannot tell.*{message}"):
+        bench.run(plans.fit_model, [depth], model=flat, power=power, width=8)
+    assert bench.microscope.optics.n_sample == 1.41
+    assert bench.microscope.survey is None
+    with pytest.raises(ValueError, match="ended before"):
+        bench.run(plans.model_stack, [50], model=bench.db[-1].start["uid"])
+
+
+def test_an_unknown_part_is_refused(bench):
+    with pytest.raises(ValueError, match="any of 'index'"):
+        bench.run(plans.fit_model, [100], fit=["colour"])

@@ -38,6 +38,13 @@ class _Probe(Signal):
     def set(self, probes: like.Probes, **_: object) -> Job:
         return self.parent._probe(probes)
 
+    # The RunEngine pauses only what a plan has used, which may be this signal alone.
+    def pause(self) -> Job | None:
+        return self.parent.pause()
+
+    def resume(self) -> None:
+        pass
+
 
 class _FrameSetting(Signal):
     """The power or a gain, as the instrument held it during the last frame."""

@@ -12,14 +12,13 @@ from bluesky.plan_stubs import mv
 from bluesky.plans import count
 from bluesky.preprocessors import pchain, run_wrapper, stage_wrapper, stub_wrapper
 from bluesky.run_engine import call_in_bluesky_event_loop
-from bluesky.utils import FailedStatus, RunEngineInterrupted
+from bluesky.utils import FailedStatus, IllegalMessageSequence, RunEngineInterrupted
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
     RuleBasedStateMachine,
     initialize,
     invariant,
-    precondition,
     rule,
     run_state_machine_as_test,
 )
@@ -215,7 +214,9 @@ class Laboratory(RuleBasedStateMachine):
         data = {
             k.replace("-", "_").removeprefix("microscope_"): v for k, v in event["data"].items()
         }
-        held = self.frames[data.get("image", data.get("scanner_image"))[0, 0]]
+        if (image := data.get("image", data.get("scanner_image"))) is None:
+            return
+        held = self.frames[image[0, 0]]
         if held != (data["power"], data["gain"], data["gain_red"]):
             self.wrongs.append(f"recorded {data}, but held {held}")
         self.surprise("event")
@@ -252,38 +253,43 @@ class Laboratory(RuleBasedStateMachine):
         for change in [("power", 5.0), ("gain", 1.0), ("trip", False), ("silent", False)]:
             self.outside(change)
 
-    def carry_out(self, action, surprises=()):
-        self.surprises, frames = list(surprises), len(self.frames)
+    def carry_out(self, action, may_fail):
+        frames = len(self.frames)
+        may_fail |= not self.allowed()
         try:
             action()
         except RunEngineInterrupted:
             pass
         except REFUSALS:
-            assert surprises or not self.allowed() or self.spoilt
-        self.spoilt = bool(surprises) and self.RE.state == "paused"
+            if not may_fail:
+                raise
         self.surprises = []
         assert not (self.world.shutter_open and len(self.frames) > frames)
 
-    spoilt = False
-
-    @precondition(lambda self: self.RE.state == "idle")
-    @rule(plan=st.sampled_from(list(PLANS)), surprises=SURPRISES, mended=st.booleans())
-    def run(self, plan, surprises, mended):
+    @rule(
+        plan=st.sampled_from(list(PLANS)),
+        mended=st.booleans(),
+        surprises=SURPRISES,
+        while_paused=st.lists(OUTSIDE, max_size=1),
+        ending=st.sampled_from(["resume", "resume", "abort", "halt"]),
+    )
+    def run(self, plan, mended, surprises, while_paused, ending):
         if mended:
             self.mend()
-        self.microscope.probe.put(np.zeros(0))
-        self.carry_out(lambda: self.RE(PLANS[plan](self.microscope)), surprises)
+        self.surprises = list(surprises)
+        changes = any(what != ("pause", 0) for _, _, what in surprises)
+        self.carry_out(lambda: self.RE(PLANS[plan](self.microscope)), changes)
+        while self.RE.state == "paused":
+            for change in while_paused:
+                self.outside(change)
+            # Bluesky cannot resume a stock plan that was paused just as its run closed.
+            with contextlib.suppress(*[IllegalMessageSequence] * plan.startswith("count")):
+                self.carry_out(getattr(self.RE, ending), changes)
 
-    @precondition(lambda self: self.RE.state == "idle")
     @rule()
     def open_directly(self):
-        self.carry_out(lambda: self.RE(mv(self.microscope.laser.shutter, True)))
+        self.carry_out(lambda: self.RE(mv(self.microscope.laser.shutter, True)), False)
         assert self.world.shutter_open == self.allowed()
-
-    @precondition(lambda self: self.RE.state == "paused")
-    @rule(ending=st.sampled_from(["resume", "resume", "abort", "halt"]))
-    def go_on(self, ending):
-        self.carry_out(getattr(self.RE, ending))
 
     @invariant()
     def nothing_went_wrong(self):
@@ -294,4 +300,4 @@ def test_random_plans_pauses_faults_and_outside_changes(limited, monkeypatch):
     monkeypatch.setattr(_light, "WATCH_PERIOD", 3600)  # no help from the watch, nor its timing
     bound = {"rig_file": limited, "patch": monkeypatch, "RE": RunEngine()}
     machine = type("Laboratory", (Laboratory,), bound)
-    run_state_machine_as_test(machine, settings=settings(max_examples=20, stateful_step_count=12))
+    run_state_machine_as_test(machine, settings=settings(max_examples=40, stateful_step_count=12))

@@ -28,6 +28,7 @@ from ._stubs import (
     Plan,
     T,
     as_previews_expect,
+    checked,
     frame_mean,
     in_background,
     is_preview,
@@ -174,6 +175,7 @@ class Run:
                 f"{self.name} chooses its moves from what it measures, so they cannot be listed "
                 "beforehand. Its arguments have been checked, and are within the limits."
             )
+        yield from checked()
         start = self._start_document()
         if clash := {"uid", "time", *start} & self.user_md.keys() - {"plan_name", "hints"}:
             raise ValueError(f"md may not set {min(clash)!r}: the plan records that itself.")

@@ -7,8 +7,9 @@ repeats from the checkpoint, and `Recording.emit` makes sure that no event is re
 import asyncio
 import inspect
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -27,6 +28,7 @@ Plan = Generator[Msg, Any, T]
 MOVE_TIMEOUT, FRAME_TIMEOUT, COMPUTE_TIMEOUT = 600.0, 14400.0, 7200.0
 # A pause swallows one answer. After so many in a row, it is no RunEngine that runs the plan.
 _SILENCES = 5
+_CHECKS: ContextVar[tuple[Callable[[], Awaitable[None]], ...]] = ContextVar("checks", default=())
 
 
 def _answer_to_read(readable: Readable) -> Plan[dict[str, Reading] | None]:
@@ -66,15 +68,40 @@ def number_of(readable: Readable) -> Plan[float]:
     return float((yield from value_of(readable)))
 
 
+def check_before_moving(check: Callable[[], Awaitable[None]]) -> None:
+    """For a check that must be awaited, in code that yields no messages. `checked` makes it."""
+    _CHECKS.set((*_CHECKS.get(), check))
+
+
+def checked() -> Plan[None]:
+    outcome: list[object] = []
+
+    async def check_all() -> None:
+        outcome[:] = await asyncio.gather(*(check() for check in checks), return_exceptions=True)
+
+    checks = _CHECKS.get()
+    _CHECKS.set(())
+    while checks and not outcome:  # a pause cuts the wait short
+        yield Msg("wait_for", None, [check_all], timeout=MOVE_TIMEOUT)
+    for error in outcome:
+        if isinstance(error, Exception):
+            raise error
+
+
 def move(*pairs: Movable | object) -> Plan[None]:
     """Like ``mv``, with a time-out."""
+    yield from checked()
     for movable, value in zip(pairs[::2], pairs[1::2], strict=True):
-        if isinstance(value, np.ndarray):
+        if isinstance(value, np.ndarray) and _takes_keyword(movable):
             # The RunEngine's tracing turns positional arrays into lists: 70 ms for a pattern.
             yield Msg("set", movable, value=value, group="mbws")
         else:
             yield Msg("set", movable, value, group="mbws")
     yield Msg("wait", None, group="mbws", timeout=MOVE_TIMEOUT)
+
+
+def _takes_keyword(movable: object) -> bool:
+    return isinstance(movable, Movable) and "value" in inspect.signature(movable.set).parameters
 
 
 def as_previews_expect(msg: Msg) -> Msg:

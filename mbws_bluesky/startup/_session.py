@@ -3,10 +3,6 @@
 import asyncio
 import logging
 import os
-import signal
-import threading
-from collections.abc import Callable
-from types import FrameType
 from typing import TYPE_CHECKING, Self
 
 from bluesky import RunEngine
@@ -15,17 +11,13 @@ from ..callbacks import Progress
 from ..devices import Microscope
 from ..drivers import Rig, read_rig
 from ..store import StoreWriter
+from ._endings import Endings
 from ._labels import Labeller
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker
 
 Location = str | os.PathLike[str]
-_Handler = Callable[[int, FrameType | None], None] | signal.Handlers
-
-
-# Windows has no SIGHUP.
-_ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 
 
 def _ignore_late_statuses(loop: asyncio.AbstractEventLoop, context: dict[str, object]) -> None:
@@ -65,10 +57,11 @@ class Session:
         RE: RunEngine | None = None,
     ) -> None:
         rig = rig if isinstance(rig, Rig) else read_rig(rig)
+        self.RE = RunEngine() if RE is None else RE
         self._writer = StoreWriter(store)
         try:
             scan_id = self._writer.last_scan_id()
-            self.microscope = Microscope(rig)
+            self.microscope = Microscope(rig, loop=self.RE.loop)
         except BaseException:
             self._writer.close()
             raise
@@ -76,28 +69,13 @@ class Session:
         # Without a handler, the RunEngine prints each error's traceback before raising it too.
         if not logging.getLogger("bluesky").hasHandlers():
             logging.getLogger("bluesky").addHandler(logging.NullHandler())
-        self.RE = RunEngine() if RE is None else RE
         self.RE.md["scan_id"] = max(self.RE.md.get("scan_id", 0), scan_id)
         self._labeller = Labeller(self.RE, self.microscope, shared=RE is not None)
         callbacks = [self._writer, Progress()] if progress else [self._writer]
         self._tokens = [self.RE.subscribe(callback) for callback in callbacks]
         if self.RE.loop.get_exception_handler() is None:
             self.RE.loop.set_exception_handler(_ignore_late_statuses)
-        self._swap_handlers(signal.SIG_DFL, self._end)
-
-    def _swap_handlers(self, old: _Handler, new: _Handler) -> None:
-        if threading.current_thread() is threading.main_thread():
-            for ending in _ENDINGS:
-                if signal.getsignal(ending) == old:
-                    signal.signal(ending, new)
-
-    def _end(self, number: int, frame: FrameType | None) -> None:
-        """A card holds its outputs when a process ends, so the shutter must close first."""
-        try:
-            self.microscope.close()
-        finally:
-            signal.signal(number, signal.SIG_DFL)
-            signal.raise_signal(number)
+        self._endings = Endings(self.RE, self.microscope.close)
 
     @property
     def db(self) -> "Broker":
@@ -113,7 +91,7 @@ class Session:
             while self._tokens:
                 self.RE.unsubscribe(self._tokens.pop())
             self._labeller.remove()
-            self._swap_handlers(self._end, signal.SIG_DFL)
+            self._endings.remove()
             self.microscope.close()
             self._writer.close()
 

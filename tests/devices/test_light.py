@@ -131,6 +131,32 @@ def test_a_power_that_cannot_be_read_back_is_written_again_before_light(opened):
         assert world.power == 20
 
 
+def test_changes_between_frames_are_recorded_or_refused(opened, RE, limited, monkeypatch):
+    monkeypatch.setattr(_light, "WATCH_PERIOD", 3600)
+    rig = read_rig(limited)
+    microscope, world, frame = opened(rig), rig._world, rig._world.frame
+    changes = iter([{"power": 10}, {"shutter_open": False}, {"power": 100}])
+    taken, recorded = [], []
+    world.frame = lambda *scan: (taken.append((world.power, world.shutter_open)), frame(*scan))[1]
+
+    def change(_, event):
+        recorded.append(event["data"]["power"])
+        vars(world).update(next(changes))
+
+    with pytest.raises(InstrumentError, match="laser power is 100"):
+        RE(plans.z_stack(microscope, 10, 14, 5), {"event": change})
+    assert taken == [(20, True), (10, True), (10, True)]
+    assert recorded == [20, 10, 10]
+
+
+def test_frames_of_different_powers_are_not_averaged(opened, RE):
+    rig = read_rig()
+    powers = iter([10, 20])
+    RE.msg_hook = lambda m: m.command == "trigger" and setattr(rig._world, "power", next(powers))
+    with pytest.raises(RuntimeError, match="were to be averaged"):
+        RE(plans.z_stack(opened(rig), 10, 10, 1, average=2))
+
+
 def kept_open(microscope, plan):
     return pchain(mv(microscope.keep_open, True), plan)
 

@@ -7,6 +7,7 @@ and moves nothing; its keyword arguments are the keys of the instrument's table 
 import threading
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +48,11 @@ class Driver(ABC):
 
     def close(self) -> None:  # noqa: B027 - many drivers hold nothing
         """Release the instrument. Safe to call twice."""
+
+    @classmethod
+    def _connectors(cls, options: Mapping[str, object]) -> list[tuple[str, str]]:
+        """Pairs of a key and the connector that it names. `read_rig` refuses one named twice."""
+        return []
 
 
 class AxisDriver(Driver):

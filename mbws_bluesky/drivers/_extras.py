@@ -2,7 +2,7 @@
 
 import importlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
@@ -59,3 +59,14 @@ def narrowed(key: str, wanted: Limits | None, possible: Limits) -> Limits:
             f"not {list(wanted)}."
         )
     return wanted[0], wanted[1]
+
+
+def refuse_shared(wiring: Iterable[tuple[str, str]]) -> None:
+    """``wiring`` is pairs of a key and the connector that it names."""
+    users: dict[str, str] = {}
+    for key, connector in wiring:
+        if connector in users:
+            raise ValueError(
+                f"{users[connector]} and {key} are both {connector}. Each needs one of its own."
+            )
+        users[connector] = key

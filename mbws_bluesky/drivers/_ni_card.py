@@ -4,11 +4,11 @@ Every operation makes its own task and closes it. Outputs keep their value, and 
 reserved, so the drivers can share a card with each other and, between plans, with other programs.
 """
 
-import re
+import math
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any, Literal
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,31 +16,42 @@ from numpy.typing import NDArray
 from ._base import InstrumentError
 from ._extras import import_extra, translated
 
+if TYPE_CHECKING:
+    from nidaqmx import Task
+
 Level = Literal["high", "low"]
 Terminals = Literal["default", "diff", "rse", "nrse", "pseudo_diff"]
 
-_CHANNELS = {
-    "ai": (r"ai\d+", "Dev1/ai0"),
-    "ao": (r"ao\d+", "Dev1/ao0"),
-    "line": (r"port\d+/line\d+", "Dev1/port0/line0"),
-}
+#: The most that an input or an output spans, either way.
+CARD_VOLTS = 10.0
+#: How far an output and the card's own reading of it may differ, V.
+ACCURACY = 0.005
+
+# A card runs one analog task of each direction at a time, whichever driver or thread asks.
+# Its digital lines have their own lock, so that the shutter never waits for a frame.
+_locks: dict[tuple[str, bool], threading.RLock] = {}
 
 
-def check_channels(kind: str, **keys: str | None) -> None:
-    """Each key must name one channel of ``kind``, and no two the same."""
-    pattern, example = _CHANNELS[kind]
-    seen: dict[str, str] = {}
-    for key, name in keys.items():
-        if name is None:
-            continue
-        if not re.fullmatch(rf"[\w-]+/{pattern}", name, re.IGNORECASE):
-            raise ValueError(f'{key} must name one channel, like "{example}", not {name!r}.')
-        if seen.setdefault(name.lower(), key) != key:
-            raise ValueError(f"{seen[name.lower()]} and {key} are both {name}.")
+class Input(NamedTuple):
+    """An analog input, and the volts that it must span either way."""
+
+    channel: str
+    terminals: Terminals
+    span: float
 
 
 def _device(channel: str) -> str:
     return channel.partition("/")[0]
+
+
+@contextmanager
+def reserved(*channels: str) -> Iterator[None]:
+    """Keep this process's other threads off these channels' cards."""
+    keys = {(_device(channel).lower(), channel.count("/") > 1) for channel in channels}
+    with ExitStack() as stack:
+        for key in sorted(keys):
+            stack.enter_context(_locks.setdefault(key, threading.RLock()))
+        yield
 
 
 class Card:
@@ -50,13 +61,11 @@ class Card:
         self._daq = import_extra("nidaqmx", "ni")
         self._readers = import_extra("nidaqmx.stream_readers", "ni")
         self._system = import_extra("nidaqmx.system", "ni")
-        # Two threads' tasks on one channel would find it reserved.
-        self._lock = threading.RLock()
 
     @contextmanager
-    def _task(self, channel: str) -> Iterator[Any]:
-        with self._lock, translated(channel, self._daq.errors.Error), self._daq.Task() as task:
-            yield task
+    def _task(self, channel: str) -> Iterator["Task"]:
+        with reserved(channel), translated(channel, self._daq.errors.Error), self._daq.Task() as t:
+            yield t
 
     def identify(self, channel: str) -> str:
         with translated(channel, self._daq.errors.Error):
@@ -79,72 +88,92 @@ class Card:
             task.ao_channels.add_ao_voltage_chan(channel)
             task.write(float(volts))
 
-    def read_back(self, channel: str, otherwise: float = 0.0) -> float:
-        """What an analog output holds, or ``otherwise`` on a card that cannot read it."""
-        device, _, output = channel.partition("/")
+    def check_output(self, channel: str) -> None:
+        """Raise if the card has no such analog output."""
         with self._task(channel) as task:
-            task.ao_channels.add_ao_voltage_chan(channel)  # fails if there is no such output
+            task.ao_channels.add_ao_voltage_chan(channel)
+
+    def read_back(self, channel: str) -> float:
+        """The volts that an analog output holds; NaN on a card that cannot read them."""
+        device, _, output = channel.partition("/")
         with self._task(channel) as task:
             try:
                 task.ai_channels.add_ai_voltage_chan(
-                    f"{device}/_{output}_vs_aognd", min_val=-10.0, max_val=10.0
+                    f"{device}/_{output.lower()}_vs_aognd", min_val=-CARD_VOLTS, max_val=CARD_VOLTS
                 )
             except self._daq.errors.DaqError:
-                return otherwise
+                return math.nan
             return float(np.mean(task.read(16)))
 
-    def clock_rate(
-        self, outputs: tuple[str, str], signal: tuple[str, Terminals, float], rate: float
-    ) -> float:
+    def fastest_rate(self, outputs: Sequence[str], inputs: Sequence[Input]) -> float:
+        """The most samples a second that the card states for these channels together."""
+        # A card that states none still has its say in `clock_rate`, as has a wrong device name.
+        with suppress(Exception):
+            digitiser = self._system.Device(_device(inputs[0].channel))
+            if len(inputs) == 1:
+                rate = digitiser.ai_max_single_chan_rate
+            elif digitiser.ai_simultaneous_sampling_supported:
+                rate = digitiser.ai_max_multi_chan_rate
+            else:  # they take turns at one converter
+                rate = digitiser.ai_max_multi_chan_rate / len(inputs)
+            return min(rate, self._system.Device(_device(outputs[0])).ao_max_rate)
+        return math.inf
+
+    def clock_rate(self, outputs: Sequence[str], inputs: Sequence[Input], rate: float) -> float:
         """The nearest rate (Hz) that the card has. It checks the channels, and starts nothing."""
-        with self._task(outputs[0]) as mirrors, self._task(signal[0]) as digitiser:
+        with (
+            reserved(outputs[0], inputs[0].channel),
+            self._task(outputs[0]) as mirrors,
+            self._task(inputs[0].channel) as digitiser,
+        ):
             self._set_up_outputs(mirrors, outputs, rate, 2)
-            self._set_up_input(digitiser, signal, "", rate, 2)
+            self._set_up_inputs(digitiser, inputs, "", rate, 2)
             digitiser.control(self._daq.constants.TaskMode.TASK_VERIFY)
             return float(mirrors.timing.samp_clk_rate)
 
     def play(
         self,
-        outputs: tuple[str, str],
+        outputs: Sequence[str],
         volts: NDArray[np.float64],
         rate: float,
         timeout: float,
-        signal: tuple[str, Terminals, float] | None = None,
+        inputs: Sequence[Input] = (),
     ) -> NDArray[np.float64]:
-        """Clock ``volts`` out, and read ``signal`` (channel, terminals, range) at each sample."""
+        """Clock ``volts`` out, and read ``inputs`` at each tick: ``[input, sample]``."""
         samples = volts.shape[1]
-        readings = np.empty(samples if signal else 0)
+        readings = np.empty((len(inputs), samples))
         with ExitStack() as stack:
+            stack.enter_context(reserved(*outputs, *(each.channel for each in inputs)))
             mirrors = stack.enter_context(self._task(outputs[0]))
             self._set_up_outputs(mirrors, outputs, rate, samples)
             mirrors.write(volts, auto_start=False, timeout=timeout)
-            if signal:
-                digitiser = stack.enter_context(self._task(signal[0]))
+            if inputs:
+                digitiser = stack.enter_context(self._task(inputs[0].channel))
                 clock = f"/{_device(outputs[0])}/ao/SampleClock"
-                self._set_up_input(digitiser, signal, clock, rate, samples)
+                self._set_up_inputs(digitiser, inputs, clock, rate, samples)
                 digitiser.start()  # first, so that it is waiting for the first tick
             mirrors.start()
-            if signal:
-                reader = self._readers.AnalogSingleChannelReader(digitiser.in_stream)
+            if inputs:
+                reader = self._readers.AnalogMultiChannelReader(digitiser.in_stream)
                 count = reader.read_many_sample(readings, samples, timeout)
                 if count != samples:
-                    raise InstrumentError(f"{signal[0]} gave {count} of {samples} samples.")
+                    raise InstrumentError(f"{inputs[0].channel} gave {count} of {samples} samples.")
             mirrors.wait_until_done(timeout)
         return readings
 
     def _set_up_outputs(
-        self, task: Any, outputs: tuple[str, str], rate: float, samples: int
+        self, task: "Task", outputs: Sequence[str], rate: float, samples: int
     ) -> None:
         for channel in outputs:
             task.ao_channels.add_ao_voltage_chan(channel)
         task.timing.cfg_samp_clk_timing(rate, samps_per_chan=samples)
 
-    def _set_up_input(
-        self, task: Any, signal: tuple[str, Terminals, float], clock: str, rate: float, samples: int
+    def _set_up_inputs(
+        self, task: "Task", inputs: Sequence[Input], clock: str, rate: float, samples: int
     ) -> None:
-        channel, terminals, span = signal
-        wiring = self._daq.constants.TerminalConfiguration[terminals.upper()]
-        task.ai_channels.add_ai_voltage_chan(
-            channel, terminal_config=wiring, min_val=-span, max_val=span
-        )
+        for channel, terminals, span in inputs:
+            wiring = self._daq.constants.TerminalConfiguration[terminals.upper()]
+            task.ai_channels.add_ai_voltage_chan(
+                channel, terminal_config=wiring, min_val=-span, max_val=span
+            )
         task.timing.cfg_samp_clk_timing(rate, source=clock, samps_per_chan=samples)

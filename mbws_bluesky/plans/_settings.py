@@ -118,7 +118,7 @@ def _within_limits(setting: Settable, value: Value) -> Value:
         low, high = setting.limits  # type: ignore[attr-defined]
     except Exception:  # no limits, or no contact: the move itself will tell
         return value
-    return min(max(value, low), high) if low < high else value
+    return min(max(low, value), high) if low < high else value  # unknown (NaN) gives `low`
 
 
 def _unwrapped(error: BaseException) -> BaseException:

@@ -23,6 +23,16 @@ TIMEBASE = 100e6
 X, Y, GAIN, POWER = (f"Dev1/ao{i}" for i in range(4))
 SHUTTER, MIRROR, OVERLOAD, RESET = (f"Dev1/port0/line{i}" for i in range(4))
 SIGNAL = "Dev1/ai0"
+# A second PMT. The first card has no output left for its gain.
+RED_SIGNAL, RED_GAIN, RED_OVERLOAD = "Dev1/ai1", "Dev2/ao0", "Dev1/port0/line4"
+#: By model: the most samples a second of one input, of several and of an output, and whether
+#: each input has a converter of its own.
+MODELS = {
+    "6363": (2e6, 1e6, 2.86e6, False),
+    "6343": (5e5, 5e5, 9e5, False),
+    "6323": (2.5e5, 2.5e5, 9e5, False),
+    "6356": (1.25e6, 1.25e6, 3.33e6, True),
+}
 
 SCANNER_KEYS = {
     "x_channel": X,
@@ -42,6 +52,10 @@ PMT_KEYS = {
     "overload_line": OVERLOAD,
     "reset_line": RESET,
     "reset_pulse": 0.0,
+}
+RED_KEYS = {key: value for key, value in PMT_KEYS.items() if key != "reset_line"} | {
+    "gain_channel": RED_GAIN,
+    "overload_line": RED_OVERLOAD,
 }
 LASER_KEYS = {
     "shutter_line": SHUTTER,
@@ -75,6 +89,7 @@ class _Task:
     kind: ChannelType | None = None
     channels: list = field(default_factory=list)
     span: tuple = (-10.0, 10.0)
+    reach: list = field(default_factory=list)
     rate: float | None = None
     clock: str = ""
     samples: int = 1
@@ -89,8 +104,13 @@ class FakeCard:
     def __init__(self, scene=None, lag=0.0, reads_back=True):
         self.scene = scene or (lambda x, y: np.ones_like(x))
         self.lag, self.reads_back = lag, reads_back
-        self.volts = dict.fromkeys((X, Y, GAIN, POWER), 0.0)
-        self.lines = dict.fromkeys((SHUTTER, MIRROR, OVERLOAD, RESET), False)
+        self.volts = dict.fromkeys((X, Y, GAIN, POWER, RED_GAIN), 0.0)
+        self.lines = dict.fromkeys((SHUTTER, MIRROR, OVERLOAD, RESET, RED_OVERLOAD), False)
+        self.model, self.red_scene = "6363", lambda x, y: np.full_like(x, 0.5)
+        #: Gives the error of each reading of an output, V.
+        self.reading_error = lambda: 0.0
+        #: Called while a frame's tasks run.
+        self.mid_frame = lambda: None
         #: Every value put on an output, as (channel, samples).
         self.written = []
         self.tasks = []
@@ -129,7 +149,17 @@ class FakeCard:
             self._put(channel, values)
         for other in self.tasks:
             if other.running and other.clock == "/Dev1/ao/SampleClock":
-                other.data = np.clip(self.scene(position[X], position[Y]), *other.span)
+                scenes = {SIGNAL: self.scene, RED_SIGNAL: self.red_scene}
+                signals = [scenes[name](position[X], position[Y]) for name in other.channels]
+                other.data = np.clip(signals, -np.c_[other.reach], np.c_[other.reach])
+                self.mid_frame()
+
+    def _refuse_if_reserved(self, task):
+        """As an NI 6723 does for outputs, and every card for inputs."""
+        for other in self.tasks:
+            same_card = other.channels and other.channels[0][:4] == task.channels[0][:4]
+            if other is not task and other.running and other.kind == task.kind and same_card:
+                raise DaqError("The specified resource is reserved.", -50103)
 
     # From here on: the methods of nidaqmx's BaseInterpreter.
 
@@ -154,9 +184,9 @@ class FakeCard:
         units,
         custom_scale_name,
     ):
-        internal = [f"Dev1/_ao{i}_vs_aognd" for i in range(4 * self.reads_back)]
-        self._add(task, ChannelType.ANALOG_INPUT, physical_channel, [SIGNAL, *internal])
-        task.span = (min_val, max_val)
+        internal = [f"{name.replace('/', '/_')}_vs_aognd" for name in self.volts if self.reads_back]
+        self._add(task, ChannelType.ANALOG_INPUT, physical_channel, [SIGNAL, RED_SIGNAL, *internal])
+        task.reach.append(max_val)
 
     def create_ao_voltage_chan(
         self,
@@ -179,7 +209,11 @@ class FakeCard:
 
     def cfg_samp_clk_timing(self, task, rate, source, active_edge, sample_mode, samps_per_chan):
         assert sample_mode == AcquisitionType.FINITE.value
-        if rate > 2e6 or samps_per_chan < 2:
+        one, several, fastest, simultaneous = MODELS[self.model]
+        if task.kind == ChannelType.ANALOG_INPUT:
+            count = len(task.channels)
+            fastest = one if count == 1 else several / (1 if simultaneous else count)
+        if rate > fastest or samps_per_chan < 2:
             raise DaqError("Requested value is not a supported value for this property.", -200077)
         task.rate, task.clock = TIMEBASE / round(TIMEBASE / rate), source
         task.samples = samps_per_chan
@@ -203,6 +237,7 @@ class FakeCard:
         data = write_array.reshape(len(task.channels), num_samps_per_chan).copy()
         if not task.span[0] <= data.min() <= data.max() <= task.span[1]:
             raise DaqError("A sample is outside the channel's range.", -200561)
+        self._refuse_if_reserved(task)
         task.data = data
         if task.rate is None:
             self._put(task.channels[0], data[0])
@@ -212,12 +247,14 @@ class FakeCard:
 
     def read_analog_f64(self, task, num_samps_per_chan, timeout, fill_mode, read_array):
         if task.rate is None:
-            read_array[:] = self.volts[task.channels[0].replace("_", "").removesuffix("vsaognd")]
+            self._refuse_if_reserved(task)
+            output = task.channels[0].replace("_", "").removesuffix("vsaognd")
+            read_array[:] = self.volts[output] + self.reading_error()
             return read_array, num_samps_per_chan
-        taken = 0 if task.data is None else min(task.data.size, task.samples)
+        taken = 0 if task.data is None else min(task.data.shape[1], task.samples)
         if taken < num_samps_per_chan or timeout < num_samps_per_chan / task.rate:
             raise DaqError("Some or all of the samples have not yet been acquired.", -200284)
-        read_array[:] = task.data[:num_samps_per_chan]
+        read_array[:] = task.data[:, :num_samps_per_chan]
         return read_array, num_samps_per_chan
 
     def write_digital_lines(
@@ -232,7 +269,7 @@ class FakeCard:
 
     def read_digital_lines(self, task, num_samps_per_chan, timeout, fill_mode, read_array):
         (line,) = task.channels
-        if task.tristate and line != OVERLOAD:
+        if task.tristate and line not in (OVERLOAD, RED_OVERLOAD):
             self.lines[line] = False  # no longer driven, it falls to its pull-down
         read_array[:] = self.lines[line]
         return read_array, 1, 1
@@ -260,7 +297,13 @@ class FakeCard:
         return {0x1344: task.rate}[attribute]
 
     def get_device_attribute_string(self, device_name, attribute):
-        return {0x631: "PCIe-6363"}[attribute]
+        return {0x631: f"PCIe-{self.model}"}[attribute]
+
+    def get_device_attribute_double(self, device_name, attribute):
+        return MODELS[self.model][(0x298C, 0x298D, 0x2997).index(attribute)]
+
+    def get_device_attribute_bool(self, device_name, attribute):
+        return {0x298F: MODELS[self.model][3]}[attribute]
 
     def get_device_attribute_uint32(self, device_name, attribute):
         return {0x632: 0x1A2B3C}[attribute]

@@ -1,17 +1,22 @@
 """A monochrome Basler camera. Tested against pylon's emulator, never against hardware."""
 
 import os
+import re
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ._base import CameraDriver, InstrumentError
 from ._extras import import_extra, positive, translated
+
+if TYPE_CHECKING:
+    from pypylon.genicam import IValue
+    from pypylon.pylon import InstantCamera, IPylonDevice
 
 _TRANSPORTS = {"usb": "BaslerUsb", "gige": "BaslerGigE", "emulator": "BaslerCamEmu"}
 
@@ -46,7 +51,7 @@ class BaslerCamera(CameraDriver):
             self.close()
             raise
 
-    def _find(self, transport: str, serial: str | None) -> Any:
+    def _find(self, transport: str, serial: str | None) -> "IPylonDevice":
         # One transport layer only: looking on all of them would broadcast on the network.
         layer = self._pylon.TlFactory.GetInstance().CreateTl(_TRANSPORTS[transport])
         cameras = layer.EnumerateDevices() if layer else ()
@@ -66,27 +71,47 @@ class BaslerCamera(CameraDriver):
             if pixel_format not in formats:
                 raise ValueError(f"pixel_format must be one of this camera's, {list(formats)}.")
             camera.PixelFormat.Value = pixel_format
-            self.full_scale = 2 ** int(pixel_format.removeprefix("Mono")) - 1
             self.shape = (camera.Height.Value, camera.Width.Value)
             for name in ("ExposureAuto", "GainAuto"):
-                if (node := self._node(name)) is not None:
+                if (node := self._node(name)) is not None and self._genicam.IsWritable(node):
                     node.Value = "Off"
             # Older GigE models have the second name. Both count µs.
-            self._exposure = self._node("ExposureTime")
-            if self._exposure is None:
-                self._exposure = camera.ExposureTimeAbs
+            exposure = self._node("ExposureTime")
+            self._exposure = camera.ExposureTimeAbs if exposure is None else exposure
             self.exposure_limits = (self._exposure.Min / 1000, self._exposure.Max / 1000)
+            self.full_scale = self._saturation(camera, int(pixel_format.removeprefix("Mono")))
 
-    def _node(self, name: str) -> Any:
-        """A parameter that can be set, or None if this model lacks it."""
+    def _saturation(self, camera: "InstantCamera", bits: int) -> int:
+        """The count of a full pixel, in a format of ``bits`` that the sensor may not fill."""
+        depths = [bits]
+        for name in ("SensorBitDepth", "BslSensorBitDepth"):  # such as "BitDepth12" and "Bpp12"
+            if (node := self._node(name)) is not None:
+                depths += map(int, re.findall(r"\d+", str(node.Value)))
+        if bits < 16:  # the sensor's bits are the format's highest
+            return 2**bits - 2 ** (bits - min(depths))
+        # In Mono16 they are the lowest. Older models tell how many only in a picture's header.
+        with camera.GrabOne(self._patience()) as result:
+            if result.GrabSucceeded():
+                depths.append(self._pylon.BitDepth(result.PixelType))
+        # The emulator's range stays at 255 in every format.
+        if (node := self._node("PixelDynamicRangeMax")) is not None and node.Value > 255:
+            depths.append(node.Value.bit_length())
+        return 2 ** min(depths) - 1
+
+    def _patience(self) -> int:
+        """The ms to wait for a picture."""
+        return round(self._exposure.Value / 1000 + 1000 * self.timeout)
+
+    def _node(self, name: str) -> "IValue | None":
+        """A parameter, or None if this model lacks it."""
         try:
             node = getattr(self._camera, name)
         except self._genicam.LogicalErrorException:
             return None
-        return node if self._genicam.IsWritable(node) else None
+        return node if self._genicam.IsReadable(node) else None
 
     @contextmanager
-    def _guarded(self) -> Iterator[Any]:
+    def _guarded(self) -> Iterator["InstantCamera"]:
         with self._lock, translated("Basler camera", self._genicam.GenericException):
             if self._camera is None:  # its parameters would point at freed memory
                 raise InstrumentError("The Basler camera was closed.")
@@ -107,9 +132,8 @@ class BaslerCamera(CameraDriver):
             node.Value = min(max(exposure * 1000.0, node.Min), node.Max)
 
     def grab(self) -> NDArray[np.uint16]:
-        wait = round(self.exposure() + 1000 * self.timeout)
         # GrabOne starts and stops the stream, so no earlier picture can be waiting in it.
-        with self._guarded() as camera, camera.GrabOne(wait) as result:
+        with self._guarded() as camera, camera.GrabOne(self._patience()) as result:
             if not result.GrabSucceeded():
                 raise InstrumentError(f"Basler camera: {result.GetErrorDescription()}")
             return result.Array.astype(np.uint16)

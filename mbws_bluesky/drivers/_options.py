@@ -11,7 +11,7 @@ import pydantic
 T = typing.TypeVar("T")
 Table = dict[str, object]
 #: Arguments that come from the rig, and are no keys of a table.
-SUPPLIED = ("world", "name", "rig_channel", "rig_channels")
+SUPPLIED = ("world", "name", "rig_channel", "rig_channels", "rig_optics")
 
 
 def table_of(document: Table, key: str, section: str = "") -> Table:

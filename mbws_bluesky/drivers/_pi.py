@@ -7,12 +7,21 @@ import socket
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal, Protocol
 
 from ._base import AxisDriver, InstrumentError
 from ._extras import between, exactly_one, import_extra, narrowed, positive, translated
 
+if TYPE_CHECKING:
+    from pipython import GCS2Commands
+
 _MICRONS = {"um": 1.0, "mm": 1000.0}
+
+
+class _Gateway(Protocol):
+    """A connection that pipython talks through."""
+
+    def close(self) -> None: ...
 
 
 class _TcpGateway:
@@ -64,8 +73,7 @@ class PiPiezo(AxisDriver):
         self._address = (host, port, serial_port, baud_rate, usb_serial)
         self._name = f"PI controller at {serial_port or usb_serial or f'{host}:{port}'}"
         self._lock = threading.RLock()
-        self._gateway: Any = None
-        self._commands: Any = None
+        self._gateway: _Gateway | None = None
         self._closed = False
         try:
             self._axis = self._find_axis(axis, unit)
@@ -94,7 +102,7 @@ class PiPiezo(AxisDriver):
             raise ValueError(f'unit is "{unit}", but axis {axis} counts in {reported}.')
         return axis
 
-    def _open_gateway(self) -> Any:
+    def _open_gateway(self) -> _Gateway:
         host, port, serial_port, baud_rate, usb_serial = self._address
         if host is not None:
             return _TcpGateway(host, port, self.timeout)
@@ -108,7 +116,7 @@ class PiPiezo(AxisDriver):
         return gateway
 
     @contextmanager
-    def _controller(self) -> Iterator[Any]:
+    def _controller(self) -> Iterator["GCS2Commands"]:
         # pipython raises ValueError, TypeError or a lookup error on an answer it cannot parse.
         failures = (self._pipython.GCSError, OSError, ValueError, TypeError, LookupError)
         with self._lock, translated(self._name, *failures):

@@ -184,6 +184,8 @@ class SimulatedSlm(Simulated, SlmDriver):
         self._flatness = None if flatness is None else read_flatness(flatness)
         if panel_levels(self.pattern(), self._lut, self._flatness).dtype != np.uint8:
             raise ValueError("lut must hold values from 0 to 255: the simulated panel has 8 bits.")
+        if lut is not None or flatness is not None:  # zeros are then not what the panel starts with
+            self._show(self.pattern())
 
     def _show(self, pattern: NDArray[np.uint8]) -> None:
         self.world.panel.show(panel_levels(pattern, self._lut, self._flatness), self.world.clock)

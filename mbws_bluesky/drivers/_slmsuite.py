@@ -1,18 +1,24 @@
-"""SLMs through slmsuite. Tested against its SimulatedSLM, never against hardware."""
+"""SLMs through slmsuite. Tested on its own classes over stand-in libraries, never on hardware."""
 
 import logging
+import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Literal
+from types import ModuleType
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..files import read_flatness, read_lut
-from ..optics import panel_levels
+from ..optics import Optics, panel_levels
 from ._base import InstrumentError, SlmDriver
 from ._extras import between, import_extra, translated
+
+if TYPE_CHECKING:
+    from slmsuite.hardware.slms.slm import SLM
 
 Model = Literal["meadowlark", "santec", "hamamatsu", "holoeye", "screen", "simulated"]
 
@@ -25,29 +31,74 @@ _CLASSES = {
     "simulated": "SimulatedSLM",
 }
 
+#: The controllers that turn levels into phase for a wavelength that they are told.
+_TUNED = ("santec", "holoeye")
+#: How the failures begin that slmsuite only logs, and what to do about each.
+_LOGGED = {
+    "Failed to load LUT": "Check controller_lut.",
+    "Santec error": "Check the controller's power and cables.",
+}
+
+
+class _Witness(logging.LoggerAdapter):
+    """Sees what is logged whatever levels, filters and handlers the user has set."""
+
+    def __init__(self, logger: logging.Logger) -> None:
+        super().__init__(logger)
+        self.failures: list[str] = []
+
+    def log(self, level: int, msg: object, *args: object, **kwargs: object) -> None:
+        self.failures += [f"{msg}. {cure}" for k, cure in _LOGGED.items() if str(msg).startswith(k)]
+        self.logger.log(level, msg, *args)
+
 
 @contextmanager
-def _lut_failures() -> Iterator[list[str]]:
-    """slmsuite only logs a table that the controller refused, and then shows wrong phases."""
-    failures: list[str] = []
-
-    class Listener(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            if "Failed to load LUT" in record.getMessage():
-                failures.append(record.getMessage())
-
-    logger, listener = logging.getLogger("slmsuite"), Listener()
-    logger.addHandler(listener)
+def _raising_logged_failures(module: ModuleType) -> Iterator[None]:
+    names = vars(module)
+    logger = names.get("logger", logging.getLogger(module.__name__))
+    witness = names["logger"] = _Witness(logger)
     try:
-        yield failures
+        yield
     finally:
-        logger.removeHandler(listener)
+        names["logger"] = logger
+    if witness.failures:
+        raise InstrumentError(witness.failures[0])
+
+
+def _controller_table(controller_lut: Path | None, lut_path: object) -> Path:
+    """Left to itself slmsuite picks a table from the SDK's folder, often the uncalibrated one."""
+    given = {Path(str(path)) for path in (controller_lut, lut_path) if path is not None}
+    if len(given) != 1:
+        raise ValueError(
+            "A Meadowlark needs one controller_lut, and no other in options.lut_path: the .lut "
+            "file that was calibrated for this panel at your wavelength."
+        )
+    (path,) = given
+    if not path.is_file():
+        raise ValueError(f"controller_lut: there is no file {path}.")
+    return path
+
+
+def _wavelength(given: object, optics: Optics | None) -> float:
+    """``wav_um`` for a controller that tunes itself. slmsuite's default is 1 µm."""
+    wavelength = optics.wavelength if given is None and optics else given
+    if not isinstance(wavelength, int | float):
+        raise ValueError(f"options needs wav_um, the wavelength in µm, not {given!r}.")
+    if optics and abs(wavelength - optics.wavelength) > 0.001:
+        warnings.warn(
+            f"The SLM is tuned for options.wav_um = {wavelength:g}, but [optics] has wavelength = "
+            f"{optics.wavelength:g}. Leave wav_um out, unless this is meant.",
+            stacklevel=2,
+        )
+    # slmsuite rounds down to whole nm, and 1000 × 1.005 is just under 1005.
+    short = int(1000 * wavelength) < round(1000 * wavelength, 6) // 1
+    return math.nextafter(wavelength, math.inf) if short else wavelength
 
 
 class SlmsuiteSlm(SlmDriver):
     """A panel that is sent ``lut[(±pattern + flatness) mod 256]``."""
 
-    _panel: Any = None
+    _panel: "SLM | None" = None
 
     def __init__(
         self,
@@ -58,69 +109,81 @@ class SlmsuiteSlm(SlmDriver):
         controller_lut: Path | None = None,
         invert: bool = False,
         settle: float = 0.05,
-        options: dict[str, Any] | None = None,
+        options: dict[str, object] | None = None,
+        rig_optics: Optics | None = None,
     ) -> None:
         between(0, 5, settle=settle)
         options = dict(options or {})
-        if controller_lut is not None:
-            if model != "meadowlark":
-                raise ValueError('controller_lut is for model = "meadowlark" only; use lut.')
-            if not Path(controller_lut).is_file():
-                raise ValueError(f"controller_lut: there is no file {controller_lut}.")
-            options["lut_path"] = str(controller_lut)
-        self._lut = None if lut is None else read_lut(lut)
+        self._tuning = ""
+        if model == "meadowlark":
+            options["lut_path"] = str(_controller_table(controller_lut, options.get("lut_path")))
+            self._tuning = f", controller table {options['lut_path']}"
+        elif controller_lut is not None:
+            raise ValueError('controller_lut is for model = "meadowlark" only; use lut.')
+        if model in _TUNED:
+            options["wav_um"] = _wavelength(options.get("wav_um"), rig_optics)
+            self._tuning = f", tuned for {options['wav_um']:g} µm"
+        table = None if lut is None else read_lut(lut)
         self._flatness = None if flatness is None else read_flatness(flatness)
         self._model, self._invert = model, invert
         self.simulated = model == "simulated"
         try:
-            self._connect(options)
-            super().__init__((int(self._panel.shape[0]), int(self._panel.shape[1])))
-            self._fit_tables()
+            panel = self._connect(options)
+            super().__init__((int(panel.shape[0]), int(panel.shape[1])))
+            self._fit_tables(panel, table)
+            panel.settle_time_s = settle
+            # slmsuite's blank is level 0 everywhere, which has neither the table nor the map.
+            self.show(self.pattern())
         except BaseException:
             self.close()
             raise
-        self._panel.settle_time_s = settle
 
-    def _connect(self, options: dict[str, Any]) -> None:
+    def _connect(self, options: dict[str, object]) -> "SLM":
         name = _CLASSES[self._model]
-        module = import_extra(f"slmsuite.hardware.slms.{name.lower().removesuffix('slm')}", "slm")
+        self._module = import_extra(
+            f"slmsuite.hardware.slms.{name.lower().removesuffix('slm')}", "slm"
+        )
         # The vendors' SDKs, reached through ctypes, fail with errors of any kind.
-        with _lut_failures() as failures:
+        with _raising_logged_failures(self._module):
             try:
-                self._panel = getattr(module, name)(**options)
+                self._panel = getattr(self._module, name)(**options)
             except TypeError as error:
                 raise ValueError(f"options do not suit slmsuite's {name}: {error}") from error
             except ImportError:
                 raise
             except Exception as error:
                 raise InstrumentError(f"slmsuite's {name} did not open: {error}") from error
-        if failures:
-            raise InstrumentError(f"{failures[0]}. Check controller_lut.")
+        return self._panel
 
-    def _fit_tables(self) -> None:
-        levels = 2**self._panel.bitdepth
+    def _fit_tables(self, panel: "SLM", table: NDArray | None) -> None:
+        levels = 2**panel.bitdepth
         if self._flatness is not None and self._flatness.shape != self.shape:
             raise ValueError(
                 f"flatness has {self._flatness.shape} (rows, columns), the panel {self.shape}."
             )
-        table = np.arange(256) * levels // 256 if self._lut is None else self._lut
+        if table is None:
+            # A Santec may settle on a table that spans more or less than the 2π that was asked.
+            share = panel.phase_scaling if self._model == "santec" else 1
+            if share > 1:
+                warnings.warn(f"The SLM spans only {2 / share:.2f}π.", stacklevel=2)
+            table = np.minimum(np.rint(np.arange(256) * levels * share) // 256, levels - 1)
         if table.max() >= levels:
             raise ValueError(
                 f"lut goes up to {table.max()}, but the panel takes 0 to {levels - 1}. A table of "
                 "drive voltages for a Meadowlark controller belongs in controller_lut."
             )
         # Integers of the panel's own type pass through slmsuite untouched; floats change sign.
-        self._lut = table.astype(self._panel.display.dtype)
+        self._lut = table.astype(panel.display.dtype)
 
     def identify(self) -> str:
         rows, columns = self.shape
-        return f"{self._model} SLM through slmsuite, {columns} × {rows} pixels"
+        return f"{self._model} SLM through slmsuite, {columns} × {rows} pixels{self._tuning}"
 
     def _show(self, pattern: NDArray[np.uint8]) -> None:
         if self._panel is None:
             raise InstrumentError("The SLM was closed.")
         levels = panel_levels(-pattern if self._invert else pattern, self._lut, self._flatness)
-        with translated(f"{self._model} SLM", Exception):
+        with translated(f"{self._model} SLM", Exception), _raising_logged_failures(self._module):
             self._panel.set_phase(levels, settle=True)
 
     def close(self) -> None:

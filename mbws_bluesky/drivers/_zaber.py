@@ -8,17 +8,20 @@ hardware.
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
 from ._base import AxisDriver, InstrumentError, Limits, StageDriver
 from ._extras import between, exactly_one, import_extra, narrowed, positive, translated
+
+if TYPE_CHECKING:
+    from zaber_motion.ascii import Axis
 
 Guard = Callable[[], AbstractContextManager[None]]
 
 
 class _ZaberAxis(AxisDriver):
     def __init__(
-        self, name: str, axis: Any, guard: Guard, microstep: float, limits: Limits | None
+        self, name: str, axis: "Axis", guard: Guard, microstep: float, limits: Limits | None
     ) -> None:
         super().__init__()
         self._axis, self._guard, self._microstep = axis, guard, microstep
@@ -27,11 +30,16 @@ class _ZaberAxis(AxisDriver):
         self.limits = narrowed(f"{name}_limits", limits, (low, high))
 
     def identify(self) -> str:
-        device = self._axis.device
         with self._guard():
-            model, serial = (device.settings.get_string(s) for s in ("device.id", "system.serial"))
+            model = self._setting("device.id") or self._setting("deviceid")  # firmware 7, or 6
+            serial = self._setting("system.serial") or "unknown"  # not before firmware 6.15
             homed = "" if self._axis.is_homed() else ", not homed"
         return f"Zaber device {model}, serial {serial}, axis {self._axis.axis_number}{homed}"
+
+    def _setting(self, name: str) -> str | None:
+        """A setting of the whole device, or None if its firmware has none of that name."""
+        reply = self._axis.device.generic_command(f"get {name}", check_errors=False)
+        return reply.data if reply.reply_flag == "OK" else None
 
     def position(self) -> float:
         with self._guard():

@@ -1,6 +1,7 @@
 """The Basler driver on pylon's emulator. No other transport is touched: GigE would broadcast."""
 
 from importlib.util import find_spec
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -38,6 +39,35 @@ def test_full_scale_follows_the_pixel_format(closing, pixel_format, full_scale):
     camera = closing(BaslerCamera(transport="emulator", pixel_format=pixel_format))
     assert camera.full_scale == full_scale
     assert full_scale / 8 < camera.grab().max() <= full_scale
+
+
+@pytest.mark.parametrize(
+    ("pixel_format", "stated", "full_scale"),
+    [
+        ("Mono16", {}, 65535),  # the emulator does fill 16 bits
+        ("Mono16", {"PixelDynamicRangeMax": 4095}, 4095),
+        ("Mono16", {"SensorBitDepth": "BitDepth12"}, 4095),
+        ("Mono16", {"BslSensorBitDepth": "Bpp10"}, 1023),
+        ("Mono12", {"BslSensorBitDepth": "Bpp10"}, 4092),
+        ("Mono8", {"BslSensorBitDepth": "Bpp12"}, 255),
+    ],
+)
+def test_full_scale_is_the_sensors_own(closing, monkeypatch, pixel_format, stated, full_scale):
+    def node(self, name, real=BaslerCamera._node):
+        return SimpleNamespace(Value=stated[name]) if name in stated else real(self, name)
+
+    monkeypatch.setattr(BaslerCamera, "_node", node)
+    camera = closing(BaslerCamera(transport="emulator", pixel_format=pixel_format))
+    assert camera.full_scale == full_scale
+
+
+def test_mono16_pictures_that_say_they_have_12_bits_saturate_at_4095(closing, monkeypatch):
+    def saturation(self, camera, bits, real=BaslerCamera._saturation):
+        camera.PixelFormat.Value = "Mono12"  # what such a camera puts in each picture's header
+        return real(self, camera, bits)
+
+    monkeypatch.setattr(BaslerCamera, "_saturation", saturation)
+    assert closing(BaslerCamera(transport="emulator", pixel_format="Mono16")).full_scale == 4095
 
 
 def test_a_damaged_picture_is_an_error_and_the_next_is_good(camera):

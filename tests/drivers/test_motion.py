@@ -179,6 +179,21 @@ def test_a_stage_that_is_not_homed_stays_where_it_is(zaber, closing):
     assert not any("home" in line or "move" in line for line in zaber.received)
 
 
+@pytest.mark.parametrize(
+    ("settings", "serial"),
+    [
+        ({"device.id": 30222, "system.serial": 7}, 7),
+        ({"deviceid": 30222, "system.serial": 7}, 7),
+        ({"deviceid": 30222}, "unknown"),
+    ],
+    ids=["7", "6.15", "6.06"],
+)
+def test_every_zaber_firmware_is_identified(zaber, closing, settings, serial):
+    zaber.identity = settings
+    stage = closing(ZaberStage(**zaber.keys, microstep=STEP))
+    assert stage.x.identify() == f"Zaber device 30222, serial {serial}, axis 1"
+
+
 def test_a_stall_fails_the_move_but_not_the_next(zaber, closing):
     stage = closing(ZaberStage(**zaber.keys, microstep=STEP))
     zaber.stalls = True

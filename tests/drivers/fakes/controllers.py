@@ -133,6 +133,7 @@ class FakeZaber(LineServer):
         super().__init__()
         self.axes = {number: Axis(self.TRAVEL // 2, speed=1e7) for number in "12"}
         self.flag = "--"
+        self.identity = {"device.id": 30222, "system.serial": 98765}
         #: If set, a move raises the stall flag just after it was accepted.
         self.stalls = self._stalling = False
 
@@ -149,8 +150,7 @@ class FakeZaber(LineServer):
         return f"@01 {number} {message} {verdict} {status} {self.flag} {data}\r\n"
 
     def _obey(self, axis, words):
-        settings = {"limit.min": 0, "limit.max": self.TRAVEL, "device.id": 30222}
-        settings["system.serial"] = 98765
+        settings = {"limit.min": 0, "limit.max": self.TRAVEL, **self.identity}
         match words:
             case ["get", "pos"]:
                 return round(axis.position())

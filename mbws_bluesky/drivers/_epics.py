@@ -8,66 +8,12 @@ from numpy.typing import NDArray
 
 from . import _base as base
 from . import _epics_pvs as pvs
-from ._base import Driver, InstrumentError, Scan
+from ._base import InstrumentError, Scan
 from ._epics_link import Link
+from ._epics_remote import Channelled, Moved, Remote
 
 
-class _Remote(Driver):
-    """An instrument behind the IOC, which also gives its limits, shape and time-out.
-
-    Parameters
-    ----------
-    prefix
-        What the IOC's PV names start with.
-    address
-        The IOC's ``"host"`` or ``"host:port"``. By default it is searched for on
-        ``EPICS_CA_ADDR_LIST``, or taken to be on this computer if that is not set.
-    reply_timeout
-        Seconds of silence after which the IOC counts as hung. Moves and frames may take longer.
-    """
-
-    _instrument: str
-
-    def __init__(
-        self,
-        *,
-        prefix: str = pvs.DEFAULT_PREFIX,
-        address: str | None = None,
-        reply_timeout: float = 3.5,
-    ) -> None:
-        self._options = (prefix, address, reply_timeout)
-        pv_prefix = prefix + pvs.section(self._instrument)
-        #: Where readings come from, for ``describe()``.
-        self.source = f"PV:{pv_prefix}"
-        # An IOC may come back with another rig.
-        self._link = Link(pv_prefix, address, reply_timeout, on_return=self._learn)
-        self._learn()
-        self._prepare()
-
-    def _prepare(self) -> None:
-        """The rest of the constructor, so that its keywords stand only once."""
-
-    def _learn(self) -> None:
-        self.timeout = self._link.timeout = self._link.number(pvs.TIMEOUT)
-        self.simulated = bool(self._link.number(pvs.SIMULATED))
-
-    def identify(self) -> str:
-        return f"{self._link.text(pvs.IDENTITY)}, through {self.source}"
-
-    def close(self) -> None:
-        self._link.close()
-
-    def _frame(self, shape: tuple[int, int]) -> NDArray[np.uint16]:
-        counts = self._link.array(pvs.FRAME)
-        if counts.size != shape[0] * shape[1]:
-            raise InstrumentError("Another client took a frame at the same time.")
-        return counts.astype(np.uint16).reshape(shape)
-
-    def _shape(self) -> tuple[int, int]:
-        return self._link.number(pvs.ROWS), self._link.number(pvs.COLUMNS)
-
-
-class _Axis(_Remote, base.AxisDriver):
+class _Axis(Remote, base.AxisDriver):
     def _prepare(self) -> None:
         base.AxisDriver.__init__(self)
 
@@ -104,7 +50,7 @@ class _StageY(_Axis):
     _instrument = "stage.y"
 
 
-class EpicsStage(_Remote, base.StageDriver):
+class EpicsStage(Moved, base.StageDriver):  # type: ignore[override]
     """The IOC's sample stage."""
 
     _instrument = "stage"
@@ -120,11 +66,17 @@ class EpicsStage(_Remote, base.StageDriver):
         super().close()
 
 
-class EpicsScanner(_Remote, base.ScannerDriver):
+class EpicsScanner(Channelled, base.ScannerDriver):
     """The IOC's scanner. A frame that trips the PMT raises OverloadError."""
 
     _instrument = "scanner"
-    _mid_scan = False
+    _mid_scan = _was_away = False
+
+    def _prepare(self) -> None:
+        self.channel_count = len(self._frame_pvs())
+
+    def _frame_pvs(self) -> list[pvs.Pv]:
+        return [self._of(pvs.FRAME, channel) for channel in self._channels]
 
     def _learn(self) -> None:
         super()._learn()
@@ -132,15 +84,9 @@ class EpicsScanner(_Remote, base.ScannerDriver):
         self.pixel_limits = self._link.limits(pvs.SCAN_SETTINGS["pixels"])
         self.dwell_limits = self._link.limits(pvs.SCAN_SETTINGS["dwell"])
         self.lag_limits = self._link.limits(pvs.SCAN_SETTINGS["lag"])
-        self.full_scale = self._link.number(pvs.FULL_SCALE)
+        self.full_scale = self._link.whole(pvs.FULL_SCALE)
         self.initial_scan = pvs.unpack_scan(self._link.array(pvs.INITIAL_SCAN))
-        interrupted, self._mid_scan = self._mid_scan, False
-        if interrupted:
-            # Carrying on would record dark frames as if nothing had happened.
-            raise InstrumentError(
-                "The IOC was away between two frames, so the shutter has closed and settings "
-                "may have changed. Run the plan again."
-            )
+        self._was_away = self._mid_scan
 
     def check(self, scan: Scan) -> None:
         # The IOC's driver may have limits of its own, such as a voltage.
@@ -148,7 +94,7 @@ class EpicsScanner(_Remote, base.ScannerDriver):
         self._link.put(pvs.CHECK_SCAN, pvs.pack_scan(scan))
 
     def guards(self, pmt: object) -> bool:
-        return isinstance(pmt, EpicsPmt) and pmt._options == self._options
+        return isinstance(pmt, EpicsPmt | EpicsLaser) and pmt._options == self._options
 
     def acquire(self, scan: Scan) -> NDArray[np.uint16]:
         # The IOC checks each frame itself; asking first would double the round trips.
@@ -157,46 +103,56 @@ class EpicsScanner(_Remote, base.ScannerDriver):
 
     def _acquire(self, scan: Scan) -> NDArray[np.uint16]:
         try:
+            frame_pvs = self._frame_pvs()
+            if self._was_away:
+                # Carrying on would record dark frames as if nothing had happened.
+                raise InstrumentError(
+                    "The IOC was away between two frames, so the shutter has closed and settings "
+                    "may have changed. Run the plan again."
+                )
             # Sending every setting costs no more than one, and undoes any stray caput.
             self._link.put(pvs.ACQUIRE_SCAN, pvs.pack_scan(scan), self.frame_timeout(scan))
-            frame = self._frame((int(scan.pixels), int(scan.pixels)))
+            frames = [self._frame((int(scan.pixels), int(scan.pixels)), pv) for pv in frame_pvs]
         except BaseException:
-            self._mid_scan = False
+            self._mid_scan = self._was_away = False
             raise
         self._mid_scan = True
-        return frame
+        return np.stack(frames) if len(frames) > 1 else frames[0]
 
     def park(self) -> None:
-        self._mid_scan = False
+        self._mid_scan = self._was_away = False
         self._link.put(pvs.PARK)
 
     def parked(self) -> bool:
-        return bool(self._link.number(pvs.PARKED))
+        return bool(self._link.whole(pvs.PARKED))
 
 
-class EpicsPmt(_Remote, base.PmtDriver):
-    """The IOC's photomultiplier."""
+class EpicsPmt(Channelled, base.PmtDriver):
+    """The photomultiplier of one of the IOC's channels."""
 
     _instrument = "pmt"
 
+    def _own(self, pv: pvs.Pv) -> pvs.Pv:
+        return self._of(pv, self._channel)
+
     def _learn(self) -> None:
         super()._learn()
-        self.gain_limits = self._link.limits(pvs.GAIN)
+        self.gain_limits = self._link.limits(self._own(pvs.GAIN))
 
     def gain(self) -> float:
-        return self._link.number(pvs.GAIN.rbv)
+        return self._link.number(self._own(pvs.GAIN.rbv))
 
     def _set_gain(self, gain: float) -> None:
-        self._link.put(pvs.GAIN, gain)
+        self._link.put(self._own(pvs.GAIN), gain)
 
     def overloaded(self) -> bool:
-        return bool(self._link.number(pvs.OVERLOADED))
+        return bool(self._link.whole(self._own(pvs.OVERLOADED)))
 
     def reset(self) -> None:
-        self._link.put(pvs.RESET)
+        self._link.put(self._own(pvs.RESET))
 
 
-class EpicsLaser(_Remote, base.LaserDriver):
+class EpicsLaser(Remote, base.LaserDriver):
     """The IOC's laser. A shutter opened here closes when this driver or its process ends."""
 
     _instrument = "laser"
@@ -217,7 +173,7 @@ class EpicsLaser(_Remote, base.LaserDriver):
         self._link.put(pvs.POWER, power)
 
     def shutter_open(self) -> bool:
-        return bool(self._link.number(pvs.SHUTTER.rbv))
+        return bool(self._link.whole(pvs.SHUTTER.rbv))
 
     def set_shutter(self, is_open: bool) -> None:
         self._hold.put(pvs.SHUTTER_HOLD, int(bool(is_open)), self.timeout)
@@ -227,7 +183,7 @@ class EpicsLaser(_Remote, base.LaserDriver):
         super().close()
 
 
-class EpicsSlm(_Remote, base.SlmDriver):
+class EpicsSlm(Remote, base.SlmDriver):
     """The IOC's SLM. Patterns travel compressed, without loss."""
 
     _instrument = "slm"
@@ -248,7 +204,7 @@ class EpicsSlm(_Remote, base.SlmDriver):
         return pvs.unpack_pattern(self._link.array(pvs.PATTERN_PACKED.rbv), self.shape)
 
 
-class EpicsCamera(_Remote, base.CameraDriver):
+class EpicsCamera(Remote, base.CameraDriver):
     """The IOC's camera."""
 
     _instrument = "camera"
@@ -257,7 +213,7 @@ class EpicsCamera(_Remote, base.CameraDriver):
         super()._learn()
         self.shape = self._shape()
         self.exposure_limits = self._link.limits(pvs.EXPOSURE)
-        self.full_scale = self._link.number(pvs.FULL_SCALE)
+        self.full_scale = self._link.whole(pvs.FULL_SCALE)
 
     def exposure(self) -> float:
         return self._link.number(pvs.EXPOSURE.rbv)
@@ -270,14 +226,13 @@ class EpicsCamera(_Remote, base.CameraDriver):
         return self._frame(self.shape)
 
 
-class _Selector(_Remote, base.SelectorDriver):
+class _Selector(Moved, base.SelectorDriver):  # type: ignore[override]
     def _learn(self) -> None:
         super()._learn()
         self.choices = self._link.states(pvs.STATE)
-        self.manual = bool(self._link.number(pvs.MANUAL))
 
     def state(self) -> str:
-        index = self._link.number(pvs.STATE.rbv)
+        index = self._link.whole(pvs.STATE.rbv)
         return self.choices[index]
 
     def _select(self, state: str) -> None:
@@ -294,9 +249,3 @@ class EpicsHolder(_Selector):
     """The IOC's sample holder."""
 
     _instrument = "holder"
-
-    @property
-    def seed(self) -> int | None:
-        """The seed of the IOC's simulated microscope; None for a real one."""
-        text = self._link.text(pvs.SEED)
-        return int(text) if text else None

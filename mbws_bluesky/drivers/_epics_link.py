@@ -10,15 +10,15 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
-from typing import Any
 
 import caproto as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ._base import InstrumentError, Limits
-from ._epics_network import Address, find_server, keep_alive, parse_address
+from ._epics_network import Address, keep_alive, parse_address
 from ._epics_pvs import IDENTITY, Pv, rebuild_error
+from ._epics_search import find_server
 
 _REPLIES = (
     ca.ReadNotifyResponse,
@@ -43,6 +43,10 @@ def _close_inherited_sockets() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_close_inherited_sockets)
+
+
+class MissingPvError(InstrumentError):
+    """The IOC answers, but has no such PV."""
 
 
 class _Circuit:
@@ -78,14 +82,14 @@ class _Circuit:
             request = ca.CreateChanRequest(name, len(self._channels), ca.DEFAULT_PROTOCOL_VERSION)
             channel, _ = self.ask(request, self._patience)
             if not isinstance(channel, ca.CreateChanResponse):
-                raise InstrumentError(
+                raise MissingPvError(
                     f"The IOC at {self._address[0]}:{self._address[1]} has no PV {name}. "
-                    "Check the prefix, and that the IOC's rig has this instrument."
+                    "Check the prefix. If the IOC's rig lacks this instrument, leave out its table."
                 )
             self._channels[name] = channel
         return self._channels[name]
 
-    def ask(self, request: ca.Message, timeout: float) -> tuple[Any, str]:
+    def ask(self, request: ca.Message, timeout: float) -> tuple[ca.Message, str]:
         """The reply to ``request``, and the IOC's complaint if it has one."""
         self._send(request)
         start = heard = time.monotonic()
@@ -108,7 +112,7 @@ class _Circuit:
                     text = bytes(message.buffers[1])[len(bytes(request.header)) :]
                     complaint = text.rstrip(b"\0").decode(errors="replace")
                     if not isinstance(request, ca.WriteNotifyRequest):  # a put still completes
-                        return None, complaint
+                        return message, complaint
             if heard - start > timeout:
                 raise InstrumentError(complaint or f"The IOC did not finish in {timeout:g} s.")
 
@@ -166,8 +170,11 @@ class Link:
     def array(self, pv: Pv) -> NDArray:
         return self._request(pv, _read).data
 
-    def number(self, pv: Pv) -> Any:
-        return self.array(pv)[0].item()
+    def number(self, pv: Pv) -> float:
+        return float(self.array(pv)[0])
+
+    def whole(self, pv: Pv) -> int:
+        return int(self.array(pv)[0])
 
     def text(self, pv: Pv) -> str:
         return self.array(pv).tobytes().rstrip(b"\0").decode(errors="replace")
@@ -187,13 +194,14 @@ class Link:
             pv, lambda to: ca.WriteNotifyRequest(data, to.data_type, data.size, to.sid, 0), timeout
         )
 
-    def dropped(self) -> bool:
-        """Whether the IOC hung up unnoticed, between two requests."""
+    def catch_up(self) -> None:
+        """Call ``on_return`` if the IOC was lost, or hung up unnoticed between two requests."""
         with self._lock:
             alive = [circuit for circuit in self._idle if circuit.alive()]
-            dropped, self._idle = len(alive) < len(self._idle), alive
-            self._lost |= dropped
-        return dropped
+            lost, self._lost = self._lost or len(alive) < len(self._idle), False
+            self._idle = alive
+        if lost:
+            self._on_return()
 
     def close(self) -> None:
         with self._lock:
@@ -201,12 +209,12 @@ class Link:
                 self._idle.pop().close()
 
     def _request(
-        self, pv: Pv, compose: Callable[[ca.CreateChanResponse], Any], timeout: float | None = None
-    ) -> Any:
-        self.dropped()
-        if self._lost:
-            self._lost = False
-            self._on_return()
+        self,
+        pv: Pv,
+        compose: Callable[[ca.CreateChanResponse], ca.Message],
+        timeout: float | None = None,
+    ) -> ca.Message:
+        self.catch_up()
         # The margin lets the driver's own time-out, which says more, arrive first.
         timeout = (timeout or self.timeout) + self._patience
         with self._lock:
@@ -222,13 +230,13 @@ class Link:
         except BaseException as error:
             if circuit is not None:
                 circuit.close()  # or a late reply would answer the next request
-            self._lost = True
+            self._lost |= not isinstance(error, MissingPvError)
             if not isinstance(error, OSError):
                 raise
             where = f" at {address[0]}:{address[1]}" if address else ""
             raise InstrumentError(
                 f"No contact with the IOC for {self._prefix}{where} ({error.strerror or error}). "
-                "Check that `mbws ioc` is running, then try again."
+                "Check that `mbws ioc` is running and has this instrument, then try again."
             ) from None
         with self._lock:
             self._idle.append(circuit)

@@ -2,9 +2,6 @@
 
 import os
 import socket
-import time
-
-import caproto as ca
 
 Address = tuple[str, int]
 LOOPBACK = "127.0.0.1"
@@ -12,51 +9,21 @@ LOOPBACK = "127.0.0.1"
 
 def server_port() -> int:
     """EPICS_CA_SERVER_PORT, or 5064."""
-    return ca.get_environment_variables()["EPICS_CA_SERVER_PORT"]
+    text = os.environ.get("EPICS_CA_SERVER_PORT", "").strip() or "5064"
+    if not _is_port(text):
+        raise ValueError(f"EPICS_CA_SERVER_PORT must be a port's number, not {text!r}.")
+    return int(text)
+
+
+def _is_port(text: str) -> bool:
+    return text.isdecimal() and 0 < int(text) < 65536
 
 
 def parse_address(text: str) -> Address:
     host, colon, port = text.strip().partition(":")
-    if not host or (colon and not (port.isdecimal() and 0 < int(port) < 65536)):
+    if not host or (colon and not _is_port(port)):
         raise ValueError(f'An EPICS address is "host" or "host:port", not {text!r}.')
     return host, int(port) if colon else server_port()
-
-
-def search_list() -> list[Address]:
-    """Where the user's EPICS variables say to search. Unlike EPICS, never broadcast unasked."""
-    if os.environ.get("EPICS_CA_AUTO_ADDR_LIST", "").upper() == "YES":
-        return ca.get_client_address_list()
-    return [parse_address(entry) for entry in os.environ.get("EPICS_CA_ADDR_LIST", "").split()]
-
-
-def find_server(name: str, timeout: float) -> Address:
-    """The IOC that serves PV ``name``: the one on this computer, unless there is a search list."""
-    local = (LOOPBACK, server_port())
-    targets = search_list()
-    if set(targets) <= {local}:
-        return local
-    broadcaster = ca.Broadcaster(ca.CLIENT)
-    version = ca.DEFAULT_PROTOCOL_VERSION
-    request = broadcaster.send(ca.VersionRequest(0, version), ca.SearchRequest(name, 1, version))
-    deadline = time.monotonic() + timeout
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as udp:
-        udp.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
-        udp.settimeout(0.1)
-        while time.monotonic() < deadline:
-            for target in targets:
-                udp.sendto(request, target)
-            try:
-                replies = broadcaster.recv(*udp.recvfrom(ca.MAX_UDP_RECV))
-            except TimeoutError:
-                continue
-            except ConnectionResetError:  # Windows: nothing listens at one of the targets
-                time.sleep(0.1)
-                continue
-            for reply in replies:
-                if isinstance(reply, ca.SearchResponse):
-                    return ca.extract_address(reply)
-    searched = ", ".join(f"{host}:{port}" for host, port in targets)
-    raise TimeoutError(f"no answer to a search at {searched}")
 
 
 def keep_alive(sock: socket.socket) -> None:

@@ -18,7 +18,9 @@ class Pv(NamedTuple):
     """A PV of one instrument. Its full name is ``prefix + section + name``."""
 
     name: str
-    type: Literal["double", "long", "enum", "char", "text"]
+    type: Literal["double", "long", "enum", "char", "text", "string"]
+    #: The DESC field: at most 39 characters.
+    about: str
     unit: str = ""
     states: tuple[str, ...] = ()
 
@@ -27,65 +29,74 @@ class Pv(NamedTuple):
         """The readback of this setpoint."""
         return self._replace(name=self.name + "_RBV")
 
+    def of(self, channel: str | None) -> "Pv":
+        """This PV for a further detector channel. None is the first, which has the plain ones."""
+        return self if channel is None else self._replace(name=f"{channel}:{self.name}")
+
 
 DEFAULT_PREFIX = "MBWS:"
 _NO_YES = ("No", "Yes")
 
-LAST_ERROR = Pv("LastError_RBV", "text")
+LAST_ERROR = Pv("LastError_RBV", "text", "The latest failure")
 
 # Every instrument
-IDENTITY = Pv("Identity_RBV", "text")
-SIMULATED = Pv("Simulated_RBV", "enum", states=_NO_YES)
-TIMEOUT = Pv("Timeout_RBV", "double", "s")
+IDENTITY = Pv("Identity_RBV", "text", "What the instrument says it is")
+SIMULATED = Pv("Simulated_RBV", "enum", "Whether it is simulated", states=_NO_YES)
+SEED = Pv("Seed_RBV", "text", "The simulator's seed")
+TIMEOUT = Pv("Timeout_RBV", "double", "Time allowed for one operation", "s")
 
 # Piezo and stage axes
-POSITION = Pv("Position", "double", "um")
-TOLERANCE = Pv("Tolerance_RBV", "double", "um")
-MOVING = Pv("Moving_RBV", "enum", states=_NO_YES)
-STOP = Pv("Stop", "long")
+POSITION = Pv("Position", "double", "Position", "um")
+TOLERANCE = Pv("Tolerance_RBV", "double", "How close counts as arrived", "um")
+MOVING = Pv("Moving_RBV", "enum", "Whether a move is under way", states=_NO_YES)
+STOP = Pv("Stop", "long", "Halt, and drop queued moves")
 
 # Scanner and camera
-ACQUIRE = Pv("Acquire", "long")
-FRAME = Pv("Frame_RBV", "long", "counts")
-FULL_SCALE = Pv("FullScale_RBV", "long", "counts")
+ACQUIRE = Pv("Acquire", "long", "Take a frame")
+FRAME = Pv("Frame_RBV", "long", "The last good frame", "counts")
+FULL_SCALE = Pv("FullScale_RBV", "long", "Where a pixel saturates", "counts")
 
 # Camera and SLM
-ROWS = Pv("Rows_RBV", "long")
-COLUMNS = Pv("Columns_RBV", "long")
+ROWS = Pv("Rows_RBV", "long", "Height in pixels")
+COLUMNS = Pv("Columns_RBV", "long", "Width in pixels")
+
+# Scanner and PMT
+CHANNELS = Pv("Channels_RBV", "text", "Names of the detector channels")
 
 #: By field of `Scan`, in the order in which ACQUIRE_SCAN takes them.
 SCAN_SETTINGS = {
-    "zoom": Pv("Zoom", "double"),
-    "offset_x": Pv("OffsetX", "double", "fields"),
-    "offset_y": Pv("OffsetY", "double", "fields"),
-    "pixels": Pv("Pixels", "long"),
-    "dwell": Pv("Dwell", "double", "us"),
-    "bidirectional": Pv("Bidirectional", "enum", states=_NO_YES),
-    "lag": Pv("Lag", "double", "us"),
+    "zoom": Pv("Zoom", "double", "Zoom; 1 is the whole field"),
+    "offset_x": Pv("OffsetX", "double", "Centre of the frame along rows", "fields"),
+    "offset_y": Pv("OffsetY", "double", "Centre of the frame across rows", "fields"),
+    "pixels": Pv("Pixels", "long", "Rows and columns of a frame"),
+    "dwell": Pv("Dwell", "double", "Time per pixel", "us"),
+    "bidirectional": Pv("Bidirectional", "enum", "Take odd rows on the way back", states=_NO_YES),
+    "lag": Pv("Lag", "double", "How far the mirror trails its command", "us"),
 }
-ACQUIRE_SCAN = Pv("AcquireScan", "double")
-CHECK_SCAN = Pv("CheckScan", "double")
-INITIAL_SCAN = Pv("InitialScan_RBV", "double")
-PARK = Pv("Park", "long")
-PARKED = Pv("Parked_RBV", "enum", states=_NO_YES)
+ACQUIRE_SCAN = Pv("AcquireScan", "double", "Set a whole scan and take a frame")
+CHECK_SCAN = Pv("CheckScan", "double", "Fail if a scan would be refused")
+INITIAL_SCAN = Pv("InitialScan_RBV", "double", "The rig's first scan")
+PARK = Pv("Park", "long", "Park the galvos")
+PARKED = Pv("Parked_RBV", "enum", "Whether the galvos are parked", states=_NO_YES)
 
-GAIN = Pv("Gain", "double")
-OVERLOADED = Pv("Overloaded_RBV", "enum", states=_NO_YES)
-RESET = Pv("Reset", "long")
+GAIN = Pv("Gain", "double", "Linear, relative PMT gain")
+OVERLOADED = Pv("Overloaded_RBV", "enum", "Whether the PMT has tripped", states=_NO_YES)
+RESET = Pv("Reset", "long", "Clear a trip")
 
-POWER = Pv("Power", "double", "%")
-SHUTTER = Pv("Shutter", "enum", states=("Closed", "Open"))
-SHUTTER_HOLD = SHUTTER._replace(name="ShutterHold")
+POWER = Pv("Power", "double", "Laser power", "%")
+SHUTTER = Pv("Shutter", "enum", "Laser shutter", states=("Closed", "Open"))
+SHUTTER_HOLD = SHUTTER._replace(name="ShutterHold", about="Shutter, tied to this connection")
 
-PATTERN = Pv("Pattern", "char")
-PATTERN_PACKED = Pv("PatternPacked", "char")
+PATTERN = Pv("Pattern", "char", "SLM grey levels")
+PATTERN_PACKED = Pv("PatternPacked", "char", "SLM grey levels, compressed")
 
-EXPOSURE = Pv("Exposure", "double", "ms")
+EXPOSURE = Pv("Exposure", "double", "Exposure time", "ms")
 
 # Mirror and holder. The states are the driver's choices.
-STATE = Pv("State", "enum")
-MANUAL = Pv("Manual_RBV", "enum", states=_NO_YES)
-SEED = Pv("Seed_RBV", "text")
+STATE = Pv("State", "enum", "Which state it is in")
+
+# Mirror, holder and stage
+MANUAL = Pv("Manual_RBV", "enum", "Whether a person moves it", states=_NO_YES)
 
 
 def section(instrument: str) -> str:

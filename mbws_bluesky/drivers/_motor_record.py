@@ -1,14 +1,17 @@
 """Any EPICS motor record as the piezo or the stage. Tested against caproto's motor record."""
 
 import contextlib
+import copy
 import math
 import os
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import cache, partial
+from types import SimpleNamespace
 
-from ophyd import Component, Device, DeviceStatus, EpicsMotor, EpicsSignalRO, get_cl
+import ophyd
+from ophyd import Component, Device, DeviceStatus, EpicsMotor, EpicsSignalRO
 from ophyd.utils import DisconnectedError
 
 from ._base import InstrumentError, Limits, check_limits
@@ -45,6 +48,17 @@ def _search_at(address: str | None) -> None:
         os.environ["EPICS_CA_ADDR_LIST"] = " ".join(dict.fromkeys([*entries, entry]))
 
 
+@cache
+def _caproto_layer() -> SimpleNamespace:
+    """ophyd prefers pyepics, whose libca reads the address list once and then misses other IOCs."""
+    preferred = ophyd.get_cl()
+    try:
+        ophyd.set_cl("caproto")
+        return ophyd.get_cl()
+    finally:
+        ophyd.cl = preferred
+
+
 class MotorRecord(EpicsMotor):
     """A motor record, in µm whatever length unit it uses, whose moves are checked.
 
@@ -64,6 +78,7 @@ class MotorRecord(EpicsMotor):
     """
 
     severity = Component(EpicsSignalRO, ".SEVR", kind="omitted")
+    _sig_attrs: dict[str, Component]
     _ready = False
     _excused: threading.Event | None = None
 
@@ -92,6 +107,13 @@ class MotorRecord(EpicsMotor):
             self.destroy()
             raise
         self._ready = True
+
+    def _instantiate_component(self, attr: str) -> object:
+        component = copy.copy(self._sig_attrs[attr])  # every other EpicsMotor shares the original
+        if issubclass(component.cls, ophyd.Signal):
+            component.kwargs = component.kwargs | {"cl": _caproto_layer()}
+            self._sig_attrs = {**self._sig_attrs, attr: component}
+        return super()._instantiate_component(attr)
 
     @property
     def egu(self) -> str:
@@ -158,7 +180,7 @@ class MotorRecord(EpicsMotor):
             if self.connected:
                 super().stop(success=success)
 
-    def read(self) -> dict[str, Any]:
+    def read(self) -> dict[str, dict[str, object]]:
         with self._contact():
             readings = super().read()
         for key, signal in self._length_signals().items():
@@ -169,7 +191,7 @@ class MotorRecord(EpicsMotor):
                 }
         return readings
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> dict[str, dict[str, object]]:
         with self._contact():
             description = super().describe()
             for key in self._length_signals().keys() & description.keys():
@@ -231,10 +253,10 @@ class MotorRecord(EpicsMotor):
                 raise InstrumentError(f"{self.name}: did not reach {target:g} µm in {timeout:g} s.")
         raise InstrumentError(f"{self.name}: the move to {target:g} µm was stopped or replaced.")
 
-    def _length_signals(self) -> dict[str, Any]:
+    def _length_signals(self) -> dict[str, EpicsSignalRO]:
         return {signal.name: signal for signal in (self.user_readback, self.user_setpoint)}
 
-    def _set_position(self, value: float, **kwargs: Any) -> None:
+    def _set_position(self, value: float, **kwargs: object) -> None:
         if self._ready:
             super()._set_position(value * self._scale(), **kwargs)
 
@@ -262,7 +284,7 @@ class MotorRecord(EpicsMotor):
                 return limit
         return value
 
-    def _ask(self, signal: EpicsSignalRO) -> Any:
+    def _ask(self, signal: EpicsSignalRO) -> float:
         with self._contact():
             return signal.get(
                 use_monitor=False, timeout=_REPLY_TIMEOUT, connection_timeout=_REPLY_TIMEOUT
@@ -272,8 +294,8 @@ class MotorRecord(EpicsMotor):
     def _contact(self) -> Iterator[None]:
         try:
             if self._ready and not self.connected:
-                if get_cl().name == "caproto":  # left alone, it may not search again for a minute
-                    get_cl().get_dispatcher().context.search_now()
+                # Left alone, it may not search again for a minute.
+                _caproto_layer().get_dispatcher().context.search_now()
                 self.wait_for_connection(timeout=_RECONNECT_TIMEOUT)
             yield
         except (OSError, DisconnectedError) as error:
@@ -287,8 +309,8 @@ class _Axis(Component):
     """ophyd would build a component from a suffix; these have whole names, and options."""
 
     def create_component(self, instance: "MotorRecordStage") -> MotorRecord:
-        options = instance._axis_options[self.attr]
-        return MotorRecord(**options, name=f"{instance.name}_{self.attr}", parent=instance)
+        name = f"{instance.name}_{self.attr}"
+        return instance._motor(pv=instance._records[self.attr], name=name, parent=instance)
 
 
 class MotorRecordStage(Device):
@@ -310,8 +332,8 @@ class MotorRecordStage(Device):
         address: str | None = None,
         name: str,
     ) -> None:
-        shared: dict[str, Any] = {"tolerance": tolerance, "timeout": timeout, "address": address}
-        self._axis_options = {"x": {"pv": x, **shared}, "y": {"pv": y, **shared}}
+        self._records = {"x": x, "y": y}
+        self._motor = partial(MotorRecord, tolerance=tolerance, timeout=timeout, address=address)
         super().__init__(name=name)
 
     def identify(self) -> str:

@@ -9,7 +9,6 @@ import socket
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 from ..drivers import DEFAULT_PREFIX, INSTRUMENTS, LOOPBACK, Driver, Rig, server_port
 from ._instruments import Instruments
@@ -57,7 +56,7 @@ def serve(
         # The port comes first: a second IOC must not touch the first one's instruments.
         sockets = [stack.enter_context(listen(name, server_port())) for name in interfaces]
         drivers: dict[str, Driver] = {}
-        for name in INSTRUMENTS:
+        for name in getattr(rig, "instruments", INSTRUMENTS):  # a stand-in may only `connect`
             instrument = rig.connect(name)
             if hasattr(instrument, "close"):
                 stack.callback(instrument.close)
@@ -65,7 +64,7 @@ def serve(
                 drivers[name] = instrument
             else:
                 logger.warning("[%s] is an ophyd device, not a driver, so it is not served.", name)
-        asyncio.run(_run(Instruments(drivers), prefix, sockets))
+        asyncio.run(_run(Instruments(drivers, getattr(rig, "channels", None)), prefix, sockets))
 
 
 async def _run(instruments: Instruments, prefix: str, sockets: list[socket.socket]) -> None:
@@ -74,10 +73,10 @@ async def _run(instruments: Instruments, prefix: str, sockets: list[socket.socke
     # Enough threads that readings stuck on one instrument cannot hold up a stop on another.
     loop.set_default_executor(ThreadPoolExecutor(64))
 
-    async def announce(_: Any) -> None:
+    async def announce(_: object) -> None:
         where = ", ".join(f"{interface}:{server.port}" for interface in server.interfaces)
         print(f"IOC ready: {len(server.pvdb)} PVs under {prefix} on {where}", flush=True)
-        await server.poll()
+        await asyncio.gather(server.poll(), instruments.watch(server.report))
 
     with _on_termination(lambda: loop.call_soon_threadsafe(finish.set)):
         try:

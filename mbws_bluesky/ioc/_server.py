@@ -6,11 +6,12 @@ import contextvars
 import logging
 import socket
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Any
 
 import caproto as ca
+import numpy as np
 from caproto.asyncio.server import Context, VirtualCircuit
-from caproto.server.common import DisconnectedCircuit
+from caproto.server.common import DisconnectedCircuit, Subscription, SubscriptionSpec
+from numpy.typing import NDArray
 
 from ..drivers import LAST_ERROR, describe_error, keep_alive
 from ._record import Record
@@ -76,13 +77,19 @@ class Client(VirtualCircuit):
         await self._on_disconnect()
         raise DisconnectedCircuit
 
-    async def _process_command(self, command: Any) -> list[ca.Message]:
+    async def _process_command(self, command: ca.Message) -> list[ca.Message]:
         if isinstance(command, ca.EventAddRequest):  # a monitor starts from a fresh value
-            _, entry = self._get_db_entry_from_command(command)
+            channel, entry = self._get_db_entry_from_command(command)
             await _refresh_quietly(self.context.records[entry])
+            try:
+                await entry.read(command.data_type)
+            except Exception:
+                # caproto would keep the monitor, and every later change of this PV would fail.
+                text = f"{channel.name} cannot be read as {command.data_type.name}."
+                return [ca.ErrorResponse(command, channel.cid, ca.CAStatus.ECA_BADTYPE, text)]
         return await super()._process_command(command)
 
-    async def _answer(self, command: Any, channel: ca.ServerChannel, record: Record) -> None:
+    async def _answer(self, command: ca.Message, channel: ca.ServerChannel, record: Record) -> None:
         is_put = isinstance(command, _PUTS)
         try:
             if is_put:
@@ -121,7 +128,7 @@ class _NoWait:
         pass
 
 
-def _completion(command: Any, status: ca.CAStatus) -> list[ca.Message]:
+def _completion(command: ca.Message, status: ca.CAStatus) -> list[ca.Message]:
     if not isinstance(command, ca.WriteNotifyRequest):
         return []
     return [ca.WriteNotifyResponse(command.data_type, command.data_count, status, command.ioid)]
@@ -146,6 +153,13 @@ class Server(Context):
         channels = {prefix + name: record.channel for name, record in records.items()}
         super().__init__(channels, list(self._sockets))
 
+    def __getitem__(self, name: str) -> ca.ChannelData:
+        with_field, record, field, _ = ca.parse_record_field(name)
+        if field and with_field not in self.pvdb and record in self.pvdb:
+            found = self.records[self.pvdb[record]].field(field)
+            self.records[found.channel], self.pvdb[with_field] = found, found.channel
+        return super().__getitem__(name)
+
     async def report(self, text: str) -> None:
         logger.warning("%s", text)
         await self._last_error.post(text)
@@ -160,8 +174,16 @@ class Server(Context):
                 if subscribers and (record not in tasks or tasks[record].done()):
                     tasks[record] = self.server_tasks.create(_refresh_quietly(record))
 
+    async def _subscription_queue_send(
+        self, spec: SubscriptionSpec, sub: Subscription, values: NDArray, **update: object
+    ) -> None:
+        # A monitor may ask for more elements than a frame has. caproto would claim to send them.
+        if isinstance(values, np.ndarray) and len(values) < sub.data_count:
+            values = np.pad(values, (0, min(sub.data_count, sub.db_entry.max_length) - len(values)))
+        await super()._subscription_queue_send(spec, sub, values=values, **update)
+
     async def _bind_tcp_sockets_with_consistent_port_number(
-        self, make_socket: Any
+        self, make_socket: object
     ) -> tuple[int, dict[str, socket.socket]]:
         # caproto would move to another port, and two IOCs would answer to the same names.
         return self.ca_server_port, self._sockets

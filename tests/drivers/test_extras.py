@@ -38,3 +38,14 @@ def test_without_its_extra_a_driver_imports_and_says_what_to_install():
         library = extras["optional-dependencies"][extra][0].partition(">")[0]
         assert f'`pip install ".[{extra}]"`' in message
         assert f"`pip install {library}`" in message
+
+
+def test_the_front_door_leaves_caproto_and_the_vendors_libraries_alone():
+    code = "import sys, mbws_bluesky.drivers; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert not {"caproto", "ophyd", "nidaqmx", "slmsuite"} & set(loaded)
+
+
+def test_the_slm_extra_has_what_a_screen_needs():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert any(need.startswith("pyglet") for need in extras["optional-dependencies"]["slm"])

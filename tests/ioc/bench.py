@@ -136,6 +136,16 @@ class Slm(Toy, base.SlmDriver):
         pass
 
 
+class QuietSlm(base.SlmDriver):
+    """For a rig file, where there is no journal."""
+
+    def identify(self):
+        return "toy SLM"
+
+    def _show(self, pattern):
+        pass
+
+
 class Camera(Toy, base.CameraDriver):
     shape = (30, 40)
     exposure_limits = (0.1, 50.0)

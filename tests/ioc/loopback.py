@@ -34,4 +34,6 @@ os.environ.update(
     EPICS_CAS_AUTO_BEACON_ADDR_LIST="NO",
     EPICS_CAS_BEACON_ADDR_LIST="127.0.0.1",
     EPICS_CAS_BEACON_PORT=_repeater,
+    # The same whether or not pyepics is installed. The tests of libca choose it themselves.
+    OPHYD_CONTROL_LAYER="caproto",
 )

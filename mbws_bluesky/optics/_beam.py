@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +27,7 @@ class Aperture:
     edge: float
 
     @classmethod
-    def for_step(cls, optics: Optics) -> "Aperture":
+    def for_step(cls, optics: Optics) -> Self:
         """For one surface, which bends rays by about the index step times its slope."""
         pupil = optics.numerical_aperture
         margin = max(0.15, 1.9 * abs(optics.n_sample - optics.n_immersion))
@@ -35,7 +36,7 @@ class Aperture:
         return cls((pupil + edge) / 2, edge)
 
     @classmethod
-    def around(cls, deflection: float, distance: float, optics: Optics) -> "Aperture":
+    def around(cls, deflection: float, distance: float, optics: Optics) -> Self:
         """For a sample that turns light by ``deflection``, at ``distance`` µm over the index."""
         fresnel = min(math.sqrt(optics.wavelength / max(distance, 1e-3)), 0.25)
         whole = optics.numerical_aperture + min(deflection, 0.6) + fresnel / 2
@@ -117,10 +118,8 @@ def _multiply(before: NDArray, after: NDArray, cos: NDArray, sin: NDArray) -> No
         after[j] = before[j]
     for j in range(cos.size):
         real, imag = after[2 * j], after[2 * j + 1]
-        after[2 * j], after[2 * j + 1] = (
-            real * cos[j] - imag * sin[j],
-            real * sin[j] + imag * cos[j],
-        )
+        after[2 * j] = real * cos[j] - imag * sin[j]
+        after[2 * j + 1] = real * sin[j] + imag * cos[j]
 
 
 class Beam:
@@ -154,11 +153,11 @@ class Beam:
 
 
 class Source(Beam):
-    """The spectrum of a point at the target, on a grid that holds ``radius`` µm round it."""
+    """The spectrum of a point at the target, ``depth`` µm down, within an aperture."""
 
-    def __init__(self, aperture: Aperture, radius: float, depth: float, optics: Optics) -> None:
-        pitch = aperture.pitch(optics)
-        size = fast_size(2 * max(radius + 5, 24) / pitch)
+    def __init__(
+        self, size: int, pitch: float, aperture: Aperture, depth: float, optics: Optics
+    ) -> None:
         if size > LARGEST_GRID:
             raise ValueError(
                 f"A target {depth:.0f} µm deep needs a {size}² grid, past the limit of "
@@ -168,6 +167,17 @@ class Source(Beam):
         line = (self.f_squared * optics.wavelength**2).astype(f32)
         self._taper = aperture.taper(np.sqrt(line + line[:, None]))
         self.field.array[:] = self._taper
+
+    @classmethod
+    def holding(
+        cls, radius: float, aperture: Aperture, depth: float, optics: Optics, spare: float = 0.0
+    ) -> Self:
+        """On a grid that holds ``radius`` µm round it, and ``spare`` NA past the aperture."""
+        from scipy.fft import next_fast_len
+
+        pitch = optics.wavelength / 2 / (aperture.edge + spare)
+        size = 8 * next_fast_len(math.ceil(max(radius + 5, 24) / pitch / 4), real=True)
+        return cls(size, pitch, aperture, depth, optics)
 
     def transmission(self) -> tuple[NDArray, float]:
         """t(k) on a grid just fine enough for the focus, once the beam is at the focal plane."""

@@ -10,7 +10,7 @@ from ._model import Model
 from ._pupil import Pupil, phasor
 from ._solve import DEFAULT_OPTICS, choose_method, compute_wavefront, solve
 from ._values import Optics, centred
-from ._wavefront import require_order
+from ._wavefront import Wavefront, require_order
 
 PhaseAt = Callable[[NDArray, NDArray], NDArray]
 _DISTANCES = 2.0 * 1.5 ** np.arange(11)
@@ -50,6 +50,15 @@ def _image(pupil: Pupil, wave: NDArray, axis: NDArray, order: int) -> NDArray:
     return np.abs(field) ** (2 * order)
 
 
+def _centred_on_focus(wavefront: Wavefront, pupil: Pupil, t: NDArray, reach: float) -> NDArray:
+    """t(k) without the tilt by which the sample moves the focus, if it moves over ``reach``."""
+    kx, ky, step = pupil.kx[::4, ::4], pupil.ky[::4, ::4], 1e-3
+    phase, weights = wavefront.phase_at(kx, ky), (abs(t) ** 2 * pupil.inside)[::4, ::4]
+    rises = (wavefront.phase_at(kx + dx, ky + dy) - phase for dx, dy in ((step, 0), (0, step)))
+    x, y = (np.average(np.angle(phasor(rise)), weights=weights) / step for rise in rises)
+    return t * phasor(x * pupil.kx + y * pupil.ky) if np.hypot(x, y) > reach else t
+
+
 def _fwhm(weights: NDArray, k: NDArray, reach: float, order: int) -> float:
     steps = np.linspace(0, reach, 120)
     profile = np.abs(phasor(np.outer(steps, k)) @ weights / weights.sum()) ** (2 * order)
@@ -79,6 +88,7 @@ def predict_focus(
     pitch = optics.wavelength / optics.numerical_aperture / 10
     axis = centred(257, pitch)
     corrected = _image(pupil, np.abs(t), axis, order)
+    t = _centred_on_focus(wavefront, pupil, t, axis[-1] / 3)
     planes = (
         _image(pupil, t * phasor(-pupil.kz * dz), axis, order) for dz in np.linspace(-8, 8, 33)
     )

@@ -65,7 +65,9 @@ def face_slabs(
     probes = [_probe(geometry, face, radius) for face in range(len(indices) - 1)]
     # A face may rise higher beside the cone; only what the rays come near is kept of that.
     top = min(max(float(probes[0][0].min()), top - 0.1 * (target[2] - top) - 5), target[2])
-    beam = Source(aperture, radius, target[2] - top, optics)
+    # Steep walls between very different media scatter widely, which a coarse grid would alias.
+    walls = np.diff(indices) ** 2 * [np.mean(slopes > 1) for _, slopes in probes]
+    beam = Source.holding(radius, aperture, target[2] - top, optics, min(70 * walls.max(), 0.6))
 
     spans = [np.clip([z.min(), z.max()], top, target[2]).tolist() for z, _ in probes]
     bins = [np.linspace(a, b, math.ceil((b - a - 1e-4) / BIN) + 1) for a, b in spans]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._beam import Aperture, Source, run_of
-from ._compute import f32, kernel, over_rows, unit_phasor
+from ._compute import f32, fast_size, kernel, over_rows, unit_phasor
 from ._cone import Cone
 from ._faces import Faces
 from ._slabs import mean_index
@@ -67,7 +67,8 @@ _CARRIERS: dict[str, Callable[[Source, Iterable[Slab], Point, Cone], Wavefront]]
 def _source(target: Point, cone: Cone, optics: Optics) -> Source:
     # The fading rim may wrap round the grid: it stays outside the pupil.
     aperture, depth = Aperture.for_step(optics), max(target[2] - cone.entry_z, 0)
-    return Source(aperture, depth * run_of(aperture.whole, optics.n_sample), depth, optics)
+    radius, pitch = depth * run_of(aperture.whole, optics.n_sample), aperture.pitch(optics)
+    return Source(fast_size(2 * max(radius + 5, 24) / pitch), pitch, aperture, depth, optics)
 
 
 def step_through_interface(faces: Faces, method: str, cone: Cone) -> Wavefront:

@@ -256,6 +256,6 @@ def objection_to(geometry: Geometry, method: str, cone: Cone) -> str:
         return ""
     rays = scout(geometry, 0.5)
     attempt = _TRACERS[method](geometry, rays, cone, math.inf) if rays.count else None
-    if attempt is None or attempt.loss <= 5 * TOLERATED_LOSS["hybrid"]:
+    if attempt is None or attempt.loss <= 2 * TOLERATED_LOSS["hybrid"]:
         return ""
     return f"is too rough or too steep for method {method!r}, which may lose much of the signal."

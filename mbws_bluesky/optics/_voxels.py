@@ -98,7 +98,7 @@ class Voxels:
         ranges = np.array([self.extremes(n, max(r + 5, 24)) for n, r in enumerate(radii)])
         require_indices(ranges.min(), ranges.max(), optics)
         mixed = ranges[:, 1] - ranges[:, 0] >= SAME
-        beam = Source(aperture, radii[mixed].max(initial=0), z - self.edges[0], optics)
+        beam = Source.holding(radii[mixed].max(initial=0), aperture, z - self.edges[0], optics)
 
         # Thick layers are crossed in parts.
         thickest = thickest_slab(ranges.min(), ranges.max(), optics)

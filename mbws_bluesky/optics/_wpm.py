@@ -18,8 +18,8 @@ from ._cone import Cone
 from ._values import Optics, Point
 from ._wavefront import Wavefront, conjugate
 
-# The variance of the phase (rad²) that the slabs' thickness may cause; twice this is lost.
-BUDGET = 0.002
+# The variance of the phase (rad²) that the slabs' thickness may cause, by a cautious estimate.
+BUDGET = 0.004
 MOST_SLABS = 4000
 
 

@@ -5,11 +5,11 @@ the target's (x, y) and the piezo at zero. ``optics`` is only read for its four 
 """
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft, ndimage, special
 
 
 def share(wavefront, truth, order=2):
-    """Of the best signal that a wavefront gives; with ``flat``, see `uncorrected`."""
+    """The share of the best signal that a wavefront gives."""
     kx, ky, t = truth
     phase = wavefront.phase_at(kx, ky) - _kz(wavefront.optics, kx, ky) * wavefront.nominal_z
     return (abs(np.sum(t * np.exp(1j * phase))) / abs(t).sum()) ** (2 * order)
@@ -146,3 +146,35 @@ def voxels(n, pitch, z_step, top, below):
         return lambda z: n[k][rows, columns] if (k := int((z - top) / z_step)) < len(n) else below
 
     return index
+
+
+def exact_tube(center, radii, media, target, optics):
+    """Helmholtz's equation, reflections and all, as a series of Bessel functions: tubes along y."""
+    k0, rim = 2 * np.pi / optics.wavelength, optics.numerical_aperture
+    dx, dz = target[0] - center[0], target[2] - center[2]
+    r, angle, rows = np.hypot(dx, dz), np.arctan2(dx, dz), []
+    for ky in k0 * rim * np.linspace(-0.9, 0.9, 10):
+        q = np.sqrt((k0 * np.array(media)) ** 2 - ky**2)
+        inside = int(np.sum(r < np.array(radii)))
+        m = np.arange(int(q[inside] * r * 1.1 + 12))
+
+        def waves(q, r, m=m):
+            values = [special.jv(m, q * r), special.yv(m, q * r)]
+            slopes = [q * special.jvp(m, q * r), q * special.yvp(m, q * r)]
+            return np.array([values, slopes])
+
+        # Each order's weights of J and Y in each medium, from the core outwards.
+        weights = [np.array([np.ones(len(m)), np.zeros(len(m))])]
+        for shell in reversed(range(len(radii))):
+            edge = np.sum(np.nan_to_num(waves(q[shell + 1], radii[shell])) * weights[0], axis=1)
+            (j, y), (dj, dy) = waves(q[shell], radii[shell])
+            pair = np.array([edge[0] * dy - edge[1] * y, edge[1] * j - edge[0] * dj])
+            weights.insert(0, pair * np.pi * radii[shell] / 2)
+        radial = np.sum(waves(q[inside], r)[0] * weights[inside], axis=0)
+        radial = radial / (weights[0][0] + 1j * weights[0][1]) * np.where(m, 2, 1) * 1j**m
+        kx = np.arange(-k0, k0, k0 / 200) * rim
+        kx = kx[np.hypot(kx, ky) <= k0 * rim]
+        t = np.cos(np.outer(angle - np.arcsin(kx / q[0]), m)) @ radial
+        t *= np.exp(1j * (_kz(optics, kx, ky) * center[2] - kx * dx))
+        rows.append((kx, np.full(len(kx), ky), t))
+    return tuple(np.concatenate(part) for part in zip(*rows, strict=True))

@@ -115,7 +115,7 @@ def unit_phasor(turns: Real) -> tuple[np.float32, np.float32]:
 @inline
 def turns_of(real: Real, imag: Real) -> np.float32:
     """The argument in turns, to 2e-6, by a series that vectorises (Abramowitz & Stegun 4.4.47)."""
-    x, y = f32(abs(real)), f32(abs(imag))
+    x, y = abs(f32(real)), abs(f32(imag))
     t = min(x, y) / max(x, y, f32(1e-30))
     q = t * t
     series = f32(0.1801410) + q * (f32(-0.0851330) + q * f32(0.0208351))

@@ -40,7 +40,7 @@ class Geometry(Protocol):
 
 
 @inline
-def advance(rays: NDArray, ray: int, reduced: float, n: float) -> None:
+def advance(rays: NDArray, ray: int | np.integer, reduced: float, n: float) -> None:
     for axis in range(3):
         rays[X + axis, ray] += reduced * rays[PX + axis, ray]
     rays[PATH, ray] += reduced * n * n
@@ -49,7 +49,13 @@ def advance(rays: NDArray, ray: int, reduced: float, n: float) -> None:
 
 @inline
 def refract(
-    rays: NDArray, ray: int, mx: float, my: float, mz: float, before: float, after: float
+    rays: NDArray,
+    ray: int | np.integer,
+    mx: float,
+    my: float,
+    mz: float,
+    before: float,
+    after: float,
 ) -> None:
     """Cross a face whose normal m points the way that the ray goes."""
     scale = 1 / np.sqrt(mx * mx + my * my + mz * mz)

@@ -177,7 +177,7 @@ def steepest_slope(optics: Optics) -> float:
     """The rms slope up to which `surface` keeps nine tenths of `wpm`'s signal.
 
     Rays graze steeper slopes, and a larger index step bends them off their assumed path. The
-    constants come from benchmarks/surface_range.py.
+    constants come from benchmarks/solver_choice.py.
     """
     if optics.numerical_aperture > 0.9 * min(optics.n_immersion, optics.n_sample):
         return -1.0

@@ -1,7 +1,7 @@
 """Where a target's light cone meets the model."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -22,12 +22,13 @@ class Cone:
     radius: float
     #: Share of the light that crosses the surface where the model has no measurement.
     missing: float
-    #: rms slope of an `Interface` under the cone, along one axis.
-    slope: float
     #: µm of piezo per µm that the focus moves at the target.
     travel_per_depth: float
     #: Why the model cannot serve this target, to follow "Target (x, y, z)"; empty if it can.
     refusal: str = ""
+    #: Of an `Interface` under the cone, along one axis: the rms slope, and second difference (µm).
+    slope: float = 0.0
+    ripple: float = 0.0
 
 
 class Placed(Protocol):
@@ -46,16 +47,16 @@ def sunflower(count: int) -> NDArray:
     return np.sqrt((np.arange(count) + 0.5) / count) * turn
 
 
-@cache
-def _runs(sine: float) -> NDArray:
-    sines = sine * sunflower(1024)
+@lru_cache(maxsize=16)
+def straight_runs(optics: Optics) -> NDArray:
+    """x + iy per µm of depth, of straight rays in the sample that fill the pupil."""
+    sines = min(optics.numerical_aperture / optics.n_sample, GRAZING) * sunflower(1024)
     return sines / np.sqrt(1 - abs(sines) ** 2)
 
 
 def footprint(target: Point, depth: ArrayLike, optics: Optics) -> NDArray:
     """x + iy of straight rays that fill the pupil, ``depth`` µm above the target."""
-    runs = _runs(min(optics.numerical_aperture / optics.n_sample, GRAZING))
-    return complex(target[0], target[1]) + np.maximum(depth, 0) * runs
+    return complex(target[0], target[1]) + np.maximum(depth, 0) * straight_runs(optics)
 
 
 def nearest_pixels(
@@ -64,8 +65,7 @@ def nearest_pixels(
     """The row and column nearest each point, and whether it is on the map."""
     rows = np.rint(np.subtract(y, place.origin[1]) / place.pitch + (shape[0] - 1) / 2)
     columns = np.rint(np.subtract(x, place.origin[0]) / place.pitch + (shape[1] - 1) / 2)
-    i, j = np.minimum(np.maximum(rows, 0), shape[0] - 1), np.maximum(columns, 0)
-    j = np.minimum(j, shape[1] - 1)
+    i, j = np.clip(rows, 0, shape[0] - 1), np.clip(columns, 0, shape[1] - 1)
     return i.astype(int), j.astype(int), (i == rows) & (j == columns)
 
 

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._cone import Cone, footprint, nearest_pixels, off_the_map
+from ._compute import kernel
+from ._cone import Cone, nearest_pixels, off_the_map, straight_runs
 from ._faces import Faces, height_at
 from ._model import Fields, Model
 from ._pupil import focal_shift_ratio
@@ -18,6 +19,42 @@ from ._traced import objection_to, solve_faces
 from ._values import Optics, Point, as_origin, require_positive
 from ._volume import IndexVolume
 from ._wavefront import Wavefront
+
+
+@kernel
+def _under_cone(
+    z: NDArray, valid: NDArray, over: complex, runs: NDArray, target_z: float, span: int
+) -> tuple[float, float, float, float, float, float]:
+    """The z over the target; the mean z under the rays, and the depth for which they were drawn;
+    the share that is valid; the rms first and second differences over ``span`` pixels."""
+    rows, columns = z.shape[0] - 1, z.shape[1] - 1
+    z_above = mean = target_z
+    for attempt in range(3):  # a cone of no width first, which finds the surface above the target
+        depth = max(target_z - mean, 0.0)
+        mean = known = rise = bend = 0.0
+        for run in runs:
+            point = over + depth * run
+            row, column = np.rint(point.imag), np.rint(point.real)
+            i, j = int(min(max(row, 0), rows)), int(min(max(column, 0), columns))
+            mean += z[i, j]
+            if attempt == 2:
+                known += valid[i, j] and i == row and j == column
+                down, right = (
+                    z[min(i + span, rows), j] - z[i, j],
+                    z[i, min(j + span, columns)] - z[i, j],
+                )
+                up, left = z[max(i - span, 0), j] - z[i, j], z[i, max(j - span, 0)] - z[i, j]
+                rise += (down**2 + right**2) / 2
+                bend += ((down + up) ** 2 + (right + left) ** 2) / 2
+        mean /= runs.size
+        z_above = z_above if attempt else mean
+    count = runs.size
+    return z_above, mean, depth, known / count, np.sqrt(rise / count), np.sqrt(bend / count)
+
+
+@lru_cache(maxsize=16)
+def _travel_per_depth(optics: Optics) -> float:
+    return float(focal_shift_ratio(optics, optics.n_sample))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,23 +155,23 @@ class Interface(Model):
         return np.where(z > self.z_at(x, y), optics.n_sample, optics.n_immersion)
 
     def cone(self, target: Point, optics: Optics) -> Cone:
-        z, entry_z, means = self.z, target[2], []
-        for _ in range(3):  # a cone of no width first, which finds the surface above the target
-            points = footprint(target, target[2] - entry_z, optics)
-            i, j, on_map = nearest_pixels(z.shape, self, points.real, points.imag)
-            entry_z = float(z[i, j].mean(dtype=float))
-            means.append(entry_z)
-        entry_z, ratio = min(entry_z, target[2]), float(focal_shift_ratio(optics, optics.n_sample))
-        nominal_z = entry_z + (target[2] - entry_z) * ratio
-        radius = float(abs(points[-1] - complex(*target[:2])))
-
-        span = max(1, round(2 / self.pitch))
-        down, right = np.minimum(i + span, z.shape[0] - 1), np.minimum(j + span, z.shape[1] - 1)
-        rise = np.concatenate([z[down, j] - z[i, j], z[i, right] - z[i, j]])
-        slope = float(np.sqrt(np.mean(rise**2))) / (span * self.pitch)
-        missing = 1 - float(np.mean(on_map & self.valid[i, j]))
-        refusal = off_the_map(z.shape, self, target, means[0])
-        return Cone(means[0], entry_z, nominal_z, radius, missing, slope, ratio, refusal)
+        x, y, z = target
+        rows, columns = self.z.shape
+        over = complex(x - self.origin[0], y - self.origin[1]) / self.pitch
+        runs, span = straight_runs(optics), max(1, round(2 / self.pitch))
+        z_above, entry_z, depth, known, rise, bend = _under_cone(
+            self.z,
+            self.valid,
+            over + complex(columns - 1, rows - 1) / 2,
+            runs / self.pitch,
+            z,
+            span,
+        )
+        entry_z, ratio = min(entry_z, z), _travel_per_depth(optics)
+        nominal_z, radius = entry_z + (z - entry_z) * ratio, depth * float(abs(runs[-1]))
+        refusal = off_the_map(self.z.shape, self, target, z_above)
+        slope = rise / (span * self.pitch)
+        return Cone(z_above, entry_z, nominal_z, radius, 1 - known, ratio, refusal, slope, bend)
 
     def _faces(self, target: Point, optics: Optics) -> Faces:
         return Faces([self], (optics.n_immersion, optics.n_sample), target, optics)
@@ -148,7 +185,7 @@ class Interface(Model):
         return "" if method == "auto" else objection_to(self._faces(target, optics), method, cone)
 
     def wavefront(self, target: Point, optics: Optics, method: str, cone: Cone) -> Wavefront:
-        if method == "surface" or (method == "auto" and suits_surface(self, target, cone, optics)):
+        if method == "surface" or (method == "auto" and suits_surface(target, cone, optics)):
             return solve_surface(self, target, cone, optics)
         faces = self._faces(target, optics)
         moderate = optics.numerical_aperture <= 0.9 * min(faces.indices)

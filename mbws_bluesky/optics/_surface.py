@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from ._beam import Aperture
 from ._compute import FftBuffer, bilinear, f32, kernel, unit_phasor
-from ._cone import Cone, footprint
-from ._faces import HeightMap, height_at
+from ._cone import Cone
+from ._faces import HeightMap
 from ._values import Optics, Point
 from ._wavefront import Wavefront, conjugate
 
@@ -99,6 +99,7 @@ def _cut(
     """Windowed copies of exp(2πi·path). ``patches`` is viewed as real pairs."""
     size, width = path.shape[0], window.size
     for n in range(len(centres)):
+        patches[n] = 0
         top, left = centres[n, 0] - width // 2, centres[n, 1] - width // 2
         first, last = max(0, -left), min(width, size - left)
         for i in range(max(0, -top), min(width, size - top)):
@@ -138,6 +139,17 @@ def _paste(patches: NDArray, centres: NDArray, total: NDArray) -> None:
                 row[j] += patch[j]
 
 
+@kernel
+def _coarse_share(path: NDArray, in_pupil: NDArray) -> float:
+    """Of every fourth direction, the share whose path differs too much from a neighbour's."""
+    coarse = 0
+    for i in range(0, 4 * len(in_pupil), 4):
+        for j in range(0, 4 * len(in_pupil), 4):
+            step = max(abs(path[i + 1, j] - path[i, j]), abs(path[i, j + 1] - path[i, j]))
+            coarse += in_pupil[i // 4, j // 4] and step > LARGEST_STEP
+    return coarse / in_pupil.sum()
+
+
 def _rays(
     interface: HeightMap, target: Point, nominal_z: float, optics: Optics
 ) -> tuple[_Grid, NDArray, NDArray]:
@@ -146,9 +158,7 @@ def _rays(
     for size in GRID_SIZES:
         grid, out = _grid(optics, size), np.empty((2, size, size), f32)
         _trace(interface.z, interface.pitch, np.array(target), nominal_z, grid.sines, indices, out)
-        path, here = out[0], out[0, :-1:4, :-1:4]
-        steps = np.maximum(abs(path[1::4, :-1:4] - here), abs(path[:-1:4, 1::4] - here))
-        if np.mean(steps[grid.in_pupil] > LARGEST_STEP) < 0.01:
+        if _coarse_share(out[0], grid.in_pupil) < 0.01:
             break
     return grid, out[0], out[1]
 
@@ -161,7 +171,6 @@ def solve_surface(interface: HeightMap, target: Point, cone: Cone, optics: Optic
     strengths = optics.n_immersion / optics.wavelength / 2 * curvature
 
     patches = grid.patches()
-    patches.array.fill(0)
     pairs = patches.array.view(f32)
     _cut(path, grid.taper, grid.centres, grid.window, pairs)
     patches.forward()
@@ -186,7 +195,7 @@ def steepest_slope(optics: Optics) -> float:
     return min(0.5, 0.034 / step) * 0.75 / max(tangent, 0.5)
 
 
-def suits_surface(interface: HeightMap, target: Point, cone: Cone, optics: Optics) -> bool:
+def suits_surface(target: Point, cone: Cone, optics: Optics) -> bool:
     """Whether `surface` is sure to keep 0.99 of the signal: under a gentle surface, at usual NA."""
     step, depth = abs(optics.n_sample - optics.n_immersion), target[2] - cone.entry_z
     slope = cone.slope * max(depth / 350, 1) ** 0.5
@@ -194,7 +203,5 @@ def suits_surface(interface: HeightMap, target: Point, cone: Cone, optics: Optic
     fresnel = math.sqrt(optics.wavelength / max(depth, NEAR_FIELD)) / Aperture.for_step(optics).edge
     if step > 0.1 or depth > 600 or fresnel > 0.14 or slope > 0.42 * steepest_slope(optics):
         return False
-    points = footprint(target, depth, optics)[::8] + np.array([[0], [2], [-2], [2j], [-2j]])
-    z = height_at(interface, points.real, points.imag)
-    ripple = optics.k0 * step * math.sqrt(np.mean((z[1::2] + z[2::2] - 2 * z[0]) ** 2))
+    ripple = optics.k0 * step * cone.ripple
     return ripple < (0.3 if depth > 1.4 * NEAR_FIELD else 0.1)

@@ -3,13 +3,12 @@
 import asyncio
 import contextlib
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from bluesky.protocols import Configurable, Hints, Readable, Reading, SyncOrAsync
 from event_model import DataKey
-from numpy.typing import NDArray
 from ophyd import Component, Device, Kind, Signal
 from ophyd.device import Staged
 
@@ -19,17 +18,14 @@ from ..optics import Calibration, Optics
 from ..runs import find_calibration
 from ..store import data_key
 from ._connection import Connection
+from ._frames import Frames
 from ._front import Job, Worker
-from ._instruments import Scanner, Slm, suffixes
+from ._instruments import Scanner, suffixes
 from ._light import Held, Light
 from ._reach import TIMEOUT, Reach, merged
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker
-
-#: Seconds allowed to a lab's own SLM, and to its scanner beyond the pixels' time.
-_OWN_TIMEOUT = 60.0
-_LONGEST_FRAME = 14400.0
 
 
 class _Probe(Signal):
@@ -109,6 +105,7 @@ class Microscope(Device):
                 for key in rig.instruments
             }
             self._name_instruments({key: c.device for key, c in self._connections.items()})
+            self._frames = Frames(self.scanner, self.slm, self.channels, self._reach)
             self._light = opened.enter_context(contextlib.closing(self._guard_light()))
             self._worker = opened.enter_context(contextlib.closing(Worker(self)))
             self._opened = opened.pop_all()
@@ -182,11 +179,6 @@ class Microscope(Device):
         seed = next((seed for seed in seeds if seed is not None), None)
         return like.Provenance(rig=self._rig.name, simulated=bool(simulated), seed=seed)
 
-    def _frame_timeout(self) -> float:
-        if isinstance(self.scanner, Scanner):  # its own time-out, which names it, comes first
-            return self.scanner.driver.frame_timeout(self.scanner.scan()) + TIMEOUT
-        return _LONGEST_FRAME
-
     def _in_the_light(self, job: Callable[[Held, Callable[[], bool]], None], frames: int) -> Job:
         """Run ``job`` with what the instruments hold, and with what tells it of a pause."""
         asked_at = self._interruptions
@@ -212,7 +204,7 @@ class Microscope(Device):
                 raise
             self._after_frames(keep_open=self._reach.get(self.keep_open))
 
-        return self._worker.submit(lit_job, frames * self._frame_timeout() + TIMEOUT)
+        return self._worker.submit(lit_job, frames * self._frames.timeout() + TIMEOUT)
 
     def _after_frames(self, keep_open: bool) -> None:
         if self._staged is not Staged.yes:
@@ -232,29 +224,6 @@ class Microscope(Device):
             signal.put(value)
         return True
 
-    def _take_frame(self) -> None:
-        scanner, reach = self.scanner, self._reach
-        if isinstance(scanner, Scanner):
-            scanner.trigger_with(lambda: None).wait()  # the light is confirmed here instead
-        else:
-            timeout = _OWN_TIMEOUT + 3e-6 * reach.get(scanner.pixels) ** 2 * reach.get(
-                scanner.dwell
-            )
-            reach.finish(scanner, scanner.trigger, timeout)
-
-    def _frames(self, patterns: Iterable[NDArray[np.uint8]], channel: str) -> Iterator[NDArray]:
-        if isinstance(self.scanner, Scanner) and isinstance(self.slm, Slm):
-            # Straight to the drivers: two statuses would cost more than the reading.
-            scan, index = self.scanner.scan(), list(self.channels).index(channel)
-            for pattern in patterns:
-                self.slm.show(pattern)
-                yield self.scanner.acquire(scan)[index]
-        else:
-            for pattern in patterns:
-                self._reach.set(self.slm.pattern, pattern, _OWN_TIMEOUT)
-                self._take_frame()
-                yield np.asarray(self._reach.get(self.channels[channel].image))
-
     def _probe(self, probes: like.Probes) -> Job:
         channel = getattr(probes, "channel", next(iter(self.channels)))
         measure = getattr(probes, "measure", np.mean)
@@ -265,7 +234,7 @@ class Microscope(Device):
 
         def job(held: Held, interrupted: Callable[[], bool]) -> None:
             measures = []
-            for frame in self._frames(probes, channel):
+            for frame in self._frames.series(probes, channel):
                 if interrupted() or not (self._light.guarded or self._confirm(held, interrupted)):
                     return
                 measures.append(measure(frame))
@@ -277,7 +246,7 @@ class Microscope(Device):
         try:
             self._light.off()
         finally:
-            self._reach.set(self.scanner.parked, True, self._frame_timeout())
+            self._frames.park()
 
     def _make_safe(self) -> Job | None:
         """Close the shutter at once, and again behind any frame that was about to open it."""
@@ -289,7 +258,7 @@ class Microscope(Device):
                 at_once.wait()
             self._go_dark()
 
-        return self._wait_for(self._worker.submit(again, 2 * (self._frame_timeout() + TIMEOUT)))
+        return self._wait_for(self._worker.submit(again, 2 * (self._frames.timeout() + TIMEOUT)))
 
     def _wait_for(self, job: Job) -> Job | None:
         """Wait; or hand the job back, if this is the thread that the instruments need for it."""
@@ -303,11 +272,11 @@ class Microscope(Device):
 
     def trigger(self) -> Job:
         """Take a frame in every channel."""
-        return self._in_the_light(lambda *_: self._take_frame(), 1)
+        return self._in_the_light(lambda *_: self._frames.take(), 1)
 
     def stage(self) -> list[object] | Job:
         """Close the shutter. Staging twice is no error."""
-        closing = self._wait_for(self._worker.submit(self._light.off, self._frame_timeout()))
+        closing = self._wait_for(self._worker.submit(self._light.off, self._frames.timeout()))
         staged = [self] if self._staged is Staged.yes else super().stage()
         return closing or staged
 

@@ -70,13 +70,16 @@ class AxisDriver(Driver):
         """The measured position."""
 
     @abstractmethod
-    def _start(self, target: float) -> None: ...
+    def _start(self, target: float) -> None:
+        """Set off for ``target``, which is within the limits."""
 
     @abstractmethod
-    def _moving(self) -> bool: ...
+    def _moving(self) -> bool:
+        """Whether it is still on its way. Polled after ``_start``."""
 
     @abstractmethod
-    def _halt(self) -> None: ...
+    def _halt(self) -> None:
+        """Stop where it is. May be called from another thread."""
 
     def move(self, target: float) -> None:
         """Go to ``target`` and wait; raise unless the axis arrives."""
@@ -145,7 +148,8 @@ class ScannerDriver(Driver):
     initial_scan: Scan = Scan()
 
     @abstractmethod
-    def _acquire(self, scan: Scan) -> NDArray[np.uint16]: ...
+    def _acquire(self, scan: Scan) -> NDArray[np.uint16]:
+        """Take the frame for ``acquire``. ``scan`` has been checked."""
 
     @abstractmethod
     def park(self) -> None:
@@ -191,10 +195,11 @@ class PmtDriver(Driver):
 
     @abstractmethod
     def gain(self) -> float:
-        """The present gain."""
+        """The gain that it holds now, or NaN if that is unknown."""
 
     @abstractmethod
-    def _set_gain(self, gain: float) -> None: ...
+    def _set_gain(self, gain: float) -> None:
+        """Set a gain that is within the limits, and wait until it holds."""
 
     @abstractmethod
     def overloaded(self) -> bool:
@@ -220,10 +225,11 @@ class LaserDriver(Driver):
 
     @abstractmethod
     def power(self) -> float:
-        """The present power."""
+        """The power that it holds now, or NaN if that is unknown."""
 
     @abstractmethod
-    def _set_power(self, power: float) -> None: ...
+    def _set_power(self, power: float) -> None:
+        """Set a power that is within the limits, and wait until it holds."""
 
     @abstractmethod
     def shutter_open(self) -> bool:
@@ -254,7 +260,8 @@ class SlmDriver(Driver):
         self._pattern = np.zeros(shape, np.uint8)
 
     @abstractmethod
-    def _show(self, pattern: NDArray[np.uint8]) -> None: ...
+    def _show(self, pattern: NDArray[np.uint8]) -> None:
+        """Display a pattern that fits the panel, and wait for it to settle."""
 
     def check(self, pattern: NDArray) -> None:
         """Raise ValueError unless ``pattern`` fits the panel."""
@@ -290,7 +297,8 @@ class CameraDriver(Driver):
         """The present exposure."""
 
     @abstractmethod
-    def _set_exposure(self, exposure: float) -> None: ...
+    def _set_exposure(self, exposure: float) -> None:
+        """Set an exposure that is within the limits."""
 
     @abstractmethod
     def grab(self) -> NDArray[np.uint16]:
@@ -318,7 +326,8 @@ class SelectorDriver(Driver):
         """The present state."""
 
     @abstractmethod
-    def _select(self, state: str) -> None: ...
+    def _select(self, state: str) -> None:
+        """Change to one of the choices, and wait until it is there."""
 
     def check(self, state: str) -> None:
         """Raise ValueError unless ``state`` is one of the choices."""

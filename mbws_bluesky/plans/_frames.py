@@ -61,7 +61,8 @@ def _acquire(
         values = yield from _scanner_values(run)
         if average == 1:
             return values
-        lights.append([v for _, held in (yield from _light_values(run)) for v in held.values()])
+        light = yield from _light_values(run)
+        lights.append(np.array([value for _, held in light for value in held.values()]))
         if not np.allclose(lights[0], lights[-1], rtol=0.05, equal_nan=True):
             raise RuntimeError(
                 "The power or a gain changed between frames that were to be averaged, so they are "

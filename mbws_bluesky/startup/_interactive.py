@@ -91,6 +91,7 @@ def start(
         "LiveView": LiveView,
         **{"np": np, "plt": plt, "bp": bp, "bps": bps},
         **{name: getattr(microscope, name) for name in instruments if getattr(microscope, name)},
+        **{f"pmt_{name}": channel.pmt for name, channel in list(microscope.channels.items())[1:]},
         **{name: getattr(plans, name) for name in plans.__all__},
         **{function.__name__: function for function in (*stock, *readers, *reports, *files)},
     }

@@ -9,10 +9,12 @@ from bluesky.plan_stubs import mv, stage
 from bluesky.plans import count
 from bluesky.utils import FailedStatus
 
+from mbws_bluesky import drivers
 from mbws_bluesky.cli._instruments import check
 from mbws_bluesky.devices import Microscope
 from mbws_bluesky.drivers import InstrumentError, PmtDriver, read_rig
 from mbws_bluesky.drivers._simulated import SimulatedScanner
+from mbws_bluesky.protocols import MicroscopeLike
 from tests.bench import ROOT
 from tests.devices.rigs import SIMULATED, TWO, rig_file, rig_with
 
@@ -197,3 +199,20 @@ def test_a_store_that_cannot_be_read_does_not_break_introspection(opened):
     with pytest.warns(Warning) as caught:  # noqa: PT030
         assert dict(inspect.getmembers(microscope))["calibration"] is None
     assert any("calibration cannot be read" in str(warning.message) for warning in caught)
+
+
+def test_the_microscope_has_all_that_its_protocol_names(opened):
+    """mypy checks their types, but takes any name for granted on a class from untyped ophyd."""
+    names = {*MicroscopeLike.__annotations__, *vars(MicroscopeLike)}
+    microscope = opened(read_rig())
+    assert [name for name in names if name[0] != "_" and not hasattr(microscope, name)] == []
+
+
+def test_every_hook_is_documented():
+    page = (ROOT / "docs/drivers.md").read_text(encoding="utf-8")
+    for base in (getattr(drivers, name) for name in drivers.__all__ if name.endswith("Driver")):
+        for hook in base.__abstractmethods__:
+            assert f"**`{hook}(" in page
+            assert getattr(base, hook).__doc__, hook
+        settings = (key for kind in base.__mro__ for key in vars(kind).get("__annotations__", ()))
+        assert [key for key in settings if f"`{key}`" not in page] == []

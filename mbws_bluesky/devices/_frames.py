@@ -1,0 +1,55 @@
+"""Takes frames with our scanner and SLM or a lab's own. The light is the caller's concern."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..protocols import Channel, ScannerLike, SlmLike
+from ._instruments import Scanner, Slm
+from ._reach import TIMEOUT, Reach
+
+#: Seconds allowed to a lab's own SLM, and to its scanner beyond the pixels' time.
+_OWN_TIMEOUT = 60.0
+_LONGEST_FRAME = 14400.0
+
+
+@dataclass(frozen=True)
+class Frames:
+    scanner: ScannerLike
+    slm: SlmLike
+    channels: Mapping[str, Channel]
+    reach: Reach
+
+    def timeout(self) -> float:
+        """Longer than the scanner's own time-out, which names it. It asks no instrument."""
+        if isinstance(self.scanner, Scanner):
+            return self.scanner.driver.frame_timeout(self.scanner.scan()) + TIMEOUT
+        return _LONGEST_FRAME
+
+    def take(self) -> None:
+        """One frame, into the scanner's signals."""
+        scanner, reach = self.scanner, self.reach
+        if isinstance(scanner, Scanner):
+            scanner.trigger_with(interlock=lambda: None).wait()
+        else:
+            duration = 3e-6 * reach.get(scanner.pixels) ** 2 * reach.get(scanner.dwell)
+            reach.finish(scanner, scanner.trigger, _OWN_TIMEOUT + duration)
+
+    def series(self, patterns: Iterable[NDArray[np.uint8]], channel: str) -> Iterator[NDArray]:
+        """One channel's frame with each pattern."""
+        if isinstance(self.scanner, Scanner) and isinstance(self.slm, Slm):
+            # Straight to the drivers: two statuses would cost more than the reading.
+            scan, index = self.scanner.scan(), list(self.channels).index(channel)
+            for pattern in patterns:
+                self.slm.show(pattern)
+                yield self.scanner.acquire(scan)[index]
+        else:
+            for pattern in patterns:
+                self.reach.set(self.slm.pattern, pattern, _OWN_TIMEOUT)
+                self.take()
+                yield np.asarray(self.reach.get(self.channels[channel].image))
+
+    def park(self) -> None:
+        self.reach.set(self.scanner.parked, True, self.timeout())

@@ -4,16 +4,19 @@ from ._drift import REACH as DRIFT_REACH
 from ._drift import Match, SurfaceMatcher
 from ._geometry import find_beam_center, fit_calibration
 from ._hadamard import segment_layout
-from ._interface import FEWEST_FRAMES, frame_indices, reconstruct_interface
+from ._interface import FEWEST_FRAMES, Dye, frame_indices, reconstruct_interface
 from ._lag import fit_row_shift, measure_row_shift, remove_row_shift
 from ._peak import Peak, bright_places, fit_peak, image_shift
 from ._signal import find_bead, frame_signal, peak_position, sharpness
 from ._stack import Stack, pitch_of
+from ._survey import Preparation, Shape, SurveyFit, fit_survey
 
 __all__ = [
     "Stack",
+    "SurveyFit",
     "find_beam_center",
     "fit_calibration",
+    "fit_survey",
     "frame_signal",
     "measure_row_shift",
     "reconstruct_interface",

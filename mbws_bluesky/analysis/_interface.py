@@ -8,51 +8,17 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..optics import Interface, centred
-from ._sigmoid import Sigmoids, fit_sigmoids
+from ._columns import Edges, Feature, find_edges
+from ._face import Face, find_face, is_patchy
 from ._stack import Stack
+from ._step import fit_step
+
+Dye = Literal["above", "below", "sheet"]
 
 FEWEST_FRAMES = 5
-# With fewer usable columns than this, what was fitted is noise.
-LEAST_USABLE = 0.25
 COARSEST_STEP, COARSEST_PITCH = 3.5, 5.0
-_SIGN_OF_RISE = {"above": -1.0, "below": 1.0}
-
-
-def _usable(fits: Sigmoids, contrast: NDArray, z: NDArray, sign: float) -> NDArray:
-    """Columns with a clear edge, wholly inside the stack, that their neighbours agree with."""
-    rise = sign * fits.rise
-    usable = (rise > 3 * fits.residual) & (rise > 0.3 * contrast) & (rise < 2 * contrast)
-    usable &= (fits.edge - 2.5 * fits.width > z[0]) & (fits.edge + 2.5 * fits.width < z[-1])
-    # A bead that touches the surface would pass for dye, out to its dim rim.
-    usable &= ~ndimage.binary_dilation(fits.glare > 0.5 * contrast, np.ones((3, 3)))
-    if not usable.any():
-        return usable
-    # A dimmer one leaves a large residual, or widens the edge.
-    misfit, step = fits.residual / np.maximum(rise, 1e-6), np.median(np.diff(z))
-    usable &= misfit < 2.5 * np.median(misfit[usable]) + 0.02
-    usable &= fits.width < 2 * np.median(fits.width[usable]) + 0.1 * step
-    scatter = np.abs(fits.edge - ndimage.median_filter(fits.edge, 5, mode="nearest"))
-    return usable & (scatter < min(6 * np.median(scatter[usable]) + 0.3, 2 * max(step, 1.0)))
-
-
-def _smoothed(height: NDArray, sigma: float) -> NDArray:
-    """Gaussian smoothing, with the remainder smoothed and put back to keep the curvature."""
-    margin = int(6 * sigma) + 1
-    padded = np.pad(height, margin, "reflect", reflect_type="odd")
-    smooth = ndimage.gaussian_filter(padded, sigma, truncate=3)
-    smooth += ndimage.gaussian_filter(padded - smooth, sigma, truncate=3)
-    return smooth[margin:-margin, margin:-margin]
-
-
-def _filled(height: NDArray, known: NDArray) -> NDArray:
-    """Fill gaps from their rims, then let them take the curvature of their surroundings."""
-    if known.all():
-        return height
-    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-    filled = height[tuple(nearest)]
-    for sigma in (3.5, 3, 2.5, 2.5, 2, 2):
-        filled = np.where(known, height, _smoothed(filled, sigma))
-    return filled
+FEATURES: dict[Dye, Feature] = {"above": "fall", "below": "rise", "sheet": "peak"}
+_SEEN = {"above": "the dye above it", "below": "the dye below it", "sheet": "a bright sheet on it"}
 
 
 def frame_indices(stack: Stack, x: NDArray, y: NDArray) -> NDArray:
@@ -62,7 +28,8 @@ def frame_indices(stack: Stack, x: NDArray, y: NDArray) -> NDArray:
     return np.array([c * x + d * y + (rows - 1) / 2, a * x + b * y + (columns - 1) / 2])
 
 
-def _in_sample_axes(height: NDArray, valid: NDArray, stack: Stack) -> Interface:
+def _in_sample_axes(face: Face, stack: Stack) -> Interface:
+    height, valid = face
     if np.allclose(stack.frame_matrix * stack.pitch, np.eye(2)):
         return Interface(height, stack.pitch, valid)
     extent = np.abs(np.linalg.inv(stack.frame_matrix)) @ height.shape[::-1]
@@ -75,41 +42,107 @@ def _in_sample_axes(height: NDArray, valid: NDArray, stack: Stack) -> Interface:
     )
 
 
-def _refusal(stack: Stack, dye: str, share: float) -> ValueError:
-    other = "below" if dye == "above" else "above"
-    sign = _SIGN_OF_RISE[other]
-    if _usable(*fit_sigmoids(stack.data, stack.z, sign), stack.z, sign).mean() >= LEAST_USABLE:
+def _some_rows(stack: Stack) -> NDArray:
+    """Enough rows to tell what kind of stack this is."""
+    return np.unique(((np.arange(12) + 0.5) / 12 * stack.data.shape[1]).astype(int))
+
+
+def _glance(stack: Stack, dye: Dye) -> Edges:
+    """The edges in those rows, with as much blur as it takes to see most of them."""
+    for blur in (1, 2):
+        edges = find_edges(stack, FEATURES[dye], blur=blur, rows=_some_rows(stack))
+        if np.isfinite(edges.z).mean() > 0.5:
+            break
+    return edges
+
+
+def _is_defocus_cone(stack: Stack, top: Edges) -> bool:
+    """Whether the dark lies between two mirrored funnels. A body in dye bulges instead."""
+    bottom = find_edges(stack, "fall", upwards=True, rows=_some_rows(stack)).z
+    thickness, lag = bottom - top.z, max(1, bottom.shape[1] // 8)
+    bend = thickness[:, : -2 * lag] - 2 * thickness[:, lag:-lag] + thickness[:, 2 * lag :]
+    both = np.isfinite(thickness)
+    if np.isfinite(bend).sum() <= 0.2 * np.isfinite(top.z).sum():
+        return False
+    mirrored = (top.z + bottom)[both].std() < 0.3 * thickness[both].std()
+    return bool(mirrored and np.nanmedian(bend) > 0.25)
+
+
+def _confirms(edges: Edges, step: Face, stack: Stack, dye: Dye) -> bool:
+    """Whether a few rows, looked at without assuming an even dye, show the same face."""
+    rows = _some_rows(stack)
+    miss = (edges.z - step.height[rows])[step.valid[rows]]
+    if np.isfinite(miss).sum() <= 0.2 * miss.size:
+        return len(stack.z) < 12  # too short to look at in any other way
+    # Beads in a dark sample look like a few holes in it.
+    if is_patchy(edges, 0.04 if dye == "above" else 0.01):
+        return False
+    miss = miss[np.isfinite(miss)]
+    sags = np.mean(miss < -1) > 0.04 + np.mean(miss > 1) / 2
+    clipped = edges.at_ceiling[np.isfinite(edges.z)].mean() > 0.2
+    return not sags and not clipped and abs(np.median(miss)) < 0.15
+
+
+def _top_face(stack: Stack, dye: Dye) -> Face:
+    if dye == "sheet":
+        return find_face(stack, "peak")
+    edges = _glance(stack, dye)
+    if dye == "above" and _is_defocus_cone(stack, edges):
+        raise ValueError(
+            "No interface was found: the columns turn bright again below the dark, as a mirror "
+            "image of what lies above. That is light spreading from a focus, not a dye. Survey "
+            "with two-photon excitation or a pinhole, and check the channel."
+        )
+    step = fit_step(stack, -1.0 if dye == "above" else 1.0)
+    if not (step and _confirms(edges, step, stack, dye)):
+        return find_face(stack, FEATURES[dye])
+    if step.valid.mean() > 0.9:
+        return step
+    # The rest of the field may be empty, or only too steep for the sigmoids.
+    face = find_face(stack, FEATURES[dye])
+    agrees = face.valid & (np.abs(step.height - face.height) < 0.5)
+    if agrees.sum() < 0.95 * face.valid.sum():
+        return face
+    return Face(step.height, step.valid | agrees)
+
+
+def _refusal(stack: Stack, dye: Dye) -> ValueError:
+    edges = _glance(stack, dye)
+    found = np.isfinite(edges.z)
+    missing = f"No interface was found between z = {stack.z[0]:g} and {stack.z[-1]:g} µm"
+    if found.any() and edges.at_ceiling[found].mean() > 0.3:
         return ValueError(
-            f"No interface with the dye {dye} it was found, but there is one with the dye {other}. "
-            f"If the frames run towards the objective, reverse z; else set dye to '{other}'."
+            f"{missing}: the stain saturates the detector, which moves its edge. Lower the power "
+            "or the gain."
+        )
+    for other in FEATURES:
+        if other != dye and find_face(stack, FEATURES[other]).valid.any():
+            reverse = (
+                "If the frames run towards the objective, use --reverse-z (reverse_z); else set"
+            )
+            return ValueError(
+                f"{missing} with {_SEEN[dye]}, but there is one with {_SEEN[other]}. "
+                f"{'Set' if 'sheet' in (dye, other) else reverse} dye to '{other}'."
+            )
+    if found.mean() > 0.25:
+        return ValueError(
+            f"{missing}: the stain's edges do not line up on one. It may be too sparse, too dim "
+            "or too coarsely sampled. Use more light and voxels of about 1 µm, and start the "
+            "stack above the sample."
         )
     return ValueError(
-        f"No interface was found between z = {stack.z[0]:g} and {stack.z[-1]:g} µm: only "
-        f"{share:.0%} of the columns step between dye and dark. Centre the stack on the sample's "
-        "surface, and check the dye, the channel and the shutter."
+        f"{missing}: only {found.mean():.0%} of the columns have an edge. Centre the stack on the "
+        "sample's surface, and check the dye, the channel and the shutter."
     )
 
 
-def reconstruct_interface(stack: Stack, *, dye: Literal["above", "below"] = "above") -> Interface:
-    """Find the sample's surface in a survey stack.
+def check_dye(dye: str) -> None:
+    if dye not in tuple(FEATURES):
+        raise ValueError(f"dye must be 'above', 'below' or 'sheet', not {dye!r}.")
 
-    Beads are suppressed, a sigmoid is fitted to every column, and its inflection is the surface.
-    The map is then put on the sample's axes with the stack's ``frame_matrix``.
 
-    Parameters
-    ----------
-    stack
-        Frames that span the surface, with a few to spare on both sides.
-    dye
-        Which side is bright: ``"above"`` (the immersion medium) or ``"below"`` (the sample).
-
-    Raises
-    ------
-    ValueError
-        If the stack holds no interface.
-    """
-    if dye not in _SIGN_OF_RISE:
-        raise ValueError(f"dye must be 'above' or 'below', not {dye!r}.")
+def _check(stack: Stack, dye: Dye) -> None:
+    check_dye(dye)
     if len(stack.z) < FEWEST_FRAMES or min(stack.data.shape[1:]) < 2:
         raise ValueError(
             f"A survey needs at least {FEWEST_FRAMES} frames of 2 × 2 pixels; "
@@ -117,23 +150,53 @@ def reconstruct_interface(stack: Stack, *, dye: Literal["above", "below"] = "abo
         )
     if stack.data.dtype.kind == "f" and not all(np.isfinite(frame).all() for frame in stack.data):
         raise ValueError("The stack holds NaN or infinity. Replace those with the background.")
-    sign = _SIGN_OF_RISE[dye]
-    fits, contrast = fit_sigmoids(stack.data, stack.z, sign)
-    usable = _usable(fits, contrast, stack.z, sign)
-    if usable.mean() < LEAST_USABLE:
-        raise _refusal(stack, dye, float(usable.mean()))
 
+
+def _accepted(face: Face, stack: Stack, dye: Dye) -> Interface:
+    if not face.valid.any():
+        raise _refusal(stack, dye)
     z_step = float(np.median(np.diff(stack.z)))
     if z_step > COARSEST_STEP or stack.pitch > COARSEST_PITCH:
         warnings.warn(
             f"Voxels of {stack.pitch:.1f} µm across and {z_step:.1f} µm deep are too coarse for an "
             "accurate interface, and 0.3 µm of error costs about 8% of the signal. Use about 1 µm.",
-            stacklevel=2,
+            stacklevel=3,
         )
-    # The standard error of an inflection point, for a typical column, sets the smoothing.
-    errors = fits.residual * np.sqrt(6 * fits.width * z_step)
-    noise = float(np.median(errors[usable] / np.abs(fits.rise[usable])))
-    height = _smoothed(_filled(fits.edge, usable), min(14 * noise, 3.0))
-    # A gap the size of a bead is as good as measured; a lone column that fitted is not.
-    valid = ndimage.gaussian_filter(usable.astype(np.float32), 4) > 0.25
-    return _in_sample_axes(height, valid, stack)
+    return _in_sample_axes(face, stack)
+
+
+def reconstruct_interface(stack: Stack, *, dye: Dye = "above") -> Interface:
+    """Find the sample's surface in a survey stack.
+
+    The map is put on the sample's axes with the stack's ``frame_matrix``. Its ``valid`` is True
+    where the height can be trusted to about 0.3 µm.
+
+    Parameters
+    ----------
+    stack
+        Frames that span the surface, with a few to spare on both sides.
+    dye
+        What is bright: ``"above"`` (the immersion medium), ``"below"`` (the sample, evenly or in
+        patches) or ``"sheet"`` (a thin layer on the surface).
+
+    Raises
+    ------
+    ValueError
+        If the stack holds no interface that can be trusted.
+    """
+    _check(stack, dye)
+    return _accepted(_top_face(stack, dye), stack, dye)
+
+
+def reconstruct_layer(stack: Stack, dye: Dye) -> tuple[Interface, Interface]:
+    """Both faces of a layer that is bright, dark or between two sheets, as they appear."""
+    _check(stack, dye)
+    top, bottom = (find_face(stack, FEATURES[dye], upwards=upwards) for upwards in (False, True))
+    upper = _accepted(top, stack, dye)
+    bottom = bottom._replace(valid=bottom.valid & top.valid & (bottom.height > top.height + 1))
+    if bottom.valid.sum() < 0.25 * top.valid.sum():
+        raise ValueError(
+            f"The layer's top lies at z = {upper.mean_z:.1f} µm, but no lower face was found down "
+            f"to z = {stack.z[-1]:g} µm. Survey a few frames past it, or use shape='surface'."
+        )
+    return upper, _in_sample_axes(bottom, stack)

@@ -1,6 +1,6 @@
 """A sigmoid fitted to every column of a stack (the paper's supplement C)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,12 +28,12 @@ class Sigmoids(NamedTuple):
 
 
 @inline
-def _median3(a: Any, b: Any, c: Any) -> Any:
+def _median3(a: float, b: float, c: float) -> float:
     return max(min(a, b), min(max(a, b), c))
 
 
 @inline
-def _logistic(x: Any) -> Any:
+def _logistic(x: np.float32) -> np.float32:
     """1 / (1 + exp(−x)), from a series squared five times, so that loops vectorise."""
     y = min(max(x, f32(-16)), f32(16)) * f32(-1 / 32)
     e = f32(1) + y * (f32(1) + y * (f32(1 / 2) + y * (f32(1 / 6) + y * f32(1 / 24))))
@@ -43,7 +43,7 @@ def _logistic(x: Any) -> Any:
 
 
 @kernel
-def _low_pass(band: Any, row: int, columns: Any) -> None:
+def _low_pass(band: NDArray, row: int, columns: NDArray) -> None:
     """A 3 × 3 median of medians, which removes small beads, as ``columns[x, z]``."""
     line = np.empty(len(columns), f32)
     for k in range(band.shape[0]):
@@ -59,7 +59,7 @@ def _low_pass(band: Any, row: int, columns: Any) -> None:
 
 
 @kernel
-def _best_step(y: Any, sign: float) -> tuple[int, float, float]:
+def _best_step(y: NDArray, sign: float) -> tuple[int, float, float]:
     """The two-level step that fits best: the first frame past it, and the two levels."""
     total, before, best, found = 0.0, 0.0, -np.inf, (1, 0.0, 0.0)
     for k in range(y.size):
@@ -74,7 +74,9 @@ def _best_step(y: Any, sign: float) -> tuple[int, float, float]:
 
 
 @kernel
-def _refine(z: Any, y: Any, edge: float, base: float, rise: float, step: float) -> Any:
+def _refine(
+    z: NDArray, y: NDArray, edge: float, base: float, rise: float, step: float
+) -> tuple[float, ...]:
     """Damped Gauss-Newton. The base is eliminated, which leaves a 3 × 3 system."""
     rate, n, rr = 1 / max(0.6, step / 2), y.size, f32(0)
     for _ in range(12):
@@ -97,17 +99,19 @@ def _refine(z: Any, y: Any, edge: float, base: float, rise: float, step: float) 
         u = (p * (d * f - e * e) - b * (q * f - e * t) + c * (q * e - d * t)) / det
         v = (a * (q * f - e * t) - p * (b * f - e * c) + c * (b * t - q * c)) / det
         w = (a * (d * t - q * e) - b * (b * t - q * c) + p * (b * e - d * c)) / det
-        shift = min(max(-v / (rise * rate), -1.5 / rate), 1.5 / rate)
-        growth = min(max(w / (rise * rate), -0.4), 0.6)
+        shift: float = min(max(float(-v / (rise * rate)), -1.5 / rate), 1.5 / rate)
+        growth: float = min(max(float(w / (rise * rate)), -0.4), 0.6)
         edge, rate = edge + shift, min(max(rate * (1 + growth), 0.02 / step), 6 / step)
-        base, rise = base + (r - s * u - g * v - h * w) / n, rise + u
+        base, rise = float(base + (r - s * u - g * v - h * w) / n), float(rise + u)
         if abs(shift) < 0.005 * step and abs(growth) < 0.03:
             break
     return edge, 1 / rate, base, rise, np.sqrt(rr / n)
 
 
 @kernel
-def _fit_band(band: Any, z: Any, ceiling: Any, sign: float, reach: int, out: Any) -> None:
+def _fit_band(
+    band: NDArray, z: NDArray, ceiling: NDArray, sign: float, reach: int, out: NDArray
+) -> None:
     columns, capped = np.empty((ceiling.shape[1], z.size), f32), np.empty(z.size, f32)
     for i in range(ceiling.shape[0]):
         _low_pass(band, i, columns)

@@ -1,0 +1,84 @@
+"""Surfaces from other stains than dye in the water, and the honesty of `valid`."""
+
+import numpy as np
+import pytest
+
+from mbws_bluesky.analysis import Stack, reconstruct_interface
+from tests.analysis.stacks import SAMPLES, SCOPES, Scope, error_of
+
+
+@pytest.mark.parametrize(
+    ("sample", "least_valid"),
+    [
+        ("even stain", 0.97),
+        ("85% of blobs", 0.95),
+        ("50% of blobs", 0.75),
+        ("85% of cells", 0.95),
+        ("50% of cells", 0.75),
+        ("sheet", 0.95),
+        ("sheet over cells", 0.95),
+        ("worm", 0.75),
+        ("dark worm", 0.75),
+        ("small ball", 0.65),
+        ("spheroid", 0.75),
+        ("spheroid of cells", 0.6),
+    ],
+)
+def test_the_surface_is_found(sample, least_valid):
+    share, error = error_of(sample, Scope())
+    assert share > least_valid
+    assert error < 0.25
+
+
+@pytest.mark.parametrize("number", range(len(SAMPLES)), ids=list(SAMPLES))
+def test_what_is_valid_is_right_on_other_microscopes(number):
+    """benchmarks/stains.py tries every sample on every microscope."""
+    settings = list(SCOPES.values())[1 + number % (len(SCOPES) - 1)]
+    _, error = error_of(list(SAMPLES)[number], Scope(seed=number, **settings))
+    assert error < 0.3
+
+
+def test_a_worm_is_found_in_a_field_ten_times_as_wide():
+    scope = Scope(pixels=200, depth=36)
+    top, bottom = scope.ball(10, at=(0, 50), along=10)
+    found = reconstruct_interface(Stack(*scope.image(scope.stain(top, bottom))), dye="below")
+    assert found.valid.sum() > 0.6 * np.isfinite(top).sum()
+    assert np.sqrt(np.mean((found.z - top)[found.valid] ** 2)) < 0.25
+
+
+def test_uneven_steps_are_allowed_for():
+    scope = Scope(pixels=48, step=0.5)
+    height = scope.rough()
+    frames, z, pitch = scope.image(scope.sheet(height))
+    kept = np.cumsum(np.resize([1, 2, 3, 2], 55))
+    found = reconstruct_interface(Stack(frames[kept], z[kept], pitch), dye="sheet")
+    assert np.sqrt(np.mean((found.z - height)[found.valid] ** 2)) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("sample", "dye", "settings", "message"),
+    [
+        ("sheet", "below", {}, "Set dye to 'sheet'"),
+        ("even stain", "sheet", {}, "Set dye to 'below'"),
+        ("worm", "above", {}, "set dye to 'below'"),
+        ("50% of blobs", "sheet", {}, "No interface was found"),
+        ("whole cells", "below", {}, "do not line up"),
+        ("dye", "above", {"photons": 100, "ceiling": 50}, "saturates"),
+        ("even stain", "below", {"photons": 100, "ceiling": 50, "background": 0}, "saturates"),
+    ],
+)
+def test_a_stack_that_would_mislead_is_refused(sample, dye, settings, message):
+    scope = Scope(pixels=64, **settings)
+    stain, _, _ = SAMPLES[sample](scope)
+    with pytest.raises(ValueError, match=message):
+        reconstruct_interface(Stack(*scope.image(stain)), dye=dye)
+
+
+@pytest.mark.parametrize("noise", [False, True])
+@pytest.mark.parametrize("dye", ["above", "below", "sheet"])
+def test_light_that_spreads_from_a_focus_is_no_interface(dye, noise):
+    z, y, x = np.ogrid[-25:25, -48:48, -48:48]
+    data = np.where(np.hypot(x, y) < 2 * np.abs(z) + 2, 10, 1).astype(np.uint8)
+    data = np.random.default_rng(0).poisson(5.0 * data) if noise else data
+    with pytest.raises(ValueError, match="turn bright again" if dye == "above" else "No interface"):
+        reconstruct_interface(Stack(data, z.ravel(), 1.0), dye=dye)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ..files import read_toml
 from ..optics import Optics
-from ..simulation import Simulation, VirtualMicroscope
+from ..simulation import Simulation, VirtualMicroscope, sample_class
 from ._base import Driver, ScannerDriver
 from ._options import Table, checked_options, refuse_unknown, settings, table_of, takes, takes_any
 from ._registry import INSTRUMENTS, Registry
@@ -190,7 +190,10 @@ def read_rig(
     given = dict(instruments or {})
     if path is None:
         tables = {name: {"driver": "simulated"} for name in INSTRUMENTS}
-        return _parse({"format": FORMAT, **tables}, Path(), "sim", given, simulation)
+        optics = {"n_sample": sample_class(simulation.get("sample")).n_sample}
+        return _parse(
+            {"format": FORMAT, "optics": optics, **tables}, Path(), "sim", given, simulation
+        )
     path = Path(path)
     document = read_toml(path)
     try:

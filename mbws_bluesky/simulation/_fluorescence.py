@@ -1,4 +1,4 @@
-"""The light that beads and dye give, in photons per µs at the reference power."""
+"""The light that the specimen and the stain give, in photons per µs at the reference power."""
 
 import math
 from dataclasses import replace
@@ -7,7 +7,6 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
-from scipy.special import ndtr
 
 from ..optics import (
     Optics,
@@ -21,18 +20,18 @@ from ..optics import (
     solve,
 )
 from ._frame import Frame
-from ._sample import SLIDE_Z, SURFACE_Z, Sample, bead_slide, inside
+from ._living import sample_class
+from ._sample import AXIAL_SIGMA, SLIDE_Z, Stain, bead_slide, inside
 from ._settings import Simulation
+from ._tissue import Tissue
 
 # Chosen once, so that the uncorrected signal at 42 µm is the paper's 4,800 counts.
 BEAD_BRIGHTNESS = 265.0
 SLIDE_BRIGHTNESS = 100.0
-DYE_BRIGHTNESS = 5.0
 ATTENUATION = 0.004
 VIGNETTING_RADIUS = 550.0
 # The rms half-width of a 500 nm sphere.
 BEAD_SIGMA = 0.25 / 5**0.5
-AXIAL_SIGMA = 1.9 / 2.355
 # A frame wider than this, µm, holds too many beads to solve one by one.
 WIDEST_SOLVED_FRAME = 130.0
 
@@ -45,14 +44,14 @@ class Fluorescence:
     """
 
     def __init__(self, settings: Simulation, optics: Optics) -> None:
-        self.sample = Sample(settings.sample, settings.seed)
+        self.sample = sample_class(settings.sample)(settings.sample, settings.seed)
         self._slide = bead_slide(settings.seed)
-        self._solver, self._optics = settings.solver, optics
+        self._solver = self.sample.solver if settings.solver == "surface" else settings.solver
+        self._optics = optics
         self._bleaching = settings.bleaching * 1e-6
         #: The share of its brightness that each bead has left, once it has lost some.
         self._unbleached: dict[Point, float] = {}
         self._travel_per_depth = float(focal_shift_ratio(optics, optics.n_sample))
-        self._spread_per_depth = 0.05 if settings.sample == "rough" else 0.018
 
         step = np.linalg.inv(settings.M)
         axes = step / math.sqrt(abs(np.linalg.det(step)))
@@ -68,20 +67,24 @@ class Fluorescence:
         self._transmission = lru_cache(maxsize=2048)(self._solve)
         self._dye_view = lru_cache(maxsize=1)(self._dye_geometry)
         self._view = lru_cache(maxsize=1)(self._bead_views)
+        self._tissue = None
+        if settings.specimen == "cells":
+            geometry = self._grid, axes / self._stretch, self._kz
+            self._tissue = Tissue(self.sample, optics, *geometry, self._transmission)
 
     def _solve(self, bead: Point) -> NDArray:
         """The bead's t(k) with the piezo at zero, attenuation included."""
-        surface, optics = self.sample.surface, self._optics
-        cone = light_cone(surface, bead, optics)
-        wavefront = solve(surface, bead, optics, self._solver, cone)
-        loss = math.exp(-ATTENUATION * (bead[2] - cone.entry_z) / 4)
+        model, optics = self.sample.model, self._optics
+        cone = light_cone(model, bead, optics)
+        wavefront = solve(model, bead, optics, self._solver, cone)
+        loss = math.exp(-ATTENUATION * max(bead[2] - cone.entry_z - self.sample.wall, 0) / 4)
         return wavefront.transmission_at(self.kx, self.ky, 0.0) * np.float32(loss)
 
     def _beads(self, frame: Frame, on_slide: bool, reach: float, margin: float) -> NDArray:
         top, bottom = frame.focal_range
         if on_slide:
             return inside(self._slide, *frame.box(margin, top - reach, bottom + reach))
-        top, bottom = SURFACE_Z + (frame.focal_range - SURFACE_Z) / self._travel_per_depth
+        top, bottom = self.sample.focused_z(frame.focal_range, self._optics)
         return self.sample.beads(*frame.box(margin, top - reach, bottom + reach))
 
     def _bleach(self, bead: Point, photons: float) -> float:
@@ -98,7 +101,7 @@ class Fluorescence:
     ) -> tuple[NDArray, list[tuple]]:
         """The defocus; and per bead, the pixels that it can light, its t(k) and the waves there."""
         # A bead's light is computed as far as an uncorrected focus spreads, in whole µm.
-        spread = 0 if on_slide else round(self._spread_per_depth * max(frame.z - SURFACE_Z, 0))
+        spread = 0 if on_slide else self.sample.spread(frame.z)
         reach = min(3 + tilt + spread, 0.45 * self._grid.period / self._stretch)
         beads, views = self._beads(frame, on_slide, 6.0 + lens + 1.2 * spread, reach), []
         across, down = frame.pitches
@@ -151,8 +154,10 @@ class Fluorescence:
     def _sketched_beads(self, frame: Frame, on_slide: bool, dose: float) -> NDArray:
         """Beads as spots that dim with depth like an uncorrected focus, whatever the SLM shows."""
         beads = self._beads(frame, on_slide, 4.0, 0.0)
-        depth = np.zeros(len(beads)) if on_slide else beads[:, 2] - SURFACE_Z
+        under, lift = self.sample.top + self.sample.wall, self.sample.lift(self._optics)
+        depth = np.zeros(len(beads)) if on_slide else beads[:, 2] - under
         defocus = beads[:, 2] - depth * (1 - self._travel_per_depth) - frame.z
+        defocus -= 0.0 if on_slide else lift
         defocus -= frame.sag(beads[:, 0], beads[:, 1])
         position = frame.pixel_of(beads)
         pixel = np.rint(position).astype(int)
@@ -167,18 +172,18 @@ class Fluorescence:
         np.add.at(image, (pixel[seen, 1], pixel[seen, 0]), peak[seen])
         return image
 
-    def _dye_geometry(self, frame: Frame) -> tuple[NDArray, NDArray]:
-        """The piezo's z that puts each pixel on the surface, and the vignetting there."""
+    def _dye_geometry(self, frame: Frame) -> tuple[Stain, NDArray, NDArray]:
+        """The stain in each pixel, how much deeper the focus lies there, and the vignetting."""
         x, y = frame.positions()
         off_axis = np.hypot(x + frame.stage[0], y + frame.stage[1])
-        height = self.sample.height(x, y) - frame.sag(x, y)
-        return height, np.exp(-((off_axis / VIGNETTING_RADIUS) ** 2))
+        vignetting = np.exp(-((off_axis / VIGNETTING_RADIUS) ** 2))
+        return self.sample.stain(x, y, self._optics), frame.sag(x, y), vignetting
 
     def dye(self, frame: Frame, on_slide: bool) -> NDArray | float:
-        if on_slide or frame.focal_range[0] > self.sample.deepest + 5 * AXIAL_SIGMA:
+        if on_slide or frame.focal_range[0] > self.sample.stained_to:
             return 0.0
-        height, vignetting = self._dye_view(replace(frame, z=0.0))
-        return DYE_BRIGHTNESS * vignetting * ndtr((height - frame.z) / AXIAL_SIGMA)
+        stain, sag, vignetting = self._dye_view(replace(frame, z=0.0))
+        return vignetting * stain(frame.z + sag)
 
     def specimen(self, frame: Frame, on_slide: bool, pupil: NDArray, exposure: float) -> NDArray:
         """``pupil`` is the field at (kx, ky), scaled so that its magnitudes sum to one.
@@ -186,6 +191,9 @@ class Fluorescence:
         ``exposure`` is the µs at the reference power that give a pixel's dose.
         """
         brightness = SLIDE_BRIGHTNESS if on_slide else BEAD_BRIGHTNESS
-        if frame.pitch * frame.pixels > WIDEST_SOLVED_FRAME:
+        wide = frame.pitch * frame.pixels > WIDEST_SOLVED_FRAME
+        if self._tissue and not on_slide:
+            return self._tissue.sketched(frame) if wide else self._tissue.solved(frame, pupil)
+        if wide:
             return brightness * self._sketched_beads(frame, on_slide, brightness * exposure)
         return brightness * self._solved_beads(frame, on_slide, pupil, brightness * exposure)

@@ -8,15 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from ..optics import (
-    REFERENCE_PIXELS,
-    Interface,
-    Optics,
-    phasor,
-    pupil_pixels,
-    serial_blas,
-    zernike_sum,
-)
+from ..optics import REFERENCE_PIXELS, Model, Optics, phasor, pupil_pixels, serial_blas, zernike_sum
 from ._detector import Detector
 from ._fluorescence import Fluorescence
 from ._frame import Frame
@@ -82,9 +74,9 @@ class VirtualMicroscope:
         return Fluorescence(self.settings, self.true_optics)
 
     @property
-    def true_surface(self) -> Interface:
+    def true_surface(self) -> Model:
         """For tests and scoring only."""
-        return self._fluorescence.sample.surface
+        return self._fluorescence.sample.model
 
     def _beam(self, columns: NDArray, rows: NDArray) -> NDArray:
         column, row = self.settings.beam_center

@@ -1,13 +1,16 @@
 """The virtual sample: a rough surface with dye above it and beads below."""
 
 import itertools
+from collections.abc import Callable
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import map_coordinates
+from scipy.special import ndtr
 
-from ..optics import Interface
+from ..optics import Interface, Model, Optics, focal_shift_ratio
 
 #: rms height and correlation length of each preset, µm.
 PRESETS = {"paper": (2.5, 30.0), "rough": (5.0, 20.0), "flat": (0.0, 30.0)}
@@ -16,7 +19,12 @@ SURFACE_Z = 35.0
 SLIDE_Z = SURFACE_Z + 1.3
 #: 25 beads in one of the paper's sub-stacks, per µm³.
 BEAD_DENSITY = 25 / (25.6 * 25.6 * 21.7)
+DYE_BRIGHTNESS = 5.0
+AXIAL_SIGMA = 1.9 / 2.355
 _CELL = 64.0
+
+#: A stain's photons per µs in each pixel, given the focus's z there in pure immersion medium.
+Stain = Callable[[NDArray], NDArray]
 
 
 def rough_surface(
@@ -40,31 +48,71 @@ def rough_surface(
 
 
 class Sample:
-    """Everything is in the sample's own coordinates, which move with the stage."""
+    """A preset's rough surface under dye; and the base of the samples with more media.
+
+    Everything is in the sample's own coordinates, which move with the stage.
+    """
+
+    #: The index that the built-in rig states for it.
+    n_sample: ClassVar[float] = Optics().n_sample
+    #: The z of its top, and the thickness and index of what lies between that and the specimen.
+    top, wall, n_wall = SURFACE_Z, 0.0, 1.5
+    #: The fastest solver that is accurate for it.
+    solver = "surface"
 
     def __init__(self, preset: str, seed: int) -> None:
-        self._preset, self._seed = preset, seed
+        self._preset, self.seed = preset, seed
         self._cells: dict[tuple[int, ...], NDArray] = {}
 
     @cached_property
     def surface(self) -> Interface:
-        return rough_surface(*PRESETS[self._preset], width=1024, seed=self._seed)
+        return rough_surface(*PRESETS[self._preset], width=1024, seed=self.seed)
 
     @cached_property
-    def deepest(self) -> float:
-        return float(self.surface.z.max())
+    def model(self) -> Model:
+        return self.surface
 
     def height(self, x: NDArray, y: NDArray) -> NDArray:
+        """The z under which the specimen lies."""
         middle = (len(self.surface.z) - 1) / 2
         index = np.array([y, x]) / self.surface.pitch + middle
         return map_coordinates(self.surface.z, index, order=1, mode="nearest")
 
+    def holds(self, points: NDArray) -> NDArray:
+        """Which points the specimen can lie at."""
+        return points[:, 2] > self.height(points[:, 0], points[:, 1]) + 0.25
+
+    def lift(self, optics: Optics) -> float:
+        """How much shallower the wall makes the specimen appear, µm."""
+        return self.wall * (1 - float(focal_shift_ratio(optics, self.n_wall)))
+
+    def focused_z(self, piezo: NDArray | float, optics: Optics) -> NDArray:
+        """About where in the specimen the focus lies."""
+        under = self.top + self.wall
+        return under + (piezo + self.lift(optics) - under) / focal_shift_ratio(
+            optics, optics.n_sample
+        )
+
+    def spread(self, z: float) -> int:
+        """How far an uncorrected focus spreads with the piezo at ``z``, in whole µm."""
+        return round((0.05 if self._preset == "rough" else 0.018) * max(z - SURFACE_Z, 0))
+
+    def stain(self, x: NDArray, y: NDArray, optics: Optics) -> Stain:
+        """What a survey sees in the pixels at (x, y)."""
+        height = self.height(x, y)
+        return lambda z: DYE_BRIGHTNESS * ndtr((height - z) / AXIAL_SIGMA)
+
+    @cached_property
+    def stained_to(self) -> float:
+        """The piezo's z past which the stain is dark."""
+        return float(self.surface.z.max()) + 5 * AXIAL_SIGMA
+
     def _cell(self, index: tuple[int, ...]) -> NDArray:
         """Beads are drawn cell by cell, so that they do not depend on where one looks first."""
         if index not in self._cells:
-            rng = np.random.default_rng([self._seed, 1, *(i + 2**20 for i in index)])
+            rng = np.random.default_rng([self.seed, 1, *(i + 2**20 for i in index)])
             beads = (rng.random((rng.poisson(BEAD_DENSITY * _CELL**3), 3)) + index) * _CELL
-            self._cells[index] = beads[beads[:, 2] > self.height(beads[:, 0], beads[:, 1]) + 0.25]
+            self._cells[index] = beads[self.holds(beads)]
         return self._cells[index]
 
     def beads(self, low: NDArray, high: NDArray) -> NDArray:
@@ -77,7 +125,8 @@ class Sample:
 
 
 def inside(points: NDArray, low: NDArray, high: NDArray) -> NDArray:
-    return points[((points >= low) & (points <= high)).all(axis=1)]
+    """The rows whose first three numbers lie in a box."""
+    return points[((points[:, :3] >= low) & (points[:, :3] <= high)).all(axis=1)]
 
 
 def bead_slide(seed: int) -> NDArray:

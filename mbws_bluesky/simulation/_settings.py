@@ -7,6 +7,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ._sample import PRESETS
+
 _RANGES = {
     "slm_span": (0, 8),
     "slm_crosstalk": (0, 5),
@@ -58,7 +60,7 @@ class Simulation:
     """Defaults are the paper's instrument. docs/simulator.md explains each key."""
 
     seed: int = 0
-    sample: Literal["paper", "rough", "flat"] = "paper"
+    sample: Literal["paper", "rough", "flat", "window", "skull", "tube", "spheroid"] = "paper"
     solver: Literal["surface", "wpm", "bpm"] = "surface"
     noise: bool = True
     realtime: bool = False
@@ -89,12 +91,15 @@ class Simulation:
     laser_noise: float = 0.0
     read_noise: float = 12.0
     stray_light: float = 0.0125
+    specimen: Literal["beads", "cells"] = "beads"
 
     def __post_init__(self) -> None:
         if self.seed < 0:
             raise ValueError(f"seed must be 0 or more, not {self.seed}.")
         if 0 in (*self.scanner_pitch, *self.slm_scale) or self.slm_gamma <= 0:
             raise ValueError("scanner_pitch, slm_scale and slm_gamma must not be zero.")
+        if self.solver == "bpm" and self.sample not in PRESETS:
+            raise ValueError(f"solver 'bpm' cannot solve the sample {self.sample!r}: use 'wpm'.")
         for name, (low, high) in _RANGES.items():
             if not low <= (value := getattr(self, name)) <= high:
                 raise ValueError(f"{name} must be from {low:g} to {high:g}, not {value:g}.")

@@ -27,6 +27,7 @@ ARGUMENTS = {
     "refine": ([300], {"zernikes": [5, 6], "keep": True}),
     "survey": ([], {"center": 30}),
     "wide_field": ([250], {"power": 30}),
+    "before_and_after": ([[50, 80]], {"frames": 3}),
     "time_lapse": ([[[0, 0, 50], [5, 5, 80]], 10, 30], {"detectors": ["piezo"]}),
     "correct_at": ([120], {"x": 3}),
     "fit_model": ([[200, 300]], {"fit": ["index"]}),

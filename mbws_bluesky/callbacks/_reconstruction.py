@@ -1,4 +1,4 @@
-"""From a survey's documents to its interface."""
+"""From a survey's documents to its model of the sample."""
 
 from concurrent.futures import Future, ThreadPoolExecutor
 
@@ -6,8 +6,8 @@ import numpy as np
 from event_model import DocumentRouter, Event, EventDescriptor, RunStart, RunStop
 from numpy.typing import NDArray
 
-from ..analysis import Stack, pitch_of, reconstruct_interface
-from ..optics import Interface
+from ..analysis import Stack, SurveyFit, pitch_of
+from ..optics import Model
 from ..runs import Description, describe_start
 
 
@@ -19,12 +19,16 @@ class InterfaceReconstructor(DocumentRouter):
     Attributes
     ----------
     future : concurrent.futures.Future
-        The `Interface` of the latest survey or imported stack, or the error that the fit raised.
+        The model of the latest survey or imported stack, or the error that the fit raised. It is
+        an `Interface`, unless the survey was given another ``shape``.
+    fit : SurveyFit or None
+        The same with its residual, once ``future`` has its result.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.future: Future[Interface] = Future()
+        self.future: Future[Model] = Future()
+        self.fit: SurveyFit | None = None
         self.future.set_exception(ValueError("This callback has not been given a survey yet."))
         self._uid, self._run = "", Description()
         self._primary: set[str] = set()
@@ -34,7 +38,7 @@ class InterfaceReconstructor(DocumentRouter):
         run = describe_start(doc)
         if run.kind == "survey" or (run.kind == "stack" and not run.settings):  # or imported
             self._uid, self._run = doc["uid"], run
-            self.future, self._primary, self._frames = Future(), set(), {}
+            self.future, self.fit, self._primary, self._frames = Future(), None, set(), {}
 
     def descriptor(self, doc: EventDescriptor) -> None:
         if self._frames is not None and doc["name"] == "primary":
@@ -46,7 +50,7 @@ class InterfaceReconstructor(DocumentRouter):
             if len(self._frames) == self._run.num_points:
                 frames, self._frames = list(self._frames.values()), None
                 worker = ThreadPoolExecutor(1, thread_name_prefix="mbws-reconstruction")
-                worker.submit(_fit, self._run, frames, self.future)
+                worker.submit(self._fit, self._run, frames, self.future)
                 worker.shutdown(wait=False)
         return doc
 
@@ -56,15 +60,15 @@ class InterfaceReconstructor(DocumentRouter):
             self.future.set_exception(ValueError(f"The survey ended after {progress}."))
             self._frames = None
 
-
-def _fit(
-    run: Description, frames: list[tuple[float, NDArray]], future: "Future[Interface]"
-) -> None:
-    try:
-        z, images = zip(*frames, strict=True)
-        matrix = np.array(run.frame_matrix)
-        stack = Stack(np.array(images), np.array(z), pitch_of(matrix), matrix)
-        seen = reconstruct_interface(stack, dye=run.dye or "above")
-        future.set_result(run.calibration.true_interface(seen) if run.calibration else seen)
-    except Exception as error:
-        future.set_exception(error)
+    def _fit(
+        self, run: Description, frames: list[tuple[float, NDArray]], future: "Future[Model]"
+    ) -> None:
+        try:
+            z, images = zip(*frames, strict=True)
+            matrix = np.array(run.frame_matrix)
+            fit = run.fit(Stack(np.array(images), np.array(z), pitch_of(matrix), matrix))
+            if future is self.future:
+                self.fit = fit
+            future.set_result(fit.model)
+        except Exception as error:
+            future.set_exception(error)

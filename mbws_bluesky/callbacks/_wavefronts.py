@@ -5,7 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from event_model import DocumentRouter, Event, RunStart, RunStop
 from numpy.typing import NDArray
 
-from ..optics import Interface, Model, Point, Wavefront, slm_pattern, solve
+from ..optics import Model, Point, Wavefront, slm_pattern, solve
 from ..runs import Description, describe_start
 from ._reconstruction import InterfaceReconstructor
 
@@ -26,7 +26,7 @@ class WavefrontComputer(DocumentRouter):
     def __init__(self, model: Model | InterfaceReconstructor) -> None:
         super().__init__()
         self._source = model
-        self._model: Model | Future[Interface] | None = None
+        self._model: Model | Future[Model] | None = None
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="mbws-wavefronts")
         self._futures: dict[int, Future[Result]] = {}
         self._run = Description()
@@ -44,7 +44,7 @@ class WavefrontComputer(DocumentRouter):
         """The same by the target's (x, y, z); None if the run does not list it."""
         return self.future(self._indices[target]) if target in self._indices else None
 
-    def _compute(self, model: "Model | Future[Interface]", run: Description, index: int) -> Result:
+    def _compute(self, model: "Model | Future[Model]", run: Description, index: int) -> Result:
         if not (run.targets and run.optics and run.calibration):
             raise ValueError("The run that this callback follows has no calibration.")
         sample: Model = model.result() if isinstance(model, Future) else model

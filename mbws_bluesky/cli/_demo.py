@@ -1,5 +1,6 @@
 """``mbws demo``."""
 
+import enum
 import json
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,6 +17,14 @@ _REDUCED: dict[str, Any] = {
 }
 
 
+class Sample(enum.StrEnum):
+    paper = "paper"
+    window = "window"
+    skull = "skull"
+    tube = "tube"
+    spheroid = "spheroid"
+
+
 def demo(
     out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the results.")] = Path(
         "mbws-demo"
@@ -27,22 +36,38 @@ def demo(
     rig: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Default: the simulated microscope.")
     ] = None,
+    sample: Annotated[
+        Sample, typer.Option(help="Rehearse on cells in another simulated sample.")
+    ] = Sample.paper,
 ) -> None:
     """Run the paper's experiment: calibrate, survey, compare."""
+    if sample != Sample.paper and (paper or rig):
+        raise ValueError(
+            f"--sample {sample} is a rehearsal on the built-in simulated microscope, and takes no "
+            f"--paper or --rig. For your own rig, start from the script plans/{sample}.py."
+        )
     say("Starting the microscope...")
     from ..drivers import read_rig
     from ..plans import paper_experiment
     from ..startup import Session
     from ..store import open_runs
+    from ._samples import REHEARSALS
 
-    described = read_rig(rig) if seed is None else read_rig(rig, seed=seed)
+    simulation: dict[str, Any] = {} if seed is None else {"seed": seed}
+    if rehearsal := REHEARSALS.get(sample):
+        simulation |= {"sample": sample.value, "specimen": "cells"}
+    described = read_rig(rig, **simulation)
     with Session(out / "store", described) as session:
         if seed is not None and session.microscope.provenance()["seed"] != seed:
             raise ValueError(
                 "--seed applies to a microscope that is simulated in this process. For a simulated "
                 "IOC, start it with `mbws ioc --seed`."
             )
-        uids: Any = session.RE(paper_experiment(session.microscope, **({} if paper else _REDUCED)))
+        if rehearsal:
+            plan = rehearsal.plan(session.microscope)
+        else:
+            plan = paper_experiment(session.microscope, **({} if paper else _REDUCED))
+        uids: Any = session.RE(plan)
         say("Writing the report...")
         _write_results(open_runs(out / "store")[uids[-1]], out)
 
@@ -51,8 +76,8 @@ def _write_results(run: Any, out: Path) -> None:
     from ..report import depth_profile, write_report
     from ..runs import describe
 
-    about, profile = describe(run), depth_profile(run)[["none", "feedback", "model"]]
-    advantage = profile["model"] / profile[["none", "feedback"]].max(axis=1)
+    about, profile = describe(run), depth_profile(run).filter(["none", "feedback", "model"])
+    advantage = profile["model"] / profile.drop(columns="model").max(axis=1)
     summary = {
         "format": 1,
         "depths_um": profile.index.tolist(),
@@ -71,7 +96,8 @@ def _write_results(run: Any, out: Path) -> None:
 
     origin = f"simulated, seed {about.seed}" if about.simulated else f"rig {about.rig}"
     print(f"\nSignal of each sub-stack's brightest frame, counts at the starting gain ({origin})\n")
-    print(f"{'depth µm':>9}{'none':>10}{'feedback':>10}{'model':>10}{'model / best other':>21}")
+    names = "".join(f"{name:>10}" for name in profile)
+    print(f"{'depth µm':>9}{names}{'model / best other':>21}")
     for (depth, row), ratio in zip(profile.iterrows(), advantage, strict=True):
         print(f"{depth:9.0f}" + "".join(f"{signal:10.0f}" for signal in row) + f"{ratio:20.1f}×")
     print(f"\nReport:  {out / 'report.html'}\nSummary: {out / 'summary.json'}")

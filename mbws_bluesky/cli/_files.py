@@ -20,6 +20,16 @@ if TYPE_CHECKING:
 class Dye(enum.StrEnum):
     above = "above"
     below = "below"
+    sheet = "sheet"
+
+
+class Shape(enum.StrEnum):
+    surface = "surface"
+    plane = "plane"
+    window = "window"
+    layer = "layer"
+    tube = "tube"
+    sphere = "sphere"
 
 
 class ImageFormat(enum.StrEnum):
@@ -46,7 +56,13 @@ Time = Annotated[int | None, _option("The time point to read, from 0. Default: t
 Position = Annotated[int | None, _option("The position, scene or image to read, from 0.")]
 Variable = Annotated[str | None, _option("The array to read, in .mat or HDF5.", "NAME")]
 Axes = Annotated[str | None, _option("The array's axes, of t, p, c, z, y, x: as in zcyx.")]
-DyeSide = Annotated[Dye, _option("Which side of the interface is bright.")]
+DyeSide = Annotated[Dye, _option("What is bright: either side of the surface, or a sheet on it.")]
+SampleShape = Annotated[Shape, _option("The model to fit. A surface is any map of heights.")]
+Wall = Annotated[float | None, _option("The thickness of a window (170) or a tube's wall, µm.")]
+WallIndex = Annotated[float | None, _option("The index of that glass (1.52), or of the layer.")]
+Aperture = Annotated[float, _option("The objective's numerical aperture.")]
+ImmersionIndex = Annotated[float, _option("The immersion medium's index.")]
+SampleIndex = Annotated[float, _option("The sample's index.")]
 CalibrationFile = Annotated[
     Path | None, _option("Orients the stack, and gives SLM images.", "FILE")
 ]
@@ -106,7 +122,7 @@ def correct(
     ] = None,
     targets: Annotated[Path | None, _option("A CSV or .mat with columns x, y, z.", "FILE")] = None,
     depth: Annotated[
-        bool, typer.Option("--depth", help="Count the targets' z from the mean interface.")
+        bool, typer.Option("--depth", help="Count the targets' z from the model's top.")
     ] = False,
     out: Annotated[Path, _option("A new or empty folder for the results.", "DIR")] = Path(
         "mbws-correction"
@@ -116,15 +132,18 @@ def correct(
     image_format: Annotated[ImageFormat, _option("Of the SLM images.")] = ImageFormat.png,
     lut: Annotated[Path | None, _option("The SLM's phase-response table.", "FILE")] = None,
     flatness: Annotated[Path | None, _option("The SLM's flatness map.", "FILE")] = None,
-    method: Annotated[Method, _option("The solver.")] = Method.surface,
+    method: Annotated[Method, _option("The solver.")] = Method.auto,
     wavelength: Annotated[float, _option("In vacuum, µm.")] = 0.804,
-    na: Annotated[float, _option("The objective's numerical aperture.")] = 0.8,
-    n_immersion: Annotated[float, _option("The immersion medium's index.")] = 1.33,
-    n_sample: Annotated[float, _option("The sample's index.")] = 1.41,
+    na: Aperture = 0.8,
+    n_immersion: ImmersionIndex = 1.33,
+    n_sample: SampleIndex = 1.41,
     channel: Channel = 0,
     pitch: Pitch = None,
     z_step: ZStep = None,
     dye: DyeSide = Dye.above,
+    shape: SampleShape = Shape.surface,
+    wall: Wall = None,
+    n_wall: WallIndex = None,
     reverse_z: ReverseZ = False,
     time: Time = None,
     position: Position = None,
@@ -143,11 +162,12 @@ def correct(
     import numpy as np
 
     from .. import files
-    from ..analysis import frame_indices, reconstruct_interface
+    from ..analysis import Preparation, frame_indices
     from ..offline import Panel, write_correction
     from ..optics import Optics, as_point, compute_wavefronts, require_coverage
 
     optics = Optics(wavelength, na, n_immersion, n_sample)
+    prepared = Preparation(dye.value, shape.value, wall, n_wall)
     points = ([target] if target else []) + (files.read_targets(targets) if targets else [])
     geometry = files.read_calibration(calibration) if calibration else None
     panel = Panel(geometry, optics, lut, flatness, image_format.value) if geometry else None
@@ -169,17 +189,16 @@ def correct(
     print(_voxels(survey), flush=True)
 
     say("Fitting the interface and computing...")
-    interface = reconstruct_interface(survey, dye=dye.value)
-    points = [(x, y, z + depth * interface.mean_z) for x, y, z in points]
+    fit = prepared.fit(survey, optics)
+    points = [(x, y, z + depth * fit.model.surface_z) for x, y, z in points]
     for point in points:
-        require_coverage(interface, as_point(point), optics)
-    wavefronts = compute_wavefronts(interface, points, optics, method.value)
+        require_coverage(fit.model, as_point(point), optics)
+    wavefronts = compute_wavefronts(fit.model, points, optics, method.value)
     say("Writing...")
     md = {"source": stack.name, "dye": dye.value, "method": method.value}
-    write_correction(out, survey, interface, wavefronts, panel, md)
+    write_correction(out, survey, prepared, fit, wavefronts, panel, md)
 
-    roughness = interface.z[interface.valid].std()
-    print(f"Interface: mean z {interface.mean_z:.2f} µm, {roughness:.2f} µm rms.")
+    print(f"Interface: {fit.summary}")
     for number, wavefront in enumerate(wavefronts[:10], start=1):
         place = "({:g}, {:g}, {:g})".format(*wavefront.target)
         row, column = frame_indices(survey, *map(np.array, wavefront.target[:2]))
@@ -202,17 +221,25 @@ def import_(
     pitch: Pitch = None,
     z_step: ZStep = None,
     dye: DyeSide = Dye.above,
+    shape: SampleShape = Shape.surface,
+    wall: Wall = None,
+    n_wall: WallIndex = None,
     reverse_z: ReverseZ = False,
     time: Time = None,
     position: Position = None,
     variable: Variable = None,
     axes: Axes = None,
+    na: Aperture = 0.8,
+    n_immersion: ImmersionIndex = 1.33,
+    n_sample: SampleIndex = 1.41,
 ) -> None:
     """Store your own stack as a run, and print its uid."""
     from .. import files
     from ..offline import import_stack
+    from ..optics import Optics
     from ..store import StoreWriter
 
+    optics = Optics(numerical_aperture=na, n_immersion=n_immersion, n_sample=n_sample)
     geometry = files.read_calibration(calibration) if calibration else None
     field = _field(geometry, zoom, pitch)
     say(f"Reading {stack}...")
@@ -233,7 +260,14 @@ def import_(
     with StoreWriter(store) as writer:
         try:
             uid = import_stack(
-                frames, writer, dye=dye.value if survey else None, md={"source": stack.name}
+                frames,
+                writer,
+                dye=dye.value if survey else None,
+                shape=shape.value,
+                wall=wall,
+                n_wall=n_wall,
+                optics=optics,
+                md={"source": stack.name},
             )
         except ValueError as error:
             error.add_note("For a stack that is not a survey, add --no-survey.")

@@ -23,9 +23,12 @@ Seed = Annotated[int | None, typer.Option(min=0, help="Seed of the simulated sam
 
 
 class Method(enum.StrEnum):
+    auto = "auto"
     surface = "surface"
     wpm = "wpm"
     bpm = "bpm"
+    rays = "rays"
+    hybrid = "hybrid"
 
 
 def say(message: str) -> None:

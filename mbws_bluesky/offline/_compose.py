@@ -3,21 +3,20 @@
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Literal
 
 import event_model
 import numpy as np
 
-from ..analysis import Stack, reconstruct_interface
+from ..analysis import Dye, Preparation, Shape, Stack, SurveyFit
 from ..callbacks import Callback
-from ..optics import Calibration, Interface, Model, Wavefront, slm_pattern
+from ..optics import Calibration, Model, Optics, Wavefront, slm_pattern
 from ..runs import (
     Description,
     Event,
     Stream,
     describe_field,
-    model_event,
     pupil_phase,
+    survey_events,
     wavefront_event,
 )
 
@@ -48,7 +47,10 @@ def _origin(md: Metadata, *keys: str) -> Description:
 
 
 def record_stack(
-    stack: Stack, callback: Callback, interface: Interface | None, md: Metadata
+    stack: Stack,
+    callback: Callback,
+    md: Metadata,
+    survey: tuple[Preparation, Optics, SurveyFit] | None = None,
 ) -> str:
     full_scale = np.iinfo(stack.data.dtype).max if stack.data.dtype.kind in "iu" else np.inf
     frames: Iterable[Event] = (
@@ -62,14 +64,15 @@ def record_stack(
         }
         for image, z in zip(stack.data, stack.z, strict=True)
     )
-    about = _origin(md, *["dye"] * (interface is not None))
+    about = _origin(md)
     about = replace(
         about, kind="stack", frame_matrix=stack.frame_matrix.tolist(), num_points=len(stack.z)
     )
     streams: dict[Stream, Iterable[Event]] = {"primary": frames}
-    if interface is not None:
-        about = replace(about, kind="survey", provides="interface")
-        streams["interface"] = [model_event(interface)]
+    if survey is not None:
+        prepared, optics, fit = survey
+        about = replace(about, kind="survey", provides="interface", optics=optics, **vars(prepared))
+        streams |= {stream: [event] for stream, event in survey_events(fit).items()}
     return _compose(callback, about, {"plan_name": "import_stack", **md}, streams)
 
 
@@ -77,7 +80,11 @@ def import_stack(
     stack: Stack,
     callback: Callback,
     *,
-    dye: Literal["above", "below"] | None = "above",
+    dye: Dye | None = "above",
+    shape: Shape = "surface",
+    wall: float | None = None,
+    n_wall: float | None = None,
+    optics: Optics | None = None,
     md: Metadata | None = None,
 ) -> str:
     """Turn a stack into a run, so that callbacks and queries work on it. Returns its uid.
@@ -89,16 +96,16 @@ def import_stack(
     callback
         Gets the documents; usually a `StoreWriter`.
     dye
-        For a survey, the bright side of the interface, which is reconstructed and stored too.
-        None for any other stack.
+        For a survey, what is bright. Its model is fitted and stored too. None for any other stack.
+    shape, wall, n_wall, optics
+        As for `fit_survey`.
     md
         Metadata for the run.
     """
     if dye is None:
-        return record_stack(stack, callback, None, dict(md or {}))
-    return record_stack(
-        stack, callback, reconstruct_interface(stack, dye=dye), {**(md or {}), "dye": dye}
-    )
+        return record_stack(stack, callback, md or {})
+    prepared, optics = Preparation(dye, shape, wall, n_wall), optics or Optics()
+    return record_stack(stack, callback, md or {}, (prepared, optics, prepared.fit(stack, optics)))
 
 
 def record_wavefronts(

@@ -8,19 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.io import savemat
 
-from ..analysis import Stack, frame_indices
+from ..analysis import Preparation, Stack, SurveyFit, frame_indices
 from ..files import read_flatness, read_lut, write_csv, write_slm_image
-from ..optics import (
-    Calibration,
-    Interface,
-    Optics,
-    Pupil,
-    Wavefront,
-    check_panel,
-    panel_levels,
-    slm_pattern,
-)
+from ..optics import Calibration, Optics, Pupil, Wavefront, check_panel, panel_levels, slm_pattern
 from ..report import write_report
+from ..runs import model_event
 from ..store import StoreWriter
 from ._compose import record_stack, record_wavefronts
 
@@ -70,14 +62,18 @@ def _write_arrays(stem: Path, **arrays: ArrayLike) -> None:
 def write_correction(
     folder: Path,
     stack: Stack,
-    interface: Interface,
+    prepared: Preparation,
+    fit: SurveyFit,
     wavefronts: Sequence[Wavefront],
     panel: Panel | None,
     md: dict[str, str],
 ) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    _write_arrays(folder / "interface", z=interface.z, valid=interface.valid, pitch=interface.pitch)
-    pupil = Pupil(wavefronts[0].optics, PHASE_SAMPLES)
+    seen, model, optics = fit.faces[0], fit.model, wavefronts[0].optics
+    _write_arrays(folder / "interface", z=seen.z, valid=seen.valid, pitch=seen.pitch)
+    if model is not seen:
+        savemat(folder / "model.mat", model_event(model), do_compression=True)
+    pupil = Pupil(optics, PHASE_SAMPLES)
     for number, wavefront in enumerate(wavefronts, start=1):
         phase = np.where(pupil.inside, wavefront.phase_at(pupil.kx, pupil.ky), np.nan)
         place: dict[str, ArrayLike] = {"target": wavefront.target, "nominal_z": wavefront.nominal_z}
@@ -94,7 +90,7 @@ def write_correction(
         "x_um": x.tolist(),
         "y_um": y.tolist(),
         "z_um": z.tolist(),
-        "depth_um": (z - interface.mean_z).tolist(),
+        "depth_um": (z - model.surface_z).tolist(),
         "objective_um": [wavefront.nominal_z for wavefront in wavefronts],
         "survey_column": column.tolist(),
         "survey_row": row.tolist(),
@@ -102,9 +98,7 @@ def write_correction(
     write_csv(folder / "targets.csv", table)
 
     with StoreWriter(folder / "store") as writer:
-        survey_md = {"source": md["source"], "dye": md["dye"]}
-        md = md | {"survey_uid": record_stack(stack, writer, interface, survey_md)}
-        uid = record_wavefronts(
-            wavefronts, writer, interface, panel.calibration if panel else None, md
-        )
+        survey = record_stack(stack, writer, {"source": md["source"]}, (prepared, optics, fit))
+        calibration = panel.calibration if panel else None
+        uid = record_wavefronts(wavefronts, writer, model, calibration, md | {"survey_uid": survey})
         write_report(writer.db[uid], folder / "report.html")

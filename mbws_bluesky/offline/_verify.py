@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from ..analysis import reconstruct_interface
 from ..optics import LEVELS, Calibration, IndexVolume, Model, as_point, slm_pattern, solve
 from ..runs import (
     COMPUTED,
@@ -20,7 +19,6 @@ from ..runs import (
     length,
     model_in,
     pupil_phase,
-    read_interface,
     read_model,
     survey_of,
     survey_stack,
@@ -44,15 +42,31 @@ class Check:
     detail: str
 
 
+def _compared(what: str, stored: Model, again: Model) -> Check:
+    """By the largest rms difference of any map or figure, in µm."""
+    fields, largest = again.to_fields(), 0.0
+    held = stored.to_fields()
+    for name, value in held.items():
+        if np.shape(other := fields.get(name, ())) != np.shape(value):
+            return Check(what, False, f"{name} has shape {np.shape(other)}, not {np.shape(value)}")
+        if not name.startswith("valid"):
+            # A tube's axis counts by how far it is off 100 µm along; a map, where it was measured.
+            difference = np.subtract(other, value) * (100 if name == "axis" else 1)
+            if name.startswith("height"):
+                difference = difference[np.asarray(held[name.replace("height", "valid")])]
+            largest = max(largest, float(np.sqrt(np.mean(difference**2))))
+    return Check(what, largest <= HEIGHT_TOLERANCE, f"{largest:.4f} µm rms")
+
+
 def _refit(survey: "Header", about: Description) -> tuple[Model, Check]:
-    stored, what = read_interface(survey), f"interface of run {survey.start['uid'][:8]}"
-    again = reconstruct_interface(survey_stack(survey), dye=about.dye or "above")
-    if about.calibration:
-        again = about.calibration.true_interface(again)
-    if again.z.shape != stored.z.shape:
-        return again, Check(what, False, f"shape {again.z.shape}, not {stored.z.shape}")
-    difference = float(np.sqrt(np.mean((again.z - stored.z)[stored.valid] ** 2)))
-    return again, Check(what, difference <= HEIGHT_TOLERANCE, f"{difference:.4f} µm rms")
+    stored = read_model(survey)
+    name = "interface" if about.shape == "surface" else about.shape
+    what, stack = f"{name} of run {survey.start['uid'][:8]}", survey_stack(survey)
+    try:
+        again = about.fit(stack).model
+    except ValueError as error:
+        return stored, Check(what, False, f"its frames are refused. {error}")
+    return again, _compared(what, stored, again)
 
 
 class _Models:

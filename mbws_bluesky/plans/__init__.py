@@ -1,5 +1,6 @@
 """Bluesky plans. Each takes the microscope first, checks its whole range, and leaves it safe."""
 
+from ._before_and_after import before_and_after
 from ._calibration import calibrate, measure_lag
 from ._feedback import feedback, hadamard_feedback
 from ._fit import fit_model
@@ -15,6 +16,7 @@ from ._time_lapse import time_lapse
 from ._troubleshooting import troubleshoot
 
 __all__ = [
+    "before_and_after",
     "calibrate",
     "compare",
     "correct_at",

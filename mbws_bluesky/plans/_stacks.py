@@ -6,11 +6,11 @@ import numpy as np
 from bluesky.protocols import Readable
 from numpy.typing import NDArray
 
-from ..analysis import FEWEST_FRAMES
+from ..analysis import FEWEST_FRAMES, Dye, Preparation, Shape
 from ..callbacks import InterfaceReconstructor
-from ..optics import Interface, phase_pattern
+from ..optics import Model, phase_pattern
 from ..protocols import MicroscopeLike, Survey
-from ..runs import model_event
+from ..runs import survey_events
 from . import _checks as check
 from ._inputs import CalibrationGiven, needed_calibration
 from ._run import Metadata, Run, planned, this_run
@@ -84,13 +84,16 @@ def survey(
     width: float = 500.0,
     pixels: int = 512,
     average: int = 1,
-    dye: str = "above",
+    dye: Dye = "above",
+    shape: Shape = "surface",
+    wall: float | None = None,
+    n_wall: float | None = None,
     calibration: CalibrationGiven = None,
     channel: str | None = None,
     detectors: Sequence[Readable] | None = None,
     md: Metadata = None,
-) -> Plan[Interface | None]:
-    """Image the sample's surface and reconstruct the interface, which later plans then use.
+) -> Plan[Model | None]:
+    """Image the sample's surface and fit a model of it, which later plans then use.
 
     Parameters
     ----------
@@ -105,7 +108,10 @@ def survey(
     average
         Frames averaged at each z.
     dye
-        Which side of the interface is bright: "above" or "below".
+        What is bright: "above" (the immersion medium), "below" (the sample) or a thin "sheet".
+    shape, wall, n_wall
+        As for ``fit_survey``: a "surface", "plane", "window", "layer", "tube" or "sphere"; the
+        thickness of its glass, µm; and the index of that glass or of the layer.
     calibration
         A Calibration or its run's uid. Default: the rig's latest.
     channel
@@ -116,8 +122,7 @@ def survey(
         Metadata for the run.
     """
     run = yield from this_run()
-    if dye not in ("above", "below"):
-        raise ValueError(f"dye must be 'above' or 'below', not {dye!r}.")
+    prepared = Preparation(dye, shape, wall, n_wall)
     known = needed_calibration(microscope, calibration)
     num, pixels = check.count("frames", frames, FEWEST_FRAMES), check.count("pixels", pixels)
     center = run.found["piezo"] if center is None else check.number("center", center)
@@ -126,9 +131,9 @@ def survey(
     zoom = known.zoom_for(check.positive("width", width))
     scan = check.scannable(run, zoom=zoom, pixels=pixels, offset_x=0.0, offset_y=0.0)
     run.uses(known, zoom, pixels)
-    run.declare(kind="survey", provides="interface", dye=dye)
+    run.declare(kind="survey", provides="interface", **vars(prepared))
     run.callbacks.append(reconstructor := InterfaceReconstructor())
-    found: list[Interface] = []
+    found: list[Model] = []
     # A survey needs only the calibration's geometry, and so may be taken at another wavelength.
     corrected = known.system_correction and known.wavelength == microscope.optics.wavelength
     sharpest = phase_pattern(known, microscope.optics) if corrected else run.flat
@@ -141,7 +146,9 @@ def survey(
         yield from sweep
         if not run.preview:
             found.append((yield from result_of(microscope, reconstructor.future)))
-            yield from run.emit("interface", **model_event(found[0]))
+            assert reconstructor.fit is not None
+            for stream, event in survey_events(reconstructor.fit).items():
+                yield from run.emit(stream, **event)
 
     yield from run.execute(body(), blind=True)
     if found:

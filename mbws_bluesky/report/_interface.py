@@ -1,5 +1,6 @@
 """How the interface was found: the counterpart of the paper's figure on the reconstruction."""
 
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,9 +10,9 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
-from ..analysis import Stack, frame_indices
-from ..optics import Interface, Model, Optics, centred
-from ..runs import frame_matrix, frame_table, survey_rows
+from ..analysis import Stack, SurveyFit, frame_indices
+from ..optics import Interface, Layers, Model, Optics, Shells, centred
+from ..runs import frame_matrix, frame_table, survey_of, survey_rows
 from ._drawing import COLOURS, extent, limits, new_figure, scale_bar
 from ._frames import each
 
@@ -44,10 +45,11 @@ def _sigmoid(z: NDArray, counts: NDArray, edge: float, at: NDArray) -> NDArray:
     return base + rise * special.expit((at - edge) / width)
 
 
-def _draw_column(axes: Axes, z: NDArray, counts: NDArray, edge: float) -> None:
+def _draw_column(axes: Axes, z: NDArray, counts: NDArray, edge: float, sigmoid: bool) -> None:
     fine = np.linspace(z[0], z[-1], 400)
     axes.plot(z, counts, "o", color=COLOURS["none"], markersize=3)
-    axes.plot(fine, _sigmoid(z, np.nan_to_num(counts), edge, fine), color=_FIT)
+    if sigmoid:
+        axes.plot(fine, _sigmoid(z, np.nan_to_num(counts), edge, fine), color=_FIT)
     axes.axvline(edge, color=_FIT, linestyle=":")
     axes.set(xlabel="z (µm)", ylabel="Counts")
     axes.spines[["top", "right"]].set_visible(False)
@@ -66,13 +68,36 @@ def _draw_height(figure: Figure, axes: Axes, interface: Interface, x: NDArray, y
     figure.colorbar(image, label="z of the interface (µm)")
 
 
-def interface_figure(interface: Interface, optics: Optics, survey: "Header | None") -> Figure:
-    """The height map and index model; given the survey, also its counts and a column's fit."""
+def _axes_of(interface: Interface) -> tuple[NDArray, NDArray, int, int]:
+    """Its x and y, and the measured row and column that are nearest to the optical axis."""
     y, x = (centred(size, interface.pitch) for size in interface.z.shape)
     x, y = x + interface.origin[0], y + interface.origin[1]
     rows, columns = np.nonzero(interface.valid)
     nearest = np.argmin(np.hypot(x[columns], y[rows]))
-    row, column = rows[nearest], columns[nearest]
+    return x, y, rows[nearest], columns[nearest]
+
+
+def _draw_survey(
+    figure: Figure, axes: Axes, survey: "Header", faces: Sequence[Interface]
+) -> tuple[NDArray, NDArray]:
+    x, y, row, _ = _axes_of(faces[0])
+    z, counts = _cross_section(survey, x, y[row])
+    image = axes.pcolormesh(x, z, counts, cmap="gray", **limits(counts, 99.8))
+    for face in faces:
+        axes.plot(x, np.where(face.valid[row], face.z[row], np.nan), color=_FIT, lw=1.2)
+    axes.set(xlabel="x (µm)", ylabel="z (µm)", ylim=(z[-1], z[0]))
+    figure.colorbar(image, label="Counts")
+    return z, counts
+
+
+def _letter(panels: Iterable[Axes], titles: Sequence[str]) -> None:
+    for axes, letter, title in zip(panels, "abcd", titles, strict=False):
+        axes.set_title(f"{letter}   {title}", loc="left", fontsize=11)
+
+
+def interface_figure(interface: Interface, optics: Optics, survey: "Header | None") -> Figure:
+    """The height map and index model; given the survey, also its counts and a column's fit."""
+    x, y, row, column = _axes_of(interface)
     line = interface.z[row]
     z_range = line.min() - 10, line.max() + 10
 
@@ -85,14 +110,12 @@ def interface_figure(interface: Interface, optics: Optics, survey: "Header | Non
             f"Column at x = {round(x[column])} µm",
             *titles,
         ]
-        z, counts = _cross_section(survey, x, y[row])
-        image = grid[0, 0].pcolormesh(x, z, counts, cmap="gray", **limits(counts, 99.8))
-        grid[0, 0].plot(x, np.where(interface.valid[row], line, np.nan), color=_FIT, lw=1.2)
+        z, counts = _draw_survey(figure, grid[0, 0], survey, [interface])
         grid[0, 0].axvline(x[column], color="#56b4e9", linestyle="--", lw=1)
         z_range = z[0], z[-1]
-        grid[0, 0].set(xlabel="x (µm)", ylabel="z (µm)", ylim=z_range[::-1])
-        figure.colorbar(image, label="Counts")
-        _draw_column(grid[0, 1], z, counts[:, column], line[column])
+        about = survey_of(survey)
+        sheet = about is not None and about.dye == "sheet"
+        _draw_column(grid[0, 1], z, counts[:, column], line[column], sigmoid=not sheet)
 
     fine, step = np.linspace(*z_range, 240, retstep=True)
     share = np.clip((fine[:, None] - line) / step + 0.5, 0, 1)
@@ -102,12 +125,59 @@ def interface_figure(interface: Interface, optics: Optics, survey: "Header | Non
     figure.colorbar(image, label="n")
     _draw_height(figure, grid[-1, 1], interface, x, y)
     grid[-1, 1].axhline(y[row], color="white", linestyle="--", lw=0.8)
-    for axes, letter, title in zip(grid.flat, "abcd", titles, strict=False):
-        axes.set_title(f"{letter}   {title}", loc="left", fontsize=11)
+    _letter(grid.flat, titles)
+    return figure
+
+
+def _draw_section(figure: Figure, axes: Axes, model: Model, optics: Optics, along: str) -> str:
+    """The index in an upright plane along x or y. Returns the panel's title."""
+    middle, half, depth = (0.0, 0.0), 200.0, 200.0
+    if isinstance(model, Shells):
+        middle, half = (model.center[0], model.center[1]), 1.25 * model.radii[0]
+        depth = 2 * model.radii[0]
+    elif isinstance(model, Layers):
+        depth = model.interfaces[-1].mean_z - model.surface_z + 40
+        half = max(1.2 * depth, 100)
+    z = model.surface_z + np.linspace(-0.15, 1.15, 400) * depth
+    line, fixed = middle[along == "y"] + np.linspace(-half, half, 600), middle[along == "x"]
+    x, y = (line, np.full(600, fixed))[:: 1 if along == "x" else -1]
+    index = np.broadcast_to(model.index_at(x, y, z[:, None], optics), (400, 600))
+    figure.colorbar(axes.imshow(index, "cividis", extent=extent(line, z)), label="n", shrink=0.8)
+    axes.set(xlabel=f"{along} (µm)", ylabel="z (µm)")
+    return f"Refractive index at {'y' if along == 'x' else 'x'} = {round(fixed)} µm"
+
+
+def fit_figure(fit: SurveyFit, optics: Optics, survey: "Header") -> Figure:
+    """A survey with its faces, what the fit leaves, the model, and the top face as it was seen."""
+    figure, (top, *lower) = new_figure(6.6), fit.faces
+    (seen, left), (section, heights) = figure.subplots(2, 2, width_ratios=(1.35, 1))
+    x, y, row, _ = _axes_of(top)
+    _draw_survey(figure, seen, survey, fit.faces)
+    if lower and isinstance(fit.model, Layers):
+        thickness = np.where(lower[0].valid, fit.model.interfaces[1].z - top.z, np.nan)
+        figure.colorbar(left.imshow(thickness, "viridis", extent=extent(x, y)), label="µm")
+    else:
+        *place, miss = fit.misfit.T
+        reach = max(3 * fit.residual, 0.3)
+        dots = left.scatter(*place, 12, miss, marker="s", cmap="RdBu_r", vmin=-reach, vmax=reach)
+        left.set(xlim=extent(x, y)[:2], ylim=extent(x, y)[2:], aspect="equal", facecolor="#d9dde1")
+        figure.colorbar(dots, label="Face under the fitted shape (µm)")
+    left.set(xlabel="x (µm)", ylabel="y (µm)")
+    axis = fit.model.axis if isinstance(fit.model, Shells) else None
+    across = "y" if axis and abs(axis[0]) > abs(axis[1]) else "x"
+    _draw_height(figure, heights, top, x, y)
+    heights.axhline(y[row], color="white", linestyle="--", lw=0.8)
+    titles = [f"Survey at y = {round(y[row])} µm", "Thickness" if lower else "Residual"]
+    titles += [_draw_section(figure, section, fit.model, optics, across), "Height map, as seen"]
+    _letter((seen, left, section, heights), titles)
     return figure
 
 
 def model_figure(model: Model, optics: Optics, survey: "Header | None") -> Figure:
     if isinstance(model, Interface):
         return interface_figure(model, optics, survey)
-    raise ValueError(f"There is no picture of {model!r}.")
+    figure = new_figure(3.7)
+    panels = dict(zip("xy", figure.subplots(1, 2), strict=True))
+    titles = [_draw_section(figure, axes, model, optics, along) for along, axes in panels.items()]
+    _letter(panels.values(), titles)
+    return figure

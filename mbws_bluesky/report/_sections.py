@@ -18,6 +18,7 @@ from ..runs import (
     model_source,
     read_model,
     repeated_fields,
+    stored_fit,
     substacks,
     survey_of,
 )
@@ -33,7 +34,7 @@ from ._images import (
     volume_figure,
     wavefronts_figure,
 )
-from ._interface import model_figure
+from ._interface import fit_figure, model_figure
 from ._parts import Part, Picture, Table
 from ._profile import by_depth, substack_signals
 
@@ -192,18 +193,29 @@ def interface(run: "Header") -> Iterator[Part]:
             yield f"The survey, run {about.survey_uid[:8]}, is not in this store."
         return
     found, optics = read_model(source), about.optics or Optics()
+    if fit := stored_fit(source):
+        yield f"The survey found {fit.summary}"
+        yield Picture(
+            fit_figure(fit, optics, source),
+            "a, A cross-section of the survey with the faces found in it; z is stretched. b, What "
+            "the fitted shape leaves, or the layer's true thickness. c, The model. A face that is "
+            "seen through another medium lies deeper than it appears. d, The top face that was "
+            "seen; any pink parts were not measured.",
+        )
+        return
+    if not isinstance(found, Interface):
+        yield Picture(model_figure(found, optics, None), f"The model, {found!r}.")
+        return
     survey = source if survey_of(source) else None
     caption = "The index model along the dashed line of the height map, whose pink parts were not "
     caption += "measured but filled in. z is stretched in the cross-section."
     if survey is not None:
         caption = (
             "a, A cross-section of the survey with the fitted interface; z is stretched. b, The "
-            "dashed column, and a sigmoid with its inflection at the stored height. c, The index "
+            "dashed column, with the stored height and, at a step, its sigmoid. c, The index "
             "model in the same plane. d, The whole map; any pink parts were filled in."
         )
     yield Picture(model_figure(found, optics, survey), caption)
-    if not isinstance(found, Interface):
-        return
     rows, columns = found.z.shape
     yield Table(
         [

@@ -11,6 +11,7 @@ from ._events import (
     describe_field,
     model_event,
     pupil_phase,
+    survey_events,
     wavefront_event,
 )
 from ._findings import Diagnosis, Finding, diagnosis_in
@@ -49,6 +50,7 @@ from ._results import (
     model_stream,
     read_interface,
     read_model,
+    stored_fit,
     survey_of,
     survey_rows,
     survey_stack,

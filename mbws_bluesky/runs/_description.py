@@ -9,6 +9,7 @@ from typing import Any, Literal, NotRequired, TypedDict
 import numpy as np
 
 from .. import __version__
+from ..analysis import Dye, Preparation, Shape, Stack, SurveyFit
 from ..optics import Calibration, Optics, Point
 
 RUN_FORMAT = 2
@@ -100,7 +101,11 @@ class Description:
     z_step: float | None = None
     plane_step: float | None = None
     tiles: Tiles | None = None
-    dye: Literal["above", "below"] | None = None
+    #: A survey's arguments of `fit_survey`.
+    dye: Dye | None = None
+    shape: Shape = "surface"
+    wall: float | None = None
+    n_wall: float | None = None
     algorithm: str | None = None
     source: str | None = None
     provides: Literal["calibration", "interface"] | None = None
@@ -132,6 +137,11 @@ class Description:
         if channel not in self.channels:
             raise ValueError(f"The run has no channel {channel!r}; it has {list(self.channels)}.")
         return f"{name}_{channel}"
+
+    def fit(self, stack: Stack) -> SurveyFit:
+        """Fit a survey's frames as this run did."""
+        prepared = Preparation(self.dye or "above", self.shape, self.wall, self.n_wall)
+        return prepared.fit(stack, self.optics, self.calibration)
 
     def to_text(self) -> str:
         """As JSON, for an event of the stream ``description``."""

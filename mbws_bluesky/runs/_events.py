@@ -7,6 +7,7 @@ import numpy as np
 from event_model import DataKey
 from numpy.typing import NDArray
 
+from ..analysis import SurveyFit
 from ..optics import Calibration, Model, Optics, Point, Pupil
 from ..store import data_key
 
@@ -18,6 +19,7 @@ Stream = Literal[
     "wavefront",
     "description",
     "interface",
+    "interface_fit",
     "model",
     "calibration",
     "camera",
@@ -37,7 +39,7 @@ COMPUTED = ("model", "refined")
 
 _LENGTHS = (
     "piezo nominal_z depth target_x target_y target_z center_x center_y center_z bead_x bead_y "
-    "height pitch shift_x shift_y shift_z"
+    "height pitch shift_x shift_y shift_z residual lower"
 )
 _UNITS = {"image": "counts", "mean": "counts", "power": "%", "phase": "rad", "lag": "µs"}
 _UNITS |= {"light": "ms", "seconds": "s"}
@@ -73,6 +75,21 @@ def calibration_event(calibration: Calibration) -> Event:
 
 def model_event(model: Model) -> Event:
     return {**model.to_fields(), "kind": model.kind}
+
+
+def survey_events(fit: SurveyFit) -> dict[Stream, Event]:
+    """The top face as it was seen; and, if the model is more than that, it and how it fits."""
+    top, *lower = fit.faces
+    events: dict[Stream, Event] = {"interface": model_event(top)}
+    if fit.model is not top:
+        how: Event = {"residual": fit.residual, "misfit": fit.misfit}
+        if lower:
+            how = {"lower": np.where(lower[0].valid, lower[0].z, np.nan)}
+        events |= {
+            "model": model_event(fit.model),
+            "interface_fit": {"summary": fit.summary, **how},
+        }
+    return events
 
 
 def wavefront_event(

@@ -1,12 +1,13 @@
 """The calibrations and models that runs hold, read back as this package's own types."""
 
 import hashlib
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..analysis import Stack, pitch_of
+from ..analysis import Stack, SurveyFit, pitch_of
 from ..optics import Calibration, IndexVolume, Interface, Model, model_from_fields
 from ..store import read_stream, run_status
 from ._description import Description
@@ -91,6 +92,19 @@ def model_source(run: "Header") -> "Header | None":
 def survey_of(run: "Header") -> Description | None:
     """The description under which a run took a survey's frames, if it did."""
     return next((about for about in descriptions(run).values() if about.kind == "survey"), None)
+
+
+def stored_fit(run: "Header") -> SurveyFit | None:
+    """What a survey found, if that was more than a map."""
+    if not (survey_of(run) and length(run, "interface_fit")):
+        return None
+    event, top = _last_event(run, "interface_fit"), model_in(run, "interface")
+    assert isinstance(top, Interface)
+    fit = SurveyFit(read_model(run), (top,), str(event["summary"]))
+    if "lower" not in event:
+        return replace(fit, misfit=event["misfit"])
+    lower = replace(top, z=np.nan_to_num(event["lower"]), valid=np.isfinite(event["lower"]))
+    return replace(fit, faces=(top, lower))
 
 
 def survey_rows(run: "Header") -> NDArray:

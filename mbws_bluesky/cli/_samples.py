@@ -1,0 +1,30 @@
+"""The rehearsals of ``mbws demo --sample``: what a lab would know and choose for each sample."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ..plans import Plan, before_and_after, calibrate, fit_model, survey
+from ..protocols import MicroscopeLike
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    survey: Mapping[str, float | str]
+    #: µm under the model's top.
+    depths: tuple[float, ...]
+    x: float = 0.0
+
+    def plan(self, microscope: MicroscopeLike, *, fit_index: bool = False) -> Plan[None]:
+        yield from calibrate(microscope)
+        yield from survey(microscope, **{"width": 320, "pixels": 320, **self.survey})  # type: ignore[arg-type]
+        if fit_index:
+            yield from fit_model(microscope, self.depths[-1:], x=self.x)
+        yield from before_and_after(microscope, self.depths, x=self.x, frames=9, z_step=1, width=36)
+
+
+REHEARSALS = {
+    "window": Rehearsal({"dye": "sheet", "shape": "window", "wall": 170}, (270, 370, 470)),
+    "skull": Rehearsal({"dye": "below", "shape": "layer", "n_wall": 1.55}, (90, 140, 190)),
+    "tube": Rehearsal({"shape": "tube", "wall": 215.5, "n_wall": 1.5106}, (256, 286, 316)),
+    "spheroid": Rehearsal({"dye": "below", "shape": "sphere"}, (100, 160, 220), x=60),
+}

@@ -1,0 +1,22 @@
+"""Brain under a thinned skull, found from both faces of the bright bone. See docs/skull.md.
+
+python plans/skull.py [RIG_FILE]
+"""
+
+import sys
+
+from mbws_bluesky.drivers import read_rig
+from mbws_bluesky.plans import before_and_after, calibrate, survey
+from mbws_bluesky.report import write_report
+from mbws_bluesky.startup import Session
+
+DEPTHS = [90, 190]  # µm from the top of the skull
+
+rig = read_rig(sys.argv[1]) if sys.argv[1:] else read_rig(sample="skull", specimen="cells")
+with Session("mbws-store", rig) as session:
+    RE, microscope = session.RE, session.microscope
+    if microscope.calibration is None:
+        RE(calibrate(microscope))
+    RE(survey(microscope, dye="below", shape="layer", n_wall=1.55, width=320, pixels=320))
+    (uid,) = RE(before_and_after(microscope, DEPTHS, frames=9, z_step=1, width=36))
+    write_report(session.db[uid], "skull.html")

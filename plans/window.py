@@ -1,0 +1,26 @@
+"""Brain under a glass window, found from the dura's bright sheet. See docs/window.md.
+
+python plans/window.py [RIG_FILE]
+"""
+
+import sys
+
+from mbws_bluesky.drivers import read_rig
+from mbws_bluesky.plans import before_and_after, calibrate, survey
+from mbws_bluesky.report import write_report
+from mbws_bluesky.startup import Session
+
+DEPTHS = [270, 470]  # µm from the top of the glass
+
+rig = read_rig(sys.argv[1]) if sys.argv[1:] else read_rig(sample="window", specimen="cells")
+with Session("mbws-store", rig) as session:
+    RE, microscope = session.RE, session.microscope
+    if microscope.calibration is None:
+        RE(calibrate(microscope))
+    RE(
+        survey(
+            microscope, dye="sheet", shape="window", wall=170, n_wall=1.52, width=320, pixels=320
+        )
+    )
+    (uid,) = RE(before_and_after(microscope, DEPTHS, frames=9, z_step=1, width=36))
+    write_report(session.db[uid], "window.html")

@@ -119,16 +119,17 @@ def test_both_faces_of_a_layer_are_found_though_the_upper_is_a_lens():
     scope, bone, q = Scope(photons=100), 1.55, 2 * np.pi / 60
     top = 12 + 1.4 * np.cos(q * scope.x) + 0 * scope.y
     bottom = 42 + np.sin(scope.y / 12) + 0 * scope.x
-    # Each plane wave gathers the top's height where it crosses. Then find the brightest focus.
-    sx, sy = np.meshgrid(*[np.linspace(-0.8, 0.8, 41)] * 2)
-    sx, sy = sx[np.hypot(sx, sy) < 0.8], sy[np.hypot(sx, sy) < 0.8]
+    # Each plane wave gathers the top's height where it crosses. A face appears where half of the
+    # two-photon signal of the planes about it has been passed.
+    sx, sy = np.meshgrid(*[np.linspace(-0.8, 0.8, 24)] * 2)
     inside, outside = (np.sqrt(n**2 - sx**2 - sy**2) for n in (bone, WATER))
-    z, focus = np.arange(34, 42, 0.02), []
+    z, focus = np.arange(31, 43.1, 0.75), []
     for x in scope.x:
         height = 12 + 1.4 * np.cos(q * (x - 30 * sx / inside))
-        path = inside * (42 - height) + outside * height
-        path -= sx * (sx @ path) / (sx @ sx)
-        focus.append(z[np.abs(np.exp(1j * K0 * (path - outside * z[:, None])).sum(1)).argmax()])
+        path = inside * (42 - height) + outside * (height - z[:, None, None])
+        field = np.fft.fft2(np.exp(1j * K0 * path) * (np.hypot(sx, sy) < 0.8), (48, 48))
+        signal = (np.abs(field) ** 4).sum(axis=(1, 2))
+        focus.append(np.interp(signal.sum() / 2, signal.cumsum() - signal / 2, z))
     seen = np.array(focus) + (bottom - 42) * brightest_focus(30, bone, 0.8) / 30
 
     stack = Stack(*scope.image(scope.stain(top, seen)))

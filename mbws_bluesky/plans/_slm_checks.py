@@ -17,7 +17,7 @@ from ._watch import Watch, brightness, core_of, smoothed
 #: A check that finds more than this share of the signal lost names a fault.
 TOLERATED = 0.2
 #: In units of the resolution, and of the depth of field.
-TILT, LENS = 10.0, 6.0
+TILT, LENS = 10.0, 2.5
 _RECALIBRATE = "Put in the bead slide and run calibrate again."
 
 

@@ -159,7 +159,7 @@ def register(
         microscope.optics = replace(microscope.optics, n_sample=survey.n_sample)
         microscope.survey = replace(survey, n_sample=None)
     print(
-        "Since the survey, the sample has drifted by ({:.1f}, {:.1f}, {:.1f}) µm.".format(
+        "Since the survey, the sample has drifted by ({:z.1f}, {:z.1f}, {:z.1f}) µm.".format(
             *survey.drift
         )
     )

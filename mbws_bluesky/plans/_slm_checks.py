@@ -8,7 +8,15 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..analysis import image_shift
-from ..optics import PhaseAt, Wavefront, axial, blur_between, pupil_half_widths, zernike_sum
+from ..optics import (
+    PhaseAt,
+    Wavefront,
+    axial,
+    blur_between,
+    centred,
+    pupil_half_widths,
+    zernike_sum,
+)
 from ..runs import Finding
 from ._spots import close_planes, depth_of_field, resolution
 from ._stubs import Plan, move
@@ -158,8 +166,11 @@ class SlmChecks:
             images[sign] += yield from self._image(pattern, sign * offset)
         zoom, pixels = watch.window.scan["zoom"], int(watch.window.scan["pixels"])
         yield from watch.look()
-        shift = image_shift(np.asarray(images[-1]), np.asarray(images[1]))
-        if shift is None or not all(watch.stands_out(np.divide(i, 2)) for i in images.values()):
+        # A brighter neighbour at one image's edge must not be taken for the spot.
+        axis = centred(len(np.asarray(images[1])), watch.window.pitch / self._unit)
+        near = np.clip(3.5 - np.hypot(axis, axis[:, None]), 0, 1)
+        shift = image_shift(images[-1] * near, images[1] * near)
+        if shift is None or not all(watch.stands_out(i * near / 2) for i in images.values()):
             return None
         matrix = watch.inputs.calibration.frame_matrix(zoom, pixels, watch.spot.target[:2])
         return np.linalg.solve(matrix, shift) / 2

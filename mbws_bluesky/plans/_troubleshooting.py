@@ -94,7 +94,7 @@ class _Examination:
             solve, now, self._site.target, inputs.optics, inputs.method
         )
         loss = loss_of(blur_between(inputs.optics, wavefront.phase_at, true.phase_at))
-        measured = "The sample has drifted by ({:.1f}, {:.1f}, {:.1f}) µm.".format(*moved)
+        measured = "The sample has drifted by ({:z.1f}, {:z.1f}, {:z.1f}) µm.".format(*moved)
         self._note(
             judged("survey", measured, loss, "Run register, or time_lapse with register_every.")
         )
@@ -240,7 +240,7 @@ class _Examination:
         peak = yield from search.best(spot, 0, None)
         if np.isfinite(peak.error):
             error = abs(peak.position - self._inputs.optics.n_sample)
-            measured = f"The image is sharpest with {peak.position:.3f} ± {peak.error:.3f}."
+            measured = f"The image is sharpest with {peak.position:.3f}."
             cure = "Run fit_model, or correct n_sample in the rig file."
             self._note(
                 judged("index", measured, loss_of(error * per_index), cure, error > 3 * peak.error)

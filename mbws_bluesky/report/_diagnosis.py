@@ -77,7 +77,7 @@ def registration(run: "Header") -> Iterator[Part]:
     events = read_stream(run, "registration", rows=slice(-50, None))
     names = "shift_x", "shift_y", "shift_z", "unexplained", "directions"
     columns = events["time"] - run.start["time"], *(events[name] for name in names)
-    forms = ".0f", ".1f", ".1f", ".1f", ".0%", "d"
+    forms = ".0f", "z.1f", "z.1f", "z.1f", ".0%", "d"
     yield Table(
         [list(map(format, row, forms)) for row in zip(*columns, strict=True)],
         ["Time (s)", "x (µm)", "y (µm)", "z (µm)", "Unlike the survey", "Lateral directions seen"],

@@ -16,8 +16,6 @@ from ._base import (
     SlmDriver,
     StageDriver,
     check_limits,
-    overload_message,
-    raise_if_overloaded,
 )
 from ._epics_network import LOOPBACK, keep_alive, server_port
 from ._epics_pvs import DEFAULT_PREFIX, LAST_ERROR, Pv, describe_error

@@ -341,7 +341,7 @@ class SelectorDriver(Driver):
 
 
 def raise_if_overloaded(pmt: PmtDriver, laser: LaserDriver) -> None:
-    """The interlock, run after every frame."""
+    """For a script that uses one PMT's driver directly. Microscopes and the IOC use `Interlock`."""
     if pmt.overloaded():
         laser.set_shutter(False)
         raise OverloadError(overload_message())

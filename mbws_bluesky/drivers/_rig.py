@@ -46,7 +46,8 @@ class Rig:
 
     @cached_property
     def _world(self) -> VirtualMicroscope:
-        return VirtualMicroscope(self._simulation, self.optics, len(self.channels))
+        mirror = "mirror" in self._instruments
+        return VirtualMicroscope(self._simulation, self.optics, len(self.channels), mirror)
 
     @property
     def instruments(self) -> dict[str, str]:
@@ -118,8 +119,7 @@ class _Reader:
 
     def _add(self, name: str, section: str, table: Table) -> None:
         if name in self._given:
-            kind = type(self._given[name])
-            self.entries[name] = _Entry(f"{kind.__module__}:{kind.__qualname__}", kind, {})
+            self.entries[name] = _Entry(_classes_of(self._given[name]), type(self._given[name]), {})
             if name == "pmt":
                 self.channels[_channel_name(table.get("channel", _FIRST_CHANNEL))] = name
             return
@@ -137,6 +137,11 @@ class _Reader:
             self.channels[_channel_name(first)] = name
         options = checked_options(kind, table, section, self._folder)
         self.entries[name] = _Entry(str(driver), kind, options)
+
+
+def _classes_of(given: object) -> str:
+    kinds = map(type, given.values() if isinstance(given, Mapping) else [given])
+    return ", ".join(dict.fromkeys(f"{kind.__module__}:{kind.__qualname__}" for kind in kinds))
 
 
 def kind_of(instrument: str) -> str:

@@ -32,10 +32,13 @@ CAMERA_TO_SLM = rotation(3.7) @ np.diag([-2.31, 2.34])
 class VirtualMicroscope:
     """The state that all simulated drivers of one rig share, and the images that follow from it."""
 
-    def __init__(self, settings: Simulation, optics: Optics, channels: int = 1) -> None:
+    def __init__(
+        self, settings: Simulation, optics: Optics, channels: int = 1, mirror: bool = True
+    ) -> None:
+        """Without a flip ``mirror``, a beam splitter feeds both the camera and the sample."""
         self.settings, self.optics = settings, optics
         self.positions = {"x": 0.0, "y": 0.0, "z": SURFACE_Z}
-        self.selected = {"mirror": "out", "holder": settings.mounted}
+        self.selected = {"mirror": "out" if mirror else "splitter", "holder": settings.mounted}
         self.panel = Panel(settings)
         #: Seconds that frames, moves and the SLM would have taken so far. Drift follows it.
         self.clock = 0.0
@@ -151,7 +154,7 @@ class VirtualMicroscope:
     def camera_picture(self) -> NDArray[np.uint16]:
         """The SLM as the camera sees it, through an aperture that stops fine gratings' light."""
         picture = np.zeros(CAMERA_SHAPE)
-        if self.shutter_open and self.selected["mirror"] == "in":
+        if self.shutter_open and self.selected["mirror"] != "out":
             field = self.panel.reflected(self.panel.phases)[self.levels]
             binned = (field[::2, ::2] + field[1::2, ::2] + field[::2, 1::2] + field[1::2, 1::2]) / 4
             passed = np.abs(ndimage.gaussian_filter(binned, 1.2)) ** 2

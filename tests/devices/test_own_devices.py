@@ -128,7 +128,8 @@ def test_sim_motors_serve_by_class_or_as_they_exist(opened, RE, tmp_path, capsys
     RE(bps.mv(microscope.piezo, 3, x, 4, y, 5))
     (data,) = events(RE, count([microscope.piezo, microscope.xy_stage]))
     assert data == {"piezo": 3, "x": 4, "stage_y": 5}
-    assert microscope.sources()["stage"]["simulated"]
+    source = microscope.sources()["stage"]
+    assert (source["driver"].rpartition(":")[2], source["simulated"]) == ("SimMotor", True)
 
 
 @styles

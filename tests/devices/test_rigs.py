@@ -39,6 +39,13 @@ def test_an_instrument_without_a_table_is_absent(opened, RE, tmp_path, capsys):
         read_rig(path).connect("camera")
 
 
+def test_without_a_mirror_both_camera_and_scanner_get_light(opened, RE, tmp_path):
+    microscope = opened(rig_with(tmp_path, mirror=None))
+    RE(mv(microscope.piezo, 10, microscope.laser.shutter, True))
+    data, _ = counted(RE, microscope.camera, microscope.scanner)
+    assert min(data["camera_mean"], data["scanner_mean"]) > 500
+
+
 def test_a_stage_moved_by_hand_remembers_what_was_set(opened, RE, tmp_path):
     microscope = opened(rig_with(tmp_path, stage={"driver": "manual"}))
     RE(mv(microscope.xy_stage.x, 1200))

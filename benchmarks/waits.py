@@ -66,7 +66,7 @@ def commands(names: list[str]) -> None:
     if {"demo", "runs", "report", "shell"} & set(names):
         demo = seconds(lambda: run(*MBWS, "demo", "--out", "demo"), 1)
     if "demo" in names:
-        surface = rough_surface(2.5, 30, width=600)
+        surface = rough_surface(3.0, 30.0, width=576)
         target = (0.0, 0.0, surface.mean_z + 325)
         baseline = seconds(lambda: paper.paper_bpm(surface, target), 1)
         show("demo", demo, baseline, "a wavefront by the paper's algorithm")

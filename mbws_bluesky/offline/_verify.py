@@ -17,6 +17,7 @@ from ..runs import (
     find_run,
     fingerprint,
     length,
+    loss,
     model_in,
     pupil_phase,
     read_model,
@@ -24,7 +25,7 @@ from ..runs import (
     survey_stack,
     title,
 )
-from ..store import read_stream, run_status
+from ..store import read_stream, run_damage, run_status
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
@@ -155,6 +156,8 @@ def _wavefronts(run: "Header", models: _Models) -> Iterator[Check]:
 def verify(run: "Header", *, volume: NDArray | None = None) -> list[Check]:
     """Recompute a run's interface and wavefronts, and compare them with what it stored and showed.
 
+    A run or a survey that is damaged or interrupted gives a check that does not match.
+
     Parameters
     ----------
     run
@@ -163,10 +166,20 @@ def verify(run: "Header", *, volume: NDArray | None = None) -> list[Check]:
         The indices, ``[z, y, x]``, if the run's model was an `IndexVolume`.
     """
     about, models = describe(run), _Models(run, volume)
+    # A survey that is not in the store is missed below, if it is needed.
+    surveys = {each.survey_uid for each in descriptions(run).values()} - {None, run.start["uid"]}
+    sources = [run, *(found for uid in sorted(map(str, surveys)) for found in run.db(uid=uid))]
+    losses = [
+        Check(f"the file of run {source.start['uid'][:8]}", False, lost)
+        for source in sources
+        if (lost := loss(source))
+    ]
+    if any(map(run_damage, sources)) or (losses and survey_of(run)):
+        return losses  # what is left of the inputs need not give the stored results
     if survey_of(run):
         models.held_by(run)
     shown = list(_wavefronts(run, models)) if about.ours and length(run, "wavefront") else []
-    if not (shown or models.checks):
+    if not (losses or shown or models.checks):
         raise ValueError(
             f"{title(run)}, {run_status(run)}, holds no interface and no computed wavefront, so "
             "there is nothing to verify. Nothing was checked."
@@ -174,4 +187,4 @@ def verify(run: "Header", *, volume: NDArray | None = None) -> list[Check]:
     if shown and "slm" in about.simulated_instruments and not about.frames_simulated:
         reason = "it was simulated while the frames were real, so no pattern reached the light"
         shown.append(Check("the SLM", False, reason))
-    return [*models.checks, *shown]
+    return [*losses, *models.checks, *shown]

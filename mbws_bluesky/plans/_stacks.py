@@ -65,7 +65,8 @@ def z_stack(
     """
     run = yield from this_run()
     ends = check.number("start", start), check.number("stop", stop)
-    sweep = _sweep(run, np.linspace(*ends, check.count("num", num)), average)
+    check.fits(num := check.count("num", num), run.found["pixels"])
+    sweep = _sweep(run, np.linspace(*ends, num), average)
     check.scannable(run)
     run.declare(kind="frames" if start == stop and num > 1 else "stack")
     if calibration := microscope.calibration:
@@ -125,6 +126,7 @@ def survey(
     prepared = Preparation(dye, shape, wall, n_wall)
     known = needed_calibration(microscope, calibration)
     num, pixels = check.count("frames", frames, FEWEST_FRAMES), check.count("pixels", pixels)
+    check.fits(num, pixels, check.MOST_SURVEY_PIXELS)
     center = run.found["piezo"] if center is None else check.number("center", center)
     step = check.positive("thickness", thickness) / num
     sweep = _sweep(run, center + (np.arange(num) - (num - 1) / 2) * step, average)

@@ -1,6 +1,7 @@
 """The calibrations and models that runs hold, read back as this package's own types."""
 
 import hashlib
+import warnings
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..analysis import Stack, SurveyFit, pitch_of
 from ..optics import Calibration, IndexVolume, Interface, Model, model_from_fields
-from ..store import read_stream, run_status
+from ..store import read_stream, run_damage, run_status
 from ._description import Description
 from ._frames import frame_matrix, frame_table
 from ._reading import describe, descriptions, find_run, length, title
@@ -22,6 +23,8 @@ def _last_event(run: "Header", stream: str) -> dict[str, Any]:
     if not (describe(run).ours and length(run, stream)):
         raise ValueError(f"{title(run)}, {run_status(run)}, holds no {stream}.")
     event = {key: column[0] for key, column in read_stream(run, stream, rows=[-1]).items()}
+    if run_damage(run) and event["seq_num"] != run.stop.get("num_events", {}).get(stream):
+        raise ValueError(f"{title(run)} is damaged, and may have lost its last {stream}.")
     del event["time"], event["seq_num"]
     return event
 
@@ -51,6 +54,9 @@ def find_calibration(
         wanted = about.provides == "calibration" and simulated in (None, about.frames_simulated)
         if wanted and run_status(run) == "success":
             return calibration_of(run)
+        if wanted and run_damage(run):
+            message = f"{title(run)} is damaged, so its calibration is passed over."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
     return None
 
 

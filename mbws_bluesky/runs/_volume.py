@@ -12,7 +12,7 @@ from ..optics import centred
 from ..store import read_stream
 from ._description import Description
 from ._frames import LOST, FrameTable, frame_matrix, frame_table
-from ._reading import describe
+from ._reading import describe, numbers
 
 if TYPE_CHECKING:
     import xarray
@@ -23,13 +23,15 @@ LARGEST_VOLUME = 2**31
 _PLACING = 0.25
 
 
-def _planes(z: NDArray, about: Description) -> tuple[NDArray, NDArray]:
-    """An even grid of z, and each frame's plane on it."""
+def _planes(z: NDArray, events: NDArray, about: Description) -> tuple[NDArray, NDArray]:
+    """An even grid of z, and the plane on it of each frame, given their event numbers."""
     step = about.plane_step
     if not step:
         gaps = np.diff(np.unique(z))
         if not gaps.size:
             return z[:1], np.zeros(len(z), int)
+        if about.kind in ("stack", "survey") and np.ptp(events) >= len(events):
+            gaps = np.abs(np.diff(z)) / np.diff(events)  # a lost frame doubles a gap
         step = np.ptp(z) / round(np.ptp(z) / np.median(gaps[gaps >= min(0.05, gaps.max())]))
         off_grid = np.abs(((z - z.min()) / step + 0.5) % 1 - 0.5).max() * step
         if about.kind == "steps" and off_grid > _PLACING:
@@ -98,7 +100,7 @@ class Stitcher:
         matrix = frame_matrix(run, table["description"])
         self._mosaic = _Mosaic(table["x"], table["y"], matrix, size)
         self.x, self.y, self.pitch = self._mosaic.x, self._mosaic.y, self._mosaic.pitch
-        self.z, self._plane_of = _planes(table["z"], about)
+        self.z, self._plane_of = _planes(table["z"], numbers(run, "primary")[self._rows], about)
         _, firsts, self._visit_of = np.unique(
             table["timepoint"], return_index=True, return_inverse=True
         )

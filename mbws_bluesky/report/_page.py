@@ -12,6 +12,7 @@ from .. import __version__
 from ..files import replacing
 from ..runs import RUN_FORMAT, describe, fields, length, loss, model_source, numbers
 from ..store import read_stream, run_damage, run_status
+from ._title import page_title
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
@@ -72,6 +73,7 @@ def _facts(run: "Header") -> dict[str, object]:
     began = datetime.fromtimestamp(start["time"]).astimezone()
     return {
         "plan": start.get("plan_name", "run"),
+        "title": page_title(run),
         "uid": start["uid"],
         "rig": about.rig,
         "simulated": about.simulated,

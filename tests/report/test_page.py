@@ -13,6 +13,7 @@ from mbws_bluesky.offline._compose import record_wavefronts
 from mbws_bluesky.optics import compute_wavefront
 from mbws_bluesky.report import depth_profile, write_report
 from mbws_bluesky.report._sections import SECTIONS
+from mbws_bluesky.report._title import page_title
 from mbws_bluesky.store import StoreWriter, find_calibration, open_store, read_interface, run_status
 
 from .made import frame, record, substacks
@@ -70,6 +71,15 @@ def test_a_comparison_gives_its_numbers_and_sources(runs, page):
     assert f"{find_calibration(runs['compare'].db).M[0, 1]:.4f}" in html
     assert runs["survey"].start["uid"] in html
     assert "<strong>Simulated" in html
+
+
+def test_the_title_says_what_was_done_to_which_sample(runs, writer):
+    assert page_title(runs["compare"]) == (
+        "Corrections compared 60 to 90 µm deep in a simulated sample"
+    )
+    assert page_title(runs["calibrate"]) == "A calibration of rig sim"
+    named = substacks(writer, [(50, "model", 500, 10.0, 1.0)], sample={"name": "mouse {7}"})
+    assert page_title(named) == "Corrected images 50 µm deep in mouse {7}"
 
 
 def test_a_stack_of_ones_own_and_its_corrections(runs, page, writer):

@@ -161,7 +161,8 @@ class MicroscopeLike(Readable, Triggerable, Stageable, Protocol):
     ask: Callable[[str], object] | None
     open_db: Callable[[], "Broker"] | None
 
-    def provenance(self) -> Provenance: ...
+    def provenance(self) -> Provenance:
+        """What a run records of where its data came from."""
 
     def sources(self) -> dict[str, Source]:
         """By the name of each instrument that the rig has."""

@@ -37,7 +37,7 @@ def members(kind):
     for base in reversed(kind.__mro__):
         if base.__module__.startswith("mbws_bluesky"):
             for name in [*vars(base), *vars(base).get("__annotations__", ())]:
-                if not name.startswith("_") or name in HOOKS:
+                if not name.startswith("_") or (name in HOOKS and "drivers" in base.__module__):
                     yield name, inspect.getattr_static(kind, name, None)
 
 

@@ -91,6 +91,7 @@ class LiveView(DocumentRouter):
         self._title = figure.suptitle("Waiting for a run", parse_math=False)
 
     def start(self, doc: RunStart) -> None:
+        """Clear the view."""
         title = f"{doc.get('plan_name', 'run')} {doc['uid'][:8]}"
         with self._lock:
             self._streams, self._target = {}, None
@@ -99,9 +100,11 @@ class LiveView(DocumentRouter):
             self._news["title"] = title + " (simulated)" * describe_start(doc).simulated
 
     def descriptor(self, doc: EventDescriptor) -> None:
+        """Note a stream's name."""
         self._streams[doc["uid"]] = doc.get("name", "")
 
     def event(self, doc: Event) -> Event:
+        """Keep whatever is to be drawn next."""
         data, stream = doc["data"], self._streams.get(doc["descriptor"])
         with self._lock:
             for key, value in data.items():

@@ -35,16 +35,19 @@ class InterfaceReconstructor(DocumentRouter):
         self._frames: dict[int, tuple[float, NDArray]] | None = None
 
     def start(self, doc: RunStart) -> None:
+        """Begin to collect, if this is a survey or an imported stack."""
         run = describe_start(doc)
         if run.kind == "survey" or (run.kind == "stack" and not run.settings):  # or imported
             self._uid, self._run = doc["uid"], run
             self.future, self.fit, self._primary, self._frames = Future(), None, set(), {}
 
     def descriptor(self, doc: EventDescriptor) -> None:
+        """Note the stream of frames."""
         if self._frames is not None and doc["name"] == "primary":
             self._primary.add(doc["uid"])
 
     def event(self, doc: Event) -> Event:
+        """Keep a frame, and after the last begin the fit."""
         if self._frames is not None and doc["descriptor"] in self._primary:
             self._frames[doc["seq_num"]] = doc["data"]["piezo"], doc["data"]["image"]
             if len(self._frames) == self._run.num_points:
@@ -55,6 +58,7 @@ class InterfaceReconstructor(DocumentRouter):
         return doc
 
     def stop(self, doc: RunStop) -> None:
+        """Fail `future` if frames are missing."""
         if self._frames is not None and self._uid in (doc["run_start"], ""):
             progress = f"{len(self._frames)} of {self._run.num_points} frames"
             self.future.set_exception(ValueError(f"The survey ended after {progress}."))

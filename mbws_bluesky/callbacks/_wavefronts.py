@@ -53,6 +53,7 @@ class WavefrontComputer(DocumentRouter):
         return wavefront, slm_pattern(wavefront, run.calibration)
 
     def start(self, doc: RunStart) -> None:
+        """Take the run's targets, and begin the first."""
         self._run, self._futures, source = describe_start(doc), {}, self._source
         self._indices = {target: index for index, target in enumerate(self._run.targets or ())}
         self._model = source.future if isinstance(source, InterfaceReconstructor) else source
@@ -60,6 +61,7 @@ class WavefrontComputer(DocumentRouter):
             self.future(self._indices[self._run.targets[0]])
 
     def event(self, doc: Event) -> Event:
+        """When a wavefront is shown, begin the next."""
         data, targets = doc["data"], self._run.targets or ()
         if "nominal_z" in data and data.get("correction") == "model":
             shown = self._indices.get((data["target_x"], data["target_y"], data["target_z"]))
@@ -70,4 +72,5 @@ class WavefrontComputer(DocumentRouter):
         return doc
 
     def stop(self, doc: RunStop) -> None:
+        """Drop what has not been begun."""
         self._futures = {i: future for i, future in self._futures.items() if not future.cancel()}

@@ -325,6 +325,7 @@ class Microscope(Device):
 
     @property
     def hints(self) -> Hints:
+        """The scanner's, for Bluesky's tables and plots."""
         return getattr(self.scanner, "hints", Hints())
 
     def __repr__(self) -> str:

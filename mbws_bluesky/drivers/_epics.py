@@ -132,6 +132,9 @@ class EpicsPmt(Channelled, base.PmtDriver):
 
     _instrument = "pmt"
 
+    def _prepare(self) -> None:
+        self.source += self._own(pvs.GAIN).name.removesuffix(pvs.GAIN.name)
+
     def _own(self, pv: pvs.Pv) -> pvs.Pv:
         return self._of(pv, self._channel)
 

@@ -11,6 +11,7 @@ from ..files import read_toml
 from ..optics import Optics
 from ..simulation import Simulation, VirtualMicroscope, sample_class
 from ._base import Driver, ScannerDriver
+from ._extras import refuse_shared
 from ._options import Table, checked_options, refuse_unknown, settings, table_of, takes, takes_any
 from ._registry import INSTRUMENTS, Registry
 from ._simulated import Simulated
@@ -74,7 +75,11 @@ class Rig:
     def _make(self, instrument: str) -> object:
         entry = self._instruments[instrument]
         channel = next((name for name, pmt in self.channels.items() if pmt == instrument), None)
-        offered: Table = {"rig_channel": channel, "rig_channels": tuple(self.channels)}
+        offered: Table = {
+            "rig_channel": channel,
+            "rig_channels": tuple(self.channels),
+            "rig_optics": self.optics,
+        }
         supplied = {key: value for key, value in offered.items() if takes(entry.kind, key)}
         if issubclass(entry.kind, Simulated):
             supplied["world"] = self._world
@@ -103,12 +108,14 @@ class _Reader:
         self._folder, self._given, self._registry = folder, given, Registry(folder)
         self.entries: dict[str, _Entry] = {}
         self.channels: dict[str, str] = {}
+        self._wiring: list[tuple[str, str]] = []
         for instrument in INSTRUMENTS:
             if instrument in document or instrument in given or instrument not in _OPTIONAL:
                 self._add(instrument, instrument, table_of(document, instrument))
             if instrument == "pmt":
                 self._add_channels(table_of(document, "channels"))
         refuse_unknown(given, [*INSTRUMENTS, *self.channels.values()], "`instruments` has an ")
+        refuse_shared(self._wiring)
 
     def _add_channels(self, tables: Table) -> None:
         given = (name.removeprefix(_PMT) for name in self._given if name.startswith(_PMT))
@@ -137,6 +144,11 @@ class _Reader:
             self.channels[_channel_name(first)] = name
         options = checked_options(kind, table, section, self._folder)
         self.entries[name] = _Entry(str(driver), kind, options)
+        if issubclass(kind, Driver):
+            try:
+                self._wiring += [(f"[{section}] {k}", at) for k, at in kind._connectors(options)]
+            except ValueError as error:
+                raise ValueError(f"[{section}] {error}") from None
 
 
 def _classes_of(given: object) -> str:

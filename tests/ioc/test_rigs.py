@@ -85,6 +85,7 @@ def test_a_channel_that_the_ioc_lacks_is_refused(client, first, further, instrum
 
 def test_a_channel_is_guarded_even_from_a_client_that_does_not_read_it(client):
     with drivers(client()) as both, drivers(client(None, [])) as one:
+        assert (both.pmt.source, both.pmt_red.source) == ("PV:MBWS:Pmt:", "PV:MBWS:Pmt:red:")
         power = both.laser.power()
         both.piezo.move(0)
         both.pmt_red.set_gain(10)

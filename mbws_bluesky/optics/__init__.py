@@ -10,6 +10,7 @@ from ._layers import Layers
 from ._model import Model, model_from_fields
 from ._prediction import PhaseAt, Prediction, blur_between, correction_radius, predict_focus
 from ._pupil import Pupil, axial, focal_shift_ratio, phasor
+from ._section import index_section
 from ._shells import Shells
 from ._slm import (
     check_panel,

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
-from typing import Any
 
 from ._cone import Cone
 from ._model import Model
@@ -41,10 +40,9 @@ def compute_wavefronts(
     if executor is None or not jobs:
         return _solve_all(interface, jobs, optics, method)
 
-    model: Any = interface
-    dask_client: Any = getattr(executor, "_client", executor)
-    if hasattr(dask_client, "scatter"):
-        model, batch = dask_client.scatter(interface, broadcast=True, hash=False), 1
+    model, scatter = interface, getattr(getattr(executor, "_client", executor), "scatter", None)
+    if scatter:  # Dask's; what it returns stands for the model in a task's arguments
+        model, batch = scatter(interface, broadcast=True, hash=False), 1
     else:
         batch = -(-len(jobs) // (os.cpu_count() or 1))
     futures = [

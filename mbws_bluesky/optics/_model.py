@@ -1,5 +1,6 @@
 """What a model of the sample is, and how a stored one is found again."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from functools import partial
 from inspect import signature
@@ -40,6 +41,7 @@ class Model(Protocol):
             _KINDS[cls.kind] = cls
 
     @property
+    @abstractmethod
     def surface_z(self) -> float:
         """The z from which depths count, µm."""
 
@@ -48,9 +50,11 @@ class Model(Protocol):
         """A z above which there is only immersion medium, µm. Default: `surface_z`."""
         return self.surface_z
 
+    @abstractmethod
     def shifted(self, dx: float, dy: float, dz: float) -> Self:
         """The same sample, moved by this many µm."""
 
+    @abstractmethod
     def index_at(self, x: ArrayLike, y: ArrayLike, z: ArrayLike, optics: Optics) -> NDArray:
         """The refractive index at points, given as arrays that broadcast together."""
 

@@ -117,8 +117,8 @@ def correction_radius(
 ) -> float:
     """How far sideways from its target a wavefront keeps ``share`` of a bead's signal, µm.
 
-    It is the mean over four directions, and at most 115 µm. The other arguments are
-    `predict_focus`'s.
+    It is the mean over four directions, but for those that leave the target's medium, and at most
+    115 µm. The other arguments are `predict_focus`'s.
     """
     require_order(order)
     if not 0 < share < 1:
@@ -137,11 +137,14 @@ def correction_radius(
             / _image(pupil, np.abs(t), np.zeros(1), order).max()
         )
 
+    def same_medium(dx: float, dy: float) -> bool:
+        here, there = (interface.index_at(x + s * dx, y + s * dy, z, optics) for s in (0, 1))
+        return bool(abs(there - here) < 0.06)
+
     near, near_share = 0.0, 1.0
     for far in _DISTANCES:
-        far_share = float(
-            np.mean([share_at(*d) for d in [(far, 0), (-far, 0), (0, far), (0, -far)]])
-        )
+        steps = [d for d in [(far, 0), (-far, 0), (0, far), (0, -far)] if same_medium(*d)]
+        far_share = float(np.mean([share_at(*step) for step in steps])) if steps else 0.0
         if far_share < share:
             return float(np.interp(share, [far_share, near_share], [far, near]))
         near, near_share = far, far_share

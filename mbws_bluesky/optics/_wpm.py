@@ -20,7 +20,6 @@ from ._wavefront import Wavefront, conjugate
 
 # The variance of the phase (rad²) that the slabs' thickness may cause, by a cautious estimate.
 BUDGET = 0.004
-MOST_SLABS = 4000
 
 
 @dataclass(frozen=True)
@@ -60,8 +59,6 @@ def group_bins(
     cost = steepness * (1.2 * optics.k0) ** 2 * rim**2 / (1 - rim**2) / 4 / 12
     scale = math.sqrt(BUDGET / max(float(np.cbrt(cost) @ widths), 1e-12))
     shares = (widths * np.maximum(np.cbrt(cost) / scale, 1 / thickest)).tolist()
-    if sum(share for share, both in zip(shares, mixed, strict=True) if both) > MOST_SLABS:
-        shares = [min(share, 0.5) for share in shares]
     last = len(widths)
     while last:
         first, total = last - 1, shares[last - 1]

@@ -19,6 +19,7 @@ from ..optics import (
     check_panel,
     check_target,
     depth_per_travel,
+    index_section,
     pupil_pixels,
     require_coverage,
     slm_pattern,
@@ -88,6 +89,11 @@ def record_inputs(run: Run, inputs: Inputs) -> Plan[None]:
     if stream and inputs.checksum not in recording.models:
         yield from recording.emit(stream, model_event(inputs.survey.interface))
         recording.models[inputs.checksum] = stream
+    elif inputs.checksum and not recording.models:  # a volume, of which a picture is kept
+        for along in ("x", "y"):
+            section = index_section(inputs.survey.interface, inputs.optics, along)
+            yield from recording.emit("model_sections", dict(section))
+        recording.models[inputs.checksum] = "model_sections"
 
 
 def announce(run: Run, inputs: Inputs, depths: Numbers, x: Numbers, y: Numbers) -> list[Site]:

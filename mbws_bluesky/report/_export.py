@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..files import write_calibration, write_csv, write_ome_tiff, write_slm_image
-from ..optics import Interface
+from ..optics import Interface, Layers, Model
 from ..runs import (
     LOST,
     Stitcher,
@@ -153,6 +153,12 @@ def _write_stream(run: "Header", stream: str, folder: Path) -> None:
         )
 
 
+def _faces(model: Model | None) -> dict[str, Interface]:
+    if isinstance(model, Layers):
+        return {f"interface_{number}": face for number, face in enumerate(model.interfaces)}
+    return {"interface": model} if isinstance(model, Interface) else {}
+
+
 def _write_all(run: "Header", folder: Path) -> None:
     source = model_source(run)
     if losses := dict.fromkeys(filter(None, (loss(run), source and loss(source)))):
@@ -165,10 +171,9 @@ def _write_all(run: "Header", folder: Path) -> None:
             write_csv(folder / "time_profile.csv", signals.to_dict("list"))
     if (calibration := calibration_in(run)) is not None:
         write_calibration(folder / "calibration.toml", calibration)
-    if source and isinstance(interface := read_model(source), Interface):
-        _write_map(folder / "interface.tif", interface.z, interface.pitch)
-        valid = interface.valid.astype(np.uint8) * 255
-        _write_map(folder / "interface_valid.tif", valid, interface.pitch)
+    for name, face in _faces(read_model(source) if source else None).items():
+        _write_map(folder / f"{name}.tif", face.z, face.pitch)
+        _write_map(folder / f"{name}_valid.tif", face.valid.astype(np.uint8) * 255, face.pitch)
     for stream in run.stream_names:
         if length(run, stream):
             _write_stream(run, stream, folder)

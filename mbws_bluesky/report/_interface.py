@@ -1,7 +1,7 @@
 """How the interface was found: the counterpart of the paper's figure on the reconstruction."""
 
-from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, special
 
 from ..analysis import Stack, SurveyFit, frame_indices
-from ..optics import Interface, Layers, Model, Optics, Shells, centred
+from ..optics import Interface, Layers, Model, Optics, Shells, centred, index_section
 from ..runs import frame_matrix, frame_table, survey_of, survey_rows
 from ._drawing import COLOURS, extent, limits, new_figure, scale_bar
 from ._frames import each
@@ -129,22 +129,14 @@ def interface_figure(interface: Interface, optics: Optics, survey: "Header | Non
     return figure
 
 
-def _draw_section(figure: Figure, axes: Axes, model: Model, optics: Optics, along: str) -> str:
-    """The index in an upright plane along x or y. Returns the panel's title."""
-    middle, half, depth = (0.0, 0.0), 200.0, 200.0
-    if isinstance(model, Shells):
-        middle, half = (model.center[0], model.center[1]), 1.25 * model.radii[0]
-        depth = 2 * model.radii[0]
-    elif isinstance(model, Layers):
-        depth = model.interfaces[-1].mean_z - model.surface_z + 40
-        half = max(1.2 * depth, 100)
-    z = model.surface_z + np.linspace(-0.15, 1.15, 400) * depth
-    line, fixed = middle[along == "y"] + np.linspace(-half, half, 600), middle[along == "x"]
-    x, y = (line, np.full(600, fixed))[:: 1 if along == "x" else -1]
-    index = np.broadcast_to(model.index_at(x, y, z[:, None], optics), (400, 600))
-    figure.colorbar(axes.imshow(index, "cividis", extent=extent(line, z)), label="n", shrink=0.8)
+def _draw_section(figure: Figure, axes: Axes, section: Mapping[str, NDArray], along: str) -> str:
+    """An `index_section`, to scale unless it is thin. Returns the panel's title."""
+    line, z = section["line"], section["z"]
+    aspect: Literal["equal", "auto"] = "equal" if np.ptp(z) > 0.5 * np.ptp(line) else "auto"
+    image = axes.imshow(section["n"], "cividis", extent=extent(line, z), aspect=aspect)
+    figure.colorbar(image, label="n", shrink=0.8)
     axes.set(xlabel=f"{along} (µm)", ylabel="z (µm)")
-    return f"Refractive index at {'y' if along == 'x' else 'x'} = {round(fixed)} µm"
+    return f"Refractive index at {'y' if along == 'x' else 'x'} = {round(section['at'][0])} µm"
 
 
 def fit_figure(fit: SurveyFit, optics: Optics, survey: "Header") -> Figure:
@@ -164,20 +156,34 @@ def fit_figure(fit: SurveyFit, optics: Optics, survey: "Header") -> Figure:
         figure.colorbar(dots, label="Face under the fitted shape (µm)")
     left.set(xlabel="x (µm)", ylabel="y (µm)")
     axis = fit.model.axis if isinstance(fit.model, Shells) else None
-    across = "y" if axis and abs(axis[0]) > abs(axis[1]) else "x"
+    across: Literal["x", "y"] = "y" if axis and abs(axis[0]) > abs(axis[1]) else "x"
     _draw_height(figure, heights, top, x, y)
     heights.axhline(y[row], color="white", linestyle="--", lw=0.8)
     titles = [f"Survey at y = {round(y[row])} µm", "Thickness" if lower else "Residual"]
-    titles += [_draw_section(figure, section, fit.model, optics, across), "Height map, as seen"]
+    cut = index_section(fit.model, optics, across)
+    titles += [_draw_section(figure, section, cut, across), "Height map, as seen"]
     _letter((seen, left, section, heights), titles)
+    return figure
+
+
+def sections_figure(
+    sections: Sequence[Mapping[str, NDArray]], faces: Mapping[str, Interface] | None = None
+) -> Figure:
+    """A model's sections along x and y, over the height maps of two of its faces."""
+    figure = new_figure(6.6 if faces else 3.7)
+    panels = list(figure.subplots(2 if faces else 1, 2, squeeze=False).flat)
+    titles = [_draw_section(figure, *part) for part in zip(panels, sections, "xy", strict=False)]
+    for axes, (name, face) in zip(panels[2:], (faces or {}).items(), strict=True):
+        _draw_height(figure, axes, face, *_axes_of(face)[:2])
+        titles.append(name)
+    _letter(panels, titles)
     return figure
 
 
 def model_figure(model: Model, optics: Optics, survey: "Header | None") -> Figure:
     if isinstance(model, Interface):
         return interface_figure(model, optics, survey)
-    figure = new_figure(3.7)
-    panels = dict(zip("xy", figure.subplots(1, 2), strict=True))
-    titles = [_draw_section(figure, axes, model, optics, along) for along, axes in panels.items()]
-    _letter(panels.values(), titles)
-    return figure
+    sections = [index_section(model, optics, "x"), index_section(model, optics, "y")]
+    if isinstance(model, Layers) and len(faces := model.interfaces) > 1:
+        return sections_figure(sections, {"First face": faces[0], "Last face": faces[-1]})
+    return sections_figure(sections)

@@ -10,7 +10,7 @@ from mbws_bluesky.plans import before_and_after, calibrate, survey
 from mbws_bluesky.report import write_report
 from mbws_bluesky.startup import Session
 
-DEPTHS = [90, 190]  # µm from the top of the skull
+DEPTHS = [110, 190]  # µm from the top of the skull
 
 rig = read_rig(sys.argv[1]) if sys.argv[1:] else read_rig(sample="skull", specimen="cells")
 with Session("mbws-store", rig) as session:
@@ -18,5 +18,5 @@ with Session("mbws-store", rig) as session:
     if microscope.calibration is None:
         RE(calibrate(microscope))
     RE(survey(microscope, dye="below", shape="layer", n_wall=1.55, width=320, pixels=320))
-    (uid,) = RE(before_and_after(microscope, DEPTHS, frames=9, z_step=1, width=36))
+    (uid,) = RE(before_and_after(microscope, DEPTHS, frames=9, z_step=1, width=46))
     write_report(session.db[uid], "skull.html")

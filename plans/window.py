@@ -10,7 +10,7 @@ from mbws_bluesky.plans import before_and_after, calibrate, survey
 from mbws_bluesky.report import write_report
 from mbws_bluesky.startup import Session
 
-DEPTHS = [270, 470]  # µm from the top of the glass
+DEPTHS = [320, 470]  # µm from the top of the glass
 
 rig = read_rig(sys.argv[1]) if sys.argv[1:] else read_rig(sample="window", specimen="cells")
 with Session("mbws-store", rig) as session:
@@ -22,5 +22,5 @@ with Session("mbws-store", rig) as session:
             microscope, dye="sheet", shape="window", wall=170, n_wall=1.52, width=320, pixels=320
         )
     )
-    (uid,) = RE(before_and_after(microscope, DEPTHS, frames=9, z_step=1, width=36))
+    (uid,) = RE(before_and_after(microscope, DEPTHS, frames=9, z_step=1, width=46))
     write_report(session.db[uid], "window.html")

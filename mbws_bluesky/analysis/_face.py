@@ -13,6 +13,8 @@ from ._stack import Stack
 #: The largest standard error of a valid height, µm.
 TOLERANCE = 0.2
 STEEPEST = 2.0
+#: A stain with a larger share of holes is patchy.
+FEWEST_HOLES = 0.01
 #: An island of fewer columns, or a narrower one, may be a speck of dirt or chance: pixels, µm².
 _SMALLEST_ISLAND, _SMALLEST_AREA = 150, 200.0
 #: Towards an envelope, in µm: the windows' σ, and how far below a fit an edge still counts.
@@ -26,13 +28,13 @@ class Face(NamedTuple):
     valid: NDArray
 
 
-def is_patchy(edges: Edges, fewest_holes: float = 0.01) -> bool:
+def is_patchy(edges: Edges) -> bool:
     found = np.isfinite(edges.z)
     if not found.any():
         return False
     # Faint edges lie on a body's outline, where it soon ends again.
     strong = found & (edges.strength >= 0.6 * np.median(edges.strength[found]))
-    return bool(edges.holes[strong].mean() > fewest_holes)
+    return bool(edges.holes[strong].mean() > FEWEST_HOLES)
 
 
 def _local_mean(values: NDArray, weights: NDArray, sigma: float) -> NDArray:

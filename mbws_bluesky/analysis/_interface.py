@@ -56,43 +56,61 @@ def _glance(stack: Stack, dye: Dye) -> Edges:
     return edges
 
 
-def _is_defocus_cone(stack: Stack, top: Edges) -> bool:
-    """Whether the dark lies between two mirrored funnels. A body in dye bulges instead."""
+def _refuse_defocus_cone(stack: Stack, top: Edges) -> None:
+    """There the dark lies between two mirrored funnels. A body in dye bulges instead."""
+    first, middle, last = (stack.data[index].mean() for index in (0, len(stack.z) // 2, -1))
+    if last - middle < 0.1 * (first - middle):
+        return
     bottom = find_edges(stack, "fall", upwards=True, rows=_some_rows(stack)).z
     thickness, lag = bottom - top.z, max(1, bottom.shape[1] // 8)
     bend = thickness[:, : -2 * lag] - 2 * thickness[:, lag:-lag] + thickness[:, 2 * lag :]
     both = np.isfinite(thickness)
     if np.isfinite(bend).sum() <= 0.2 * np.isfinite(top.z).sum():
-        return False
+        return
     mirrored = (top.z + bottom)[both].std() < 0.3 * thickness[both].std()
-    return bool(mirrored and np.nanmedian(bend) > 0.25)
+    if mirrored and np.nanmedian(bend) > 0.25:
+        raise ValueError(
+            "No interface was found: the columns turn bright again below the dark, as a mirror "
+            "image of what lies above. That is light spreading from a focus, not a dye. Survey "
+            "with two-photon excitation or a pinhole, and check the channel."
+        )
+
+
+def _is_first(step: Face, stack: Stack) -> bool:
+    """Whether the stack starts on the near side of this step, and not beyond another."""
+    rows = _some_rows(stack)
+    at, lines = np.nonzero(step.valid[rows]), stack.data[:, rows]
+    frame, reach = np.searchsorted(stack.z, step.height[rows][at]), max(2, len(stack.z) // 16)
+    start, before, after = (
+        lines[np.clip(index, 0, len(lines) - 1), *at].sum(dtype=float)
+        for index in (np.minimum(frame - reach, 1), frame - reach, frame + reach)
+    )
+    return bool(abs(start - after) > 0.4 * abs(before - after))
 
 
 def _confirms(edges: Edges, step: Face, stack: Stack, dye: Dye) -> bool:
     """Whether a few rows, looked at without assuming an even dye, show the same face."""
     rows = _some_rows(stack)
-    miss = (edges.z - step.height[rows])[step.valid[rows]]
-    if np.isfinite(miss).sum() <= 0.2 * miss.size:
-        return len(stack.z) < 12  # too short to look at in any other way
-    # Beads in a dark sample look like a few holes in it.
-    if is_patchy(edges, 0.04 if dye == "above" else 0.01):
+    miss = np.where(step.valid[rows], edges.z - step.height[rows], np.nan)
+    near = np.abs(miss) < 3  # other edges are those of beads and dust
+    if not _is_first(step, stack) or edges.at_ceiling[near].sum() > 0.2 * near.sum():
         return False
-    miss = miss[np.isfinite(miss)]
-    sags = np.mean(miss < -1) > 0.04 + np.mean(miss > 1) / 2
-    clipped = edges.at_ceiling[np.isfinite(edges.z)].mean() > 0.2
-    return not sags and not clipped and abs(np.median(miss)) < 0.15
+    # Dye in the immersion medium is even, unless these rows show clearly that it is not.
+    if near.sum() < (0.5 if dye == "above" else 0.15) * step.valid[rows].sum():
+        return dye == "above" or len(stack.z) < 12
+    sags = np.mean(miss[near] < -1) > 0.04 + np.mean(miss[near] > 1) / 2
+    if dye == "above":
+        return not sags
+    patchy = is_patchy(edges._replace(z=np.where(near, edges.z, np.nan)))
+    return not (sags or patchy) and abs(np.median(miss[near])) < 0.15
 
 
 def _top_face(stack: Stack, dye: Dye) -> Face:
     if dye == "sheet":
         return find_face(stack, "peak")
     edges = _glance(stack, dye)
-    if dye == "above" and _is_defocus_cone(stack, edges):
-        raise ValueError(
-            "No interface was found: the columns turn bright again below the dark, as a mirror "
-            "image of what lies above. That is light spreading from a focus, not a dye. Survey "
-            "with two-photon excitation or a pinhole, and check the channel."
-        )
+    if dye == "above":
+        _refuse_defocus_cone(stack, edges)
     step = fit_step(stack, -1.0 if dye == "above" else 1.0)
     if not (step and _confirms(edges, step, stack, dye)):
         return find_face(stack, FEATURES[dye])
@@ -101,7 +119,7 @@ def _top_face(stack: Stack, dye: Dye) -> Face:
     # The rest of the field may be empty, or only too steep for the sigmoids.
     face = find_face(stack, FEATURES[dye])
     agrees = face.valid & (np.abs(step.height - face.height) < 0.5)
-    if agrees.sum() < 0.95 * face.valid.sum():
+    if agrees.sum() < 0.95 * face.valid.sum() and face.valid.sum() > step.valid.sum():
         return face
     return Face(step.height, step.valid | agrees)
 
@@ -191,6 +209,8 @@ def reconstruct_interface(stack: Stack, *, dye: Dye = "above") -> Interface:
 def reconstruct_layer(stack: Stack, dye: Dye) -> tuple[Interface, Interface]:
     """Both faces of a layer that is bright, dark or between two sheets, as they appear."""
     _check(stack, dye)
+    if dye == "above":
+        _refuse_defocus_cone(stack, _glance(stack, dye))
     top, bottom = (find_face(stack, FEATURES[dye], upwards=upwards) for upwards in (False, True))
     upper = _accepted(top, stack, dye)
     bottom = bottom._replace(valid=bottom.valid & top.valid & (bottom.height > top.height + 1))

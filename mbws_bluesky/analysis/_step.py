@@ -64,5 +64,7 @@ def fit_step(stack: Stack, sign: float) -> Face | None:
     valid &= enclosed(usable, 5)
     # The smoothing rounds off a steep face, and a sloping one where it ends.
     slope = slope_of(height, stack.pitch)
-    rounded = (slope > 1.5) | (slope > 0.3) & ndimage.maximum_filter(~valid, 5)
-    return Face(height, valid & ~ndimage.maximum_filter(rounded, 5))
+    rounded = slope > 1.5
+    if not valid.all():
+        rounded |= (slope > 0.3) & ndimage.maximum_filter(~valid, 5)
+    return Face(height, valid & ~ndimage.maximum_filter(rounded, 5) if rounded.any() else valid)

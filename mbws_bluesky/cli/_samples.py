@@ -19,12 +19,12 @@ class Rehearsal:
         yield from survey(microscope, **{"width": 320, "pixels": 320, **self.survey})  # type: ignore[arg-type]
         if fit_index:
             yield from fit_model(microscope, self.depths[-1:], x=self.x)
-        yield from before_and_after(microscope, self.depths, x=self.x, frames=9, z_step=1, width=36)
+        yield from before_and_after(microscope, self.depths, x=self.x, frames=9, z_step=1, width=46)
 
 
 REHEARSALS = {
-    "window": Rehearsal({"dye": "sheet", "shape": "window", "wall": 170}, (270, 370, 470)),
-    "skull": Rehearsal({"dye": "below", "shape": "layer", "n_wall": 1.55}, (90, 140, 190)),
-    "tube": Rehearsal({"shape": "tube", "wall": 215.5, "n_wall": 1.5106}, (256, 286, 316)),
-    "spheroid": Rehearsal({"dye": "below", "shape": "sphere"}, (100, 160, 220), x=60),
+    "window": Rehearsal({"dye": "sheet", "shape": "window", "wall": 170}, (320, 470)),
+    "skull": Rehearsal({"dye": "below", "shape": "layer", "n_wall": 1.55}, (110, 190)),
+    "tube": Rehearsal({"shape": "tube", "wall": 215.5, "n_wall": 1.5106}, (266, 306)),
+    "spheroid": Rehearsal({"dye": "below", "shape": "sphere"}, (140, 220), x=60),
 }

@@ -42,7 +42,7 @@ class Tissue:
         self._axes, self._kz, self._transmission = axes, kz, transmission
         self._size = 2 * len(kz)
         self._pitch, self._spacing = grid.period / self._size, grid.period / 4
-        self._specimen = lru_cache(maxsize=48)(self._draw)
+        self._specimen = lru_cache(maxsize=50)(self._draw)
         self._pupil = np.zeros(0)
         self._images: dict[Block, NDArray] = {}
 
@@ -97,9 +97,9 @@ class Tissue:
         waves = (
             self._pupil * t * phasor(np.multiply.outer(np.arange(reach, -reach - 1, -1), -self._kz))
         )
-        # The forward transform mirrors the focus, which turns its correlation into a convolution.
-        focus = np.abs(fft.fft2(waves.astype(np.complex64), (self._size, self._size)))
-        transfer = fft.rfft2(np.square(np.square(focus)))
+        # A forward transform mirrors the focus, which turns its correlation into a convolution.
+        focus = fft.fft(fft.fft(waves.astype(np.complex64), self._size, 1), self._size, 2)
+        transfer = fft.rfft2(np.square(np.square(focus.real) + np.square(focus.imag)))
         planes = [
             (slices[plane : plane + len(transfer)] * transfer).sum(axis=0)
             for plane in range(PLANES + 1)

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from mbws_bluesky.analysis import Stack, reconstruct_interface
 from tests.analysis.stacks import SAMPLES, SCOPES, Scope, error_of
@@ -82,3 +84,16 @@ def test_light_that_spreads_from_a_focus_is_no_interface(dye, noise):
     data = np.random.default_rng(0).poisson(5.0 * data) if noise else data
     with pytest.raises(ValueError, match="turn bright again" if dye == "above" else "No interface"):
         reconstruct_interface(Stack(data, z.ravel(), 1.0), dye=dye)
+
+
+@settings(max_examples=25)
+@given(
+    st.tuples(st.integers(5, 14), st.integers(2, 20), st.integers(2, 20)),
+    st.sampled_from([0.2, 1.0, 3.0]),
+    st.sampled_from(["above", "below", "sheet"]),
+    st.sampled_from(["u1", "i2", "f4"]),
+)
+def test_noise_of_any_size_is_refused(shape, pitch, dye, dtype):
+    data = np.random.default_rng(shape).poisson(20, shape).astype(dtype)
+    with pytest.raises(ValueError, match="No interface"):
+        reconstruct_interface(Stack(data, range(shape[0]), pitch), dye=dye)

@@ -1,12 +1,14 @@
-"""Feedback algorithms side by side, on one simulated bead and bare arrays.
+"""Feedback algorithms side by side on one simulated bead, and against the model.
 
     python benchmarks/feedback.py shares [ALGORITHM ...]
     python benchmarks/feedback.py speed
+    python benchmarks/feedback.py headline [SEED ...]
 
 The rows "openwfs_hadamard" and "openwfs_fourier" need the extra `benchmark`.
 """
 
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -64,5 +66,24 @@ def speed():
         print(f"{name}: {1000 * (time.process_time() - began) / readings:.1f} ms", flush=True)
 
 
+def headline(*seeds):
+    """The demo's deepest sub-stack on the simulator, with the paper's search and with ours."""
+    from mbws_bluesky import plans
+    from mbws_bluesky.analysis import frame_signal
+    from tests.bench import Bench
+
+    print("seed | search | model ÷ none, ÷ feedback | the same without the background")
+    for seed in map(int, seeds or range(3)):
+        with tempfile.TemporaryDirectory() as store, Bench(store, seed=seed) as bench:
+            bench.run(plans.survey)
+            for name in (None, "auto"):
+                bench.run(plans.compare, [325], algorithm=name, gain=7, frames=21)
+                stacks = bench.column("image").reshape(3, 21, 256, 256)
+                signals = np.array([max(map(frame_signal, stack)) for stack in stacks])
+                free = signals - np.median(stacks.reshape(3, -1), axis=1)
+                gains = ((values[2] / values[:2]).round(1) for values in (signals, free))
+                print(seed, name or "hadamard", *gains, sep=" | ", flush=True)
+
+
 if __name__ == "__main__":
-    {"shares": shares, "speed": speed}[sys.argv[1]](*sys.argv[2:])
+    {"shares": shares, "speed": speed, "headline": headline}[sys.argv[1]](*sys.argv[2:])

@@ -1,6 +1,6 @@
 """Feedback algorithms, and the loop that runs them. Arrays in, arrays out. See docs/feedback.md."""
 
-from ._auto import Auto
+from ._auto import FEWEST_READINGS, Auto
 from ._climb import DEFOCUS, HIGHEST_MODE, ZernikeClimb
 from ._dash import Dash
 from ._drive import Found, drive, grid_of, optimise

@@ -125,7 +125,7 @@ def optimise(
     def read(phases: NDArray, batch: Batch) -> Generator[None, object, NDArray]:
         yield
         shown = np.array([spread(phase) for phase in phases])
-        return np.mean([measure(shown) for _ in range(batch.exposure)], axis=0)
+        return np.mean([np.asarray(measure(shown)) for _ in range(batch.exposure)], axis=0)
 
     steps = drive(algorithm, grid, read)
     while True:

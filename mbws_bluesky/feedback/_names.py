@@ -46,5 +46,7 @@ def as_dict(algorithm: Algorithm) -> dict[str, object]:
     """Its name, and a dataclass's settings."""
     kind = type(algorithm)
     name = next((name for name, known in ALGORITHMS.items() if known is kind), kind.__name__)
-    names = [f.name for f in fields(algorithm) if f.init] if is_dataclass(algorithm) else []
+    names: list[str] = (
+        [f.name for f in fields(algorithm) if f.init] if is_dataclass(algorithm) else []
+    )
     return {**{key: getattr(algorithm, key) for key in names}, "name": name}

@@ -38,7 +38,8 @@ class Residual:
     def search(self, grid: Grid) -> Search:
         phase, fit = yield from fitted_search(self._auto, grid)
         self.modes = modes_on(grid)
-        self.pull, self.weight = fit.as_phase(self.modes).likelihood()
+        fit = fit.as_phase(self.modes)
+        (self.pull, self.weight), self.doubt = fit.likelihood(), fit.doubt
         return phase
 
 
@@ -145,16 +146,27 @@ class SurfaceFit:
         self._logs = best.x
         return self._posterior(best.x)[1][: len(self._heights)]
 
+    def _heights_at(self, x: NDArray, y: NDArray) -> NDArray:
+        amounts = np.zeros(self._used.shape)
+        amounts[self._used] = self._heights
+        return self._waves(1, y) @ amounts @ self._waves(0, x).T
+
+    @property
+    def box(self) -> NDArray:
+        """The least and the greatest (x, y) of the correction, µm."""
+        return np.array([self._corner, self._corner + self._widths])
+
+    def map(self) -> NDArray:
+        """The correction across its `box`, ``[y, x]``, µm."""
+        return self._heights_at(*np.linspace(*self.box, 2 * _MOST_WAVES, axis=1))
+
     def _mended(self) -> Model:
-        face, given, heights = self._face, self._given, np.zeros(self._used.shape)
+        face, given = self._face, self._given
         if not self._heights.any():
             return given
-        heights[self._used] = self._heights
-        x, y = (
-            centred(size, face.pitch) + at
-            for size, at in zip(face.z.shape[::-1], face.origin, strict=True)
-        )
-        z = face.z + self._waves(1, y) @ heights @ self._waves(0, x).T
+        (rows, columns), (x0, y0) = face.z.shape, face.origin
+        x, y = x0 + centred(columns, face.pitch), y0 + centred(rows, face.pitch)
+        z = face.z + self._heights_at(x, y)
         if isinstance(given, Interface):
             return replace(face, z=z)
         *upper, _ = given.interfaces

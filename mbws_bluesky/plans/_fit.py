@@ -11,16 +11,17 @@ from ..runs import model_event
 from . import _checks as check
 from ._checks import Numbers
 from ._index import IndexFit
-from ._inputs import CalibrationGiven, Inputs, ModelGiven, Site
-from ._run import Metadata, Run, planned, this_run
+from ._inputs import CalibrationGiven, Inputs, ModelGiven
+from ._run import Metadata, planned, this_run
 from ._sites import Substack, announce, record_inputs, site_in, work_from
 from ._steps import image_at
 from ._stubs import Plan
+from ._surface_fit import SurfacePart
 
 #: Given the inputs, and each site's power and gain, it measures and returns better inputs.
 Part = Callable[[Inputs, list[tuple[float, float]]], Plan[Inputs]]
-#: In the order in which they are done. Each is made from the run, its inputs, sites and width.
-_PARTS: dict[str, Callable[[Run, Inputs, list[Site], float], Part]] = {"index": IndexFit}
+#: In the order in which they are done.
+_PARTS = ("index", "surface")
 
 
 @dataclass(frozen=True)
@@ -35,12 +36,15 @@ class ModelFit:
         The index's standard error; None if it was not fitted.
     uid
         The run that holds them, which later sessions can give as ``model=``.
+    surface_change
+        How far the surface was moved under the beads, µm rms; None if it was not fitted.
     """
 
     model: Model
     optics: Optics
     n_sample_error: float | None
     uid: str
+    surface_change: float | None = None
 
     @property
     def n_sample(self) -> float:
@@ -52,7 +56,7 @@ def _chosen(fit: Sequence[str] | str) -> list[str]:
     names = [fit] if isinstance(fit, str) else list(fit)
     if not names or not all(name in _PARTS for name in names):
         raise ValueError(f"fit must list any of {', '.join(map(repr, _PARTS))}, not {fit!r}.")
-    return [name for name in _PARTS if name in names]
+    return names
 
 
 @planned
@@ -65,6 +69,8 @@ def fit_model(
     x: Numbers = 0.0,
     y: Numbers = 0.0,
     width: float = 20.0,
+    field: float = 100.0,
+    readings: int = 10_000,
     power: Numbers | None = None,
     gain: Numbers | None = None,
     method: str | None = None,
@@ -86,8 +92,14 @@ def fit_model(
         Where to look, µm. The deeper, the better the index shows.
     fit
         "index" for the sample's refractive index, which becomes ``microscope.optics.n_sample``.
+        "surface" for the error of the model's deepest face, from feedback on beads under it.
     width
-        How far about each place something bright is sought, µm. It need not be a lone bead.
+        How far about each place something bright is sought, µm. For the index, it need not be
+        a lone bead.
+    field, readings
+        For the surface: the width of the field that it is to serve, µm, and the most readings in
+        all. If all depths share one (x, y), five places are spread over the field about it; with
+        several, or a field of 0, the places are those given.
     model, power, gain, method, calibration, channel, detectors, md
         As for ``model_stack``.
     """
@@ -97,7 +109,11 @@ def fit_model(
     shape = Substack(frames=9, z_step=1.0, width=width, pixels=128, average=1)
     shape.declare(run, given.calibration, sites)
     lights = check.light(run, power, gain, len(sites))
-    parts = [_PARTS[name](run, given, sites, width) for name in names]
+    parts: list[Part] = []
+    if "index" in names:
+        parts.append(IndexFit(run, given, sites, width))
+    if "surface" in names:
+        parts.append(SurfacePart(run, given, sites, width, field, readings))
     storable = not isinstance(given.survey.interface, IndexVolume)
     run.declare(kind="fit", provides="interface" if storable else None)
 
@@ -119,4 +135,8 @@ def fit_model(
         microscope.survey = Survey(found.survey.interface, run.uid, run.stage, found.shift)
     if (error := run.results.get("n_sample_error")) is not None:
         print(f"The sample's index is {found.optics.n_sample:.4f} ± {error:.4f}.")
-    return ModelFit(found.model, found.optics, error, run.uid)
+    if (change := run.results.get("surface_change")) is not None:
+        print(
+            f"The surface was mended by {change:.2f} µm rms." if change else "The surface stands."
+        )
+    return ModelFit(found.model, found.optics, error, run.uid, change)

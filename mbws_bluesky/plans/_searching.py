@@ -81,11 +81,6 @@ def chosen_algorithm(run: Run, given: object) -> Algorithm:
     return algorithm
 
 
-def target_number(run: Run) -> int:
-    """That of the latest sub-stack."""
-    return run.recording.last_target if run.recording else 0
-
-
 class Feedback:
     """Optimises the signal at a site. Making one checks that it can, at each of ``sites``."""
 
@@ -122,9 +117,15 @@ class Feedback:
         found, panel = yield from self.search(start)
         return panel.pattern(found.phase)
 
-    def aim(self, site: Site) -> Plan[Point]:
-        """Put the probe on a bright bead near the middle of the sub-stack, or on its image."""
+    def aim(self, site: Site, number: int | None = None) -> Plan[Point]:
+        """Put the probe on a bright bead near the middle of the sub-stack, or on its image.
+
+        The events bear ``number``, or else that of the latest sub-stack's target.
+        """
         run, calibration, probe = self._run, self._calibration, self._probe
+        if number is None:
+            number = run.recording.last_target if run.recording else 0
+        self._recorder.labels = {"target": number, "depth": site.depth}
         center, piezo = np.array(site.target[:2]), site.nominal_z
         if probe.bead_pitch:
             center, piezo = yield from self._locate(site, probe.bead_pitch)
@@ -153,7 +154,7 @@ class Feedback:
         matrix = self._calibration.frame_matrix(scan["zoom"], pixels, site.target[:2])
         x, y = site.target[:2] + np.linalg.solve(matrix, np.array([column, row]) - (pixels - 1) / 2)
         yield from run.emit(
-            "bead", target=target_number(run), bead_x=x, bead_y=y, piezo=heights[plane]
+            "bead", target=self._recorder.labels["target"], bead_x=x, bead_y=y, piezo=heights[plane]
         )
         return np.array([x, y]), float(heights[plane])
 
@@ -177,7 +178,7 @@ class Feedback:
         yield from move(microscope.scanner.dwell, run.found["dwell"], run.gain, meter.first_gain)
         yield from run.emit(
             "search",
-            target=target_number(run),
+            **self._recorder.labels,
             readings=found.readings,
             light=meter.light,
             power=(yield from number_of(microscope.laser.power)),
@@ -234,6 +235,7 @@ class _Recorder:
 
     def __init__(self, run: Run, summary: Callable[[NDArray], np.floating]) -> None:
         self._run, self._summary = run, summary
+        self.labels: dict[str, float] = {}
         self._lengths: dict[Stream, int] = {}
 
     def add(self, batch: Batch, signals: NDArray, meter: _Meter) -> Plan[None]:
@@ -243,7 +245,7 @@ class _Recorder:
             part = signals[first : first + length].astype(float)
             yield from self._run.emit(
                 stream,
-                target=target_number(self._run),
+                **self.labels,
                 mode=int(batch.mode or 0),
                 signal=float(self._summary(part)),
                 signals=np.pad(part, (0, length - len(part)), constant_values=np.nan),

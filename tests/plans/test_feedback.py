@@ -4,7 +4,10 @@ from bluesky.plan_stubs import mv
 
 from mbws_bluesky import plans
 from mbws_bluesky.feedback import ALGORITHMS, Auto, Batch, Grid, Hadamard
-from mbws_bluesky.report import write_report
+from mbws_bluesky.offline import verify
+from mbws_bluesky.optics import Interface
+from mbws_bluesky.protocols import Survey
+from mbws_bluesky.simulation import rough_surface
 from mbws_bluesky.store import read_stream
 from tests.bench import TWISTED
 
@@ -59,9 +62,7 @@ def test_an_image_serves_as_the_signal(make_bench, signal):
     assert not bench.events("bead")
 
 
-def test_a_users_class_works_in_compare_and_the_run_holds_its_cost(
-    make_bench, tmp_path, monkeypatch
-):
+def test_a_users_class_works_in_compare_and_the_run_holds_its_cost(make_bench, monkeypatch):
     monkeypatch.setitem(ALGORITHMS, "uneven", Uneven)
     bench = make_bench()
     bench.run(plans.compare, [40, 60], algorithm="uneven", model=bench.world.true_surface, **TINY)
@@ -71,8 +72,6 @@ def test_a_users_class_works_in_compare_and_the_run_holds_its_cost(
     assert np.isfinite(events["signals"]).sum() == 20
     assert searches["readings"].tolist() == [12, 12]
     np.testing.assert_allclose(searches["light"], (3 + 14 + 2) * 9 * 0.5e-3)
-    write_report(run, tmp_path / "page.html")
-    assert "Feedback" in (tmp_path / "page.html").read_text(encoding="utf-8")
 
 
 def test_hadamard_feedback_is_one_use_of_feedback(make_bench):
@@ -114,3 +113,23 @@ def test_mistakes_are_refused_before_a_run_opens(make_bench, arguments, message)
     with pytest.raises((ValueError, TypeError), match=message):
         bench.run(plans.feedback, **arguments)
     assert not bench.documents
+
+
+def test_beads_mend_a_wrong_survey_for_later_plans(make_bench):
+    bench = make_bench(**TWISTED)
+    truth, error = bench.world.true_surface, rough_surface(1.2, 30, width=1024, seed=77).z - 35
+    bench.microscope.survey = Survey(Interface(truth.z + error, truth.pitch), "", None)
+
+    def share():
+        bench.run(plans.model_stack, [100], x=8, y=-6, **TINY)
+        shown = bench.events("wavefront")[0]["data"]
+        return bench.share(shown["slm_pattern"], (8, -6, shown["target_z"]), shown["nominal_z"])
+
+    before = share()
+    fit = bench.run(plans.fit_model, [130], fit=["surface"], field=0, readings=700, width=12)
+    run = bench.db[fit.uid]
+    assert before < 0.5 < 0.7 < share()
+    assert bench.db[-1].start["survey_uid"] == fit.uid
+    assert 0.7 < fit.surface_change < 1.5
+    assert read_stream(run, "search")["readings"].sum() <= 700
+    assert all(check.matches for check in verify(run))

@@ -27,7 +27,8 @@ def true_share(world, pattern, offset, piezo, method="wpm"):
     now lies, over the most that this SLM could give there.
 
     The surface, the index and the optics are the true ones. The best pattern gives each pixel the
-    level nearest the true wavefront, from whichever turn of the panel's span serves best.
+    level nearest the true wavefront, from whichever turn of the panel's span serves best, and
+    with the piston that makes most of the unmodulated light.
     """
     truth, optics = world.settings, world.true_optics
     aimed = 512 * np.linalg.solve(truth.M, offset)
@@ -53,12 +54,16 @@ def true_share(world, pattern, offset, piezo, method="wpm"):
     panel = np.mgrid[left : columns.max() + 5, top : rows.max() + 5].astype(float)
     k_of_pixels = np.tensordot(np.linalg.inv(truth.C), (panel.T - truth.pupil_center).T, 1)
     wanted = np.rint(-np.angle(at_pixels(*k_of_pixels)).T * 256 / np.pi).astype(int) % 512
-    phases, best, ideal = world.panel.phases, 0, np.zeros_like(pattern)
-    for middle in phases.mean() + np.array([-0.5, 0, 0.5]):
-        goals = middle + (np.arange(512) * np.pi / 256 + np.pi) % (2 * np.pi) - np.pi
+    phases, ideal = world.panel.phases, np.zeros_like(pattern)
+    best = best_piston = 0
+    for middle in phases.mean() + np.array([0, -0.5, 0.5]):
+        goals = middle + (np.arange(512) * np.pi / 256 - middle + np.pi) % (2 * np.pi) - np.pi
         table = np.abs(goals[:, None] - phases).argmin(axis=1)
-        ideal[top : top + wanted.shape[0], left : left + wanted.shape[1]] = table[wanted]
-        best = max(best, abs(np.sum(t * world.panel.settled(ideal, index))))
+        for piston in range(0, 512, 64) if middle == phases.mean() else [best_piston]:
+            levels = np.roll(table, piston).astype(np.uint8).take(wanted)
+            ideal[top : top + wanted.shape[0], left : left + wanted.shape[1]] = levels
+            signal = abs(np.sum(t * world.panel.settled(ideal, index)))
+            best, best_piston = max((best, best_piston), (signal, piston))
 
     field = np.zeros(pupil.inside.shape, complex)
     field[pupil.inside] = t * world.panel.settled(pattern, index)

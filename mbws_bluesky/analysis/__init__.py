@@ -2,12 +2,24 @@
 
 from ._drift import REACH as DRIFT_REACH
 from ._drift import Match, SurfaceMatcher
-from ._geometry import find_beam_center, fit_calibration
+from ._field import FEWEST_PLACES, fit_curvature, fit_distortion, fit_scale
+from ._geometry import find_beam_center, fit_calibration, fit_matrix
 from ._hadamard import segment_layout
 from ._interface import FEWEST_FRAMES, Dye, frame_indices, reconstruct_interface
 from ._lag import fit_row_shift, measure_row_shift, remove_row_shift
 from ._peak import Peak, bright_places, fit_peak, image_shift
+from ._registration import measure_shift
+from ._response import fit_response, response_pairs
 from ._signal import find_bead, frame_signal, peak_position, sharpness
+from ._slide import (
+    bead_light,
+    busiest_place,
+    centre_of_beads,
+    contrast,
+    independent_modes,
+    light_noise,
+    likeness,
+)
 from ._stack import Stack, pitch_of
 from ._survey import Preparation, Shape, SurveyFit, fit_survey
 

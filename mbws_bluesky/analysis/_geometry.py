@@ -14,7 +14,7 @@ from ._registration import measure_shift
 WORST_RESIDUAL = 0.03
 
 
-def _fit_matrix(name: str, causes: ArrayLike, frames: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
+def fit_matrix(name: str, causes: ArrayLike, frames: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
     """Least-squares A in shift = A · cause, relative to the first frame, and the residuals."""
     causes = np.array(causes, float)
     if causes.shape != (len(frames), 2) or not np.isfinite(causes).all():
@@ -72,8 +72,8 @@ def fit_calibration(
     shapes = {np.shape(frame) for frame in (*stage_frames, *gradient_frames)}
     if len(shapes) != 1 or len(set(min(shapes))) != 1:
         raise ValueError(f"Calibration frames must be square and of one size, not {shapes}.")
-    M, stage_left = _fit_matrix("stage", stage_positions, stage_frames)
-    G, gradient_left = _fit_matrix("SLM", gradients, gradient_frames)
+    M, stage_left = fit_matrix("stage", stage_positions, stage_frames)
+    G, gradient_left = fit_matrix("SLM", gradients, gradient_frames)
     residual_m, residual_g = (
         float(np.sqrt(np.mean(np.linalg.solve(M, left.T) ** 2)))
         for left in (stage_left, gradient_left)

@@ -39,12 +39,23 @@ def demo(
     sample: Annotated[
         Sample, typer.Option(help="Rehearse on cells in another simulated sample.")
     ] = Sample.paper,
+    imperfect: Annotated[
+        bool,
+        typer.Option(
+            "--imperfect", help="Draw a real microscope's faults from the seed; no camera."
+        ),
+    ] = False,
 ) -> None:
     """Run the paper's experiment: calibrate, survey, compare."""
     if sample != Sample.paper and (paper or rig):
         raise ValueError(
             f"--sample {sample} is a rehearsal on the built-in simulated microscope, and takes no "
             f"--paper or --rig. For your own rig, start from the script plans/{sample}.py."
+        )
+    if imperfect and rig:
+        raise ValueError(
+            "--imperfect is for the built-in simulated microscope. A simulated rig of your own "
+            "takes `imperfect = true` in its [simulation] table."
         )
     say("Starting the microscope...")
     from ..drivers import read_rig
@@ -56,7 +67,10 @@ def demo(
     simulation: dict[str, Any] = {} if seed is None else {"seed": seed}
     if rehearsal := REHEARSALS.get(sample):
         simulation |= {"sample": sample.value, "specimen": "cells"}
-    described = read_rig(rig, **simulation)
+    if imperfect:
+        described = read_rig(imperfect=True, **simulation).without("camera", "mirror")
+    else:
+        described = read_rig(rig, **simulation)
     with Session(out / "store", described) as session:
         if seed is not None and session.microscope.provenance()["seed"] != seed:
             raise ValueError(
@@ -64,9 +78,11 @@ def demo(
                 "IOC, start it with `mbws ioc --seed`."
             )
         if rehearsal:
-            plan = rehearsal.plan(session.microscope)
+            plan = rehearsal.plan(session.microscope, fit_index=imperfect)
         else:
-            plan = paper_experiment(session.microscope, **({} if paper else _REDUCED))
+            plan = paper_experiment(
+                session.microscope, fit_index=imperfect, **({} if paper else _REDUCED)
+            )
         uids: Any = session.RE(plan)
         say("Writing the report...")
         _write_results(open_runs(out / "store")[uids[-1]], out)

@@ -159,11 +159,9 @@ def correct(
         raise ValueError("--lut and --flatness apply to SLM images, which need --calibration.")
     if out.exists() and any(out.iterdir()):
         raise ValueError(f"{out} already holds files. Give another folder with --out.")
-    import numpy as np
-
     from .. import files
-    from ..analysis import Preparation, frame_indices
-    from ..offline import Panel, write_correction
+    from ..analysis import Preparation
+    from ..offline import Panel, aim_at, write_correction
     from ..optics import Optics, as_point, compute_wavefronts, require_coverage
 
     optics = Optics(wavelength, na, n_immersion, n_sample)
@@ -189,7 +187,7 @@ def correct(
     print(_voxels(survey), flush=True)
 
     say("Fitting the interface and computing...")
-    fit = prepared.fit(survey, optics)
+    fit = prepared.fit(survey, optics, geometry)
     points = [(x, y, z + depth * fit.model.surface_z) for x, y, z in points]
     for point in points:
         require_coverage(fit.model, as_point(point), optics)
@@ -201,10 +199,10 @@ def correct(
     print(f"Interface: {fit.summary}")
     for number, wavefront in enumerate(wavefronts[:10], start=1):
         place = "({:g}, {:g}, {:g})".format(*wavefront.target)
-        row, column = frame_indices(survey, *map(np.array, wavefront.target[:2]))
+        column, row, piezo = aim_at(survey, wavefront, geometry)
         print(
             f"Target {number} at {place}: centre the scan on the survey's column {column:.1f}, row "
-            f"{row:.1f}, and put the objective at z = {wavefront.nominal_z:.2f} µm."
+            f"{row:.1f}, and put the objective at z = {piezo:.2f} µm."
         )
     print(f"Results are in {out}: see targets.csv and report.html.")
     if panel is None:
@@ -267,6 +265,7 @@ def import_(
                 wall=wall,
                 n_wall=n_wall,
                 optics=optics,
+                calibration=geometry,
                 md={"source": stack.name},
             )
         except ValueError as error:

@@ -192,6 +192,11 @@ class Scanner(_Imager[ScannerDriver]):
         """The present settings."""
         return Scan(**{f.name: getattr(self, f.name).get() for f in fields(Scan)})
 
+    @property
+    def full_scale(self) -> int:
+        """The count at which a pixel saturates."""
+        return self.driver.full_scale
+
     def check_scan(self, **changes: float) -> None:
         """Raise ValueError if a frame with these changes to the settings cannot be taken."""
         self._ask(self.driver.check, Scan(**{**vars(self.scan()), **changes}))

@@ -29,6 +29,7 @@ _KEYS_OF_FORMAT_2: dict[str, tuple[tuple[int | None, ...] | str, str]] = {
     "sign": ((), "1 if the SLM's phase rises with the level, -1 if it falls. G is for this sign."),
     "response": ((None,), "How far the phase has moved, rad, at even steps from level 0 to 255."),
     "unmodulated": ((), "The share of the field that the SLM leaves as it was."),
+    "unmodulated_phase": ((), "The value of the response with which that light is in step, rad."),
     "beam_center": ((2,), "Where the camera saw the beam's peak on the SLM: [column, row]."),
     "distortion": ((2, 7), "µm in x and in y per x², xy, y², x³, x²y, xy², y³ (units of 250 µm)."),
     "curvature": ((3,), "µm that the focus lies deeper, per x², xy, y² (units of 250 µm)."),

@@ -51,6 +51,7 @@ def record_stack(
     callback: Callback,
     md: Metadata,
     survey: tuple[Preparation, Optics, SurveyFit] | None = None,
+    calibration: Calibration | None = None,
 ) -> str:
     full_scale = np.iinfo(stack.data.dtype).max if stack.data.dtype.kind in "iu" else np.inf
     frames: Iterable[Event] = (
@@ -72,6 +73,8 @@ def record_stack(
     if survey is not None:
         prepared, optics, fit = survey
         about = replace(about, kind="survey", provides="interface", optics=optics, **vars(prepared))
+        if calibration and (calibration.distortion or calibration.curvature):
+            about = replace(about, calibration=calibration, calibration_uid=calibration.uid or None)
         streams |= {stream: [event] for stream, event in survey_events(fit).items()}
     return _compose(callback, about, {"plan_name": "import_stack", **md}, streams)
 
@@ -85,6 +88,7 @@ def import_stack(
     wall: float | None = None,
     n_wall: float | None = None,
     optics: Optics | None = None,
+    calibration: Calibration | None = None,
     md: Metadata | None = None,
 ) -> str:
     """Turn a stack into a run, so that callbacks and queries work on it. Returns its uid.
@@ -99,13 +103,21 @@ def import_stack(
         For a survey, what is bright. Its model is fitted and stored too. None for any other stack.
     shape, wall, n_wall, optics
         As for `fit_survey`.
+    calibration
+        Its distortion and field curvature are taken out of a survey's model.
     md
         Metadata for the run.
     """
     if dye is None:
         return record_stack(stack, callback, md or {})
     prepared, optics = Preparation(dye, shape, wall, n_wall), optics or Optics()
-    return record_stack(stack, callback, md or {}, (prepared, optics, prepared.fit(stack, optics)))
+    fit = prepared.fit(stack, optics, calibration)
+    return record_stack(stack, callback, md or {}, (prepared, optics, fit), calibration)
+
+
+def piezo_for(wavefront: Wavefront, calibration: Calibration | None) -> float:
+    sag = calibration.focus_offset(*wavefront.target[:2]) if calibration else 0.0
+    return wavefront.nominal_z - sag
 
 
 def record_wavefronts(
@@ -127,7 +139,9 @@ def record_wavefronts(
         calibration_uid=(calibration and calibration.uid) or None,
     )
     events = (
-        wavefront_event("model", index, w.target, w.target[2] - model.surface_z, w.nominal_z)
+        wavefront_event(
+            "model", index, w.target, w.target[2] - model.surface_z, piezo_for(w, calibration)
+        )
         | {"phase": pupil_phase(optics, w.phase_at)}
         | ({"slm_pattern": slm_pattern(w, calibration)} if calibration else {})
         for index, w in enumerate(wavefronts)

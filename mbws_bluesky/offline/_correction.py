@@ -14,7 +14,7 @@ from ..optics import Calibration, Optics, Pupil, Wavefront, check_panel, panel_l
 from ..report import write_report
 from ..runs import model_event
 from ..store import StoreWriter
-from ._compose import record_stack, record_wavefronts
+from ._compose import piezo_for, record_stack, record_wavefronts
 
 PHASE_SAMPLES = 512
 
@@ -59,6 +59,17 @@ def _write_arrays(stem: Path, **arrays: ArrayLike) -> None:
     savemat(stem.with_suffix(".mat"), arrays, do_compression=True)
 
 
+def aim_at(
+    stack: Stack, wavefront: Wavefront, calibration: Calibration | None
+) -> tuple[float, float, float]:
+    """The survey's column and row to centre the scan on, and the objective's z."""
+    place = np.array(wavefront.target[:2])
+    row, column = frame_indices(
+        stack, *calibration.linear_position(place) if calibration else place
+    )
+    return float(column), float(row), piezo_for(wavefront, calibration)
+
+
 def write_correction(
     folder: Path,
     stack: Stack,
@@ -68,6 +79,8 @@ def write_correction(
     panel: Panel | None,
     md: dict[str, str],
 ) -> None:
+    calibration = panel.calibration if panel else None
+    column, row, piezo = np.array([aim_at(stack, w, calibration) for w in wavefronts]).T
     folder.mkdir(parents=True, exist_ok=True)
     seen, model, optics = fit.faces[0], fit.model, wavefronts[0].optics
     _write_arrays(folder / "interface", z=seen.z, valid=seen.valid, pitch=seen.pitch)
@@ -76,7 +89,7 @@ def write_correction(
     pupil = Pupil(optics, PHASE_SAMPLES)
     for number, wavefront in enumerate(wavefronts, start=1):
         phase = np.where(pupil.inside, wavefront.phase_at(pupil.kx, pupil.ky), np.nan)
-        place: dict[str, ArrayLike] = {"target": wavefront.target, "nominal_z": wavefront.nominal_z}
+        place: dict[str, ArrayLike] = {"target": wavefront.target, "nominal_z": piezo[number - 1]}
         _write_arrays(
             folder / f"wavefront_{number:03}", phase=phase.astype(np.float32), k=pupil.k, **place
         )
@@ -84,21 +97,21 @@ def write_correction(
             panel.write(folder / f"slm_{number:03}", wavefront)
 
     x, y, z = np.array([wavefront.target for wavefront in wavefronts]).T
-    row, column = frame_indices(stack, x, y)
     table: dict[str, Sequence[float]] = {
         "number": range(1, len(x) + 1),
         "x_um": x.tolist(),
         "y_um": y.tolist(),
         "z_um": z.tolist(),
         "depth_um": (z - model.surface_z).tolist(),
-        "objective_um": [wavefront.nominal_z for wavefront in wavefronts],
+        "objective_um": piezo.tolist(),
         "survey_column": column.tolist(),
         "survey_row": row.tolist(),
     }
     write_csv(folder / "targets.csv", table)
 
     with StoreWriter(folder / "store") as writer:
-        survey = record_stack(stack, writer, {"source": md["source"]}, (prepared, optics, fit))
-        calibration = panel.calibration if panel else None
+        survey = record_stack(
+            stack, writer, {"source": md["source"]}, (prepared, optics, fit), calibration
+        )
         uid = record_wavefronts(wavefronts, writer, model, calibration, md | {"survey_uid": survey})
         write_report(writer.db[uid], folder / "report.html")

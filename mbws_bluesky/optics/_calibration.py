@@ -38,6 +38,7 @@ _OPTIONAL = [
     "sign",
     "response",
     "unmodulated",
+    "unmodulated_phase",
     "beam_center",
     "distortion",
     "curvature",
@@ -99,7 +100,10 @@ class Calibration:
         How far the phase has moved at evenly spaced levels from 0 to 255, rad. It never falls.
         Empty for 2π level / 256.
     unmodulated
-        The share of the field that the SLM leaves as it was. For the record only.
+        The share of the field that the SLM leaves as it was.
+    unmodulated_phase
+        The value of ``response`` with which that light is in step. Patterns get the piston that
+        makes it add to their focus.
     beam_center
         Where a camera saw the beam's peak on the SLM. For the record only.
     distortion
@@ -108,7 +112,8 @@ class Calibration:
     curvature
         How much deeper the focus lies than on the axis: µm per x², xy and y², likewise.
     uncertainty
-        The standard error of each field that was measured, by its name and in its units.
+        The standard error of each field that was measured, by its name and in its units. For the
+        sign it is the contrast that the other sign gave, as a share of this one's.
     uid
         The run that measured it; empty if none did.
     """
@@ -125,6 +130,7 @@ class Calibration:
     sign: int = 1
     response: tuple[float, ...] = ()
     unmodulated: float = 0.0
+    unmodulated_phase: float = 0.0
     beam_center: tuple[float, ...] = ()
     distortion: tuple[tuple[float, ...], ...] = ()
     curvature: tuple[float, ...] = ()
@@ -168,6 +174,7 @@ class Calibration:
             "sign": int(self.sign),
             "response": response,
             "unmodulated": float(self.unmodulated),
+            "unmodulated_phase": _numbers("unmodulated_phase", [self.unmodulated_phase])[0],
             "beam_center": _numbers("beam_center", self.beam_center, (2,)),
             "distortion": _numbers("distortion", self.distortion, (2, DISTORTION_TERMS)),
             "curvature": _numbers("curvature", self.curvature, (CURVATURE_TERMS,)),
@@ -290,6 +297,6 @@ class Calibration:
 
     def to_dict(self) -> dict[str, object]:
         """Plain lists and numbers, less what was not measured; ``Calibration(**d)`` goes back."""
-        unset = {"sign": 1, "unmodulated": 0.0, "uncertainty": {}}
+        unset = {"sign": 1, "unmodulated": 0.0, "unmodulated_phase": 0.0, "uncertainty": {}}
         stated = [name for name in _OPTIONAL if getattr(self, name) != unset.get(name, ())]
         return {name: np.asarray(getattr(self, name)).tolist() for name in (*_ALWAYS, *stated)}

@@ -9,13 +9,15 @@ from numpy.typing import NDArray
 
 from ._calibration import LEVELS, Calibration
 from ._compute import f32, kernel, over_rows
-from ._pupil import Pupil
+from ._pupil import Pupil, phasor
 from ._values import Optics
 from ._wavefront import Wavefront, turns_between_samples
 from ._zernike import zernike
 
 # The pattern runs a little past the pupil, in case that is not quite where it was measured.
 OVERFILL = 1.02
+# Less unmodulated light than this is not worth a piston, which can add wraps to a weak pattern.
+SLIGHT = 0.02
 
 
 @kernel
@@ -79,14 +81,30 @@ def check_panel(calibration: Calibration, optics: Optics) -> None:
         )
 
 
+def _piston(turns: NDArray, radius: float, calibration: Calibration) -> float:
+    """The turns that bring the focus in step with what the unmodulated light leaves there."""
+    skip = max(len(turns) // 128, 1)
+    axis = (np.arange(len(turns)) - len(turns) // 2)[::skip]
+    inside = turns[::skip, ::skip][axis**2 + axis[:, None] ** 2 <= radius**2]
+    own = calibration.sign * calibration.unmodulated_phase + calibration.phases(0)
+    return float(own + np.angle(phasor(-2 * np.pi * inside).sum())) / (2 * np.pi)
+
+
 def _pattern(
-    turns: NDArray, k_step: float, calibration: Calibration, optics: Optics, reach: float
+    turns: NDArray,
+    k_step: float,
+    calibration: Calibration,
+    optics: Optics,
+    reach: float = OVERFILL,
+    in_step: bool = True,
 ) -> NDArray[np.uint8]:
     require_same_wavelength(calibration, optics)
     k_max, table = optics.k_max, calibration._level_table
     for index, coefficient in enumerate(calibration.system_correction, start=1):
         if coefficient:
             turns = turns + f32(coefficient) * _mode_turns(index, len(turns), k_step / k_max)
+    if in_step and calibration.unmodulated > SLIGHT:
+        turns = turns + f32(_piston(turns, k_max / k_step, calibration))
     to_grid = np.linalg.inv(calibration.C) / k_step
     radius = min(reach * k_max / k_step, len(turns) // 2 - 2.0)
     out = np.full(calibration.slm_shape, table[0], np.uint8)
@@ -102,7 +120,7 @@ def slm_pattern(wavefront: Wavefront, calibration: Calibration) -> NDArray[np.ui
     Spatial frequency k lies at pixel ``center + C k``. Phases become levels as in
     `Calibration.levels`; outside the pupil the phase is 0.
     """
-    return _pattern(wavefront._turns, wavefront._k_step, calibration, wavefront.optics, OVERFILL)
+    return _pattern(wavefront._turns, wavefront._k_step, calibration, wavefront.optics)
 
 
 def phase_pattern(
@@ -111,13 +129,16 @@ def phase_pattern(
     phase: Callable[[NDArray, NDArray], NDArray] | None = None,
     reach: float = OVERFILL,
 ) -> NDArray[np.uint8]:
-    """Like `slm_pattern`, for a smooth ``phase(kx, ky)``, drawn out to ``reach`` pupil radii."""
+    """Like `slm_pattern`, for a smooth ``phase(kx, ky)``, drawn out to ``reach`` pupil radii.
+
+    A ``phase`` gets no piston, so that patterns that differ a little give signals that do too.
+    """
     half = round(48 * reach) + 3
     k = np.arange(-half, half) * (optics.k_max / 48)
     turns = np.zeros((len(k), len(k)), f32)
     if phase is not None:
         turns += phase(k, k[:, None]) / (2 * np.pi)
-    return _pattern(turns, optics.k_max / 48, calibration, optics, reach)
+    return _pattern(turns, optics.k_max / 48, calibration, optics, reach, phase is None)
 
 
 def pupil_pixels(

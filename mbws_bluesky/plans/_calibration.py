@@ -1,181 +1,303 @@
-"""The calibration of the paper's supplement E, and the scanner's lag."""
+"""Calibrating on a slide of beads, and the scanner's lag. See docs/calibration.md."""
 
-import dataclasses
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
-import bluesky.plan_stubs as bps
 import numpy as np
 from numpy.typing import NDArray
 
-from ..analysis import find_beam_center, fit_calibration, measure_row_shift, peak_position
-from ..optics import LEVELS, Calibration, grey_levels
-from ..protocols import CameraLike, MicroscopeLike
-from ..runs import calibration_event
+from ..analysis import measure_row_shift
+from ..optics import Calibration, phase_pattern
+from ..protocols import MicroscopeLike
+from ..runs import calibration_event, gain_setting
 from . import _checks as check
+from ._find_slide import BACKLASH, WIDE_PIXELS, Views, choose_views, find_beads, rough_scale
 from ._frames import frame
-from ._operator import move_stage, select, stage_position
+from ._inputs import CalibrationGiven, known_calibration
+from ._measure_aberration import (
+    ALL_ORDERS,
+    LOW_ORDERS,
+    Verdict,
+    check_calibration,
+    measure_aberration,
+)
+from ._measure_beam import measure_beam
+from ._measure_field import measure_field
+from ._measure_slm import measure_center, measure_gradient, measure_response, measure_sign
+from ._operator import by_hand, move_stage, select
 from ._run import Metadata, Run, planned, this_run
-from ._stubs import Plan, in_background, move, result_of, set_scan, trigger, value_of
+from ._slide import Slide, View, limits_of
+from ._stubs import Plan, move, set_scan
 
-# A reference, then eight moves round it.
-_MOVES = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1), (1, -1)])
-_MARKERS = np.array([(1, 1), (-1, 1), (-1, -1), (1, -1)])
-_FOCUS_OFFSETS = np.linspace(-5, 5, 11)
-
-
-def _marker_pattern(shape: tuple[int, ...], column: int, row: int) -> NDArray[np.uint8]:
-    """A square of 0-π grating, whose light misses the camera. Its centre is half a pixel back."""
-    pattern, half = np.zeros(shape, np.uint8), 4 * max(1, min(shape) // 120)
-    stripes = (np.arange(2 * half) + 1) // 2 % 2 * (LEVELS // 2)
-    pattern[row - half : row + half, column - half : column + half] = stripes
-    return pattern
-
-
-def _picture(
-    microscope: MicroscopeLike, camera: CameraLike, pattern: NDArray
-) -> Plan[tuple[NDArray, bool]]:
-    yield from bps.checkpoint()
-    yield from move(microscope.slm.pattern, pattern)
-    yield from move(microscope.laser.shutter, True)
-    yield from trigger(camera)
-    image = yield from value_of(camera.image)
-    return np.asarray(image), bool((yield from value_of(camera.saturated)))
+#: What can be measured, and the fields of `Calibration` that each part sets.
+_FIELDS = {
+    "beam": ("beam_center",),
+    "response": ("response", "unmodulated", "unmodulated_phase"),
+    "sign": (),  # it turns over the sign that G was measured with
+    "center": ("center",),
+    "M": ("M", "residual_m"),
+    "G": ("G", "residual_g"),
+    "distortion": ("distortion",),
+    "curvature": ("curvature",),
+    "aberration": ("system_correction",),
+    "check": (),
+}
+Parts = Sequence[str] | str
 
 
-def _beam_center(run: Run, camera: CameraLike) -> Plan[tuple[float, float]]:
-    microscope, shape = run.microscope, run.flat.shape
-    yield from select(microscope, "in")
-    exposure = run.found["exposure"]
-    plain, saturated = yield from _picture(microscope, camera, run.flat)
-    while saturated:
-        exposure /= 2
-        if exposure < max(getattr(camera.exposure, "limits", (0,))[0], 1e-3):
-            raise ValueError(
-                "The camera saturates at its shortest exposure. Lower the laser power."
-            )
-        yield from move(camera.exposure, exposure)
-        plain, saturated = yield from _picture(microscope, camera, run.flat)
-    yield from run.emit("camera", image=plain, marker=np.full(2, np.nan))
+@dataclass(frozen=True)
+class _Choices:
+    """The user's arguments, checked."""
 
-    corners, marked = np.array(shape[::-1]) // 2 + _MARKERS * (min(shape) // 6), []
-    for column, row in corners.tolist():
-        picture, _ = yield from _picture(microscope, camera, _marker_pattern(shape, column, row))
-        yield from run.emit("camera", image=picture, marker=np.array([column, row]) - 0.5)
-        marked.append(picture)
-    yield from select(microscope, "out")
-    return (
-        yield from result_of(
-            microscope, in_background(find_beam_center, plain, marked, corners - 0.5)
+    parts: set[str]
+    frames: View
+    #: Whether the zoom of ``frames`` is the user's.
+    chosen: bool
+    gradient: float | None
+    #: The stage's first, short and long moves, µm, and the place from which they fit its limits.
+    distances: tuple[float, float, float]
+    home: NDArray | None
+
+
+def _named(name: str, parts: Parts) -> set[str]:
+    listed = [parts] if isinstance(parts, str) else list(parts)
+    if unknown := [part for part in listed if not (isinstance(part, str) and part in _FIELDS)]:
+        raise ValueError(f"{name} has no part {unknown[0]!r}. The parts are {', '.join(_FIELDS)}.")
+    return set(listed)
+
+
+def _starting_point(
+    run: Run, earlier: Calibration | None, parts: Collection[str], given: dict[str, object]
+) -> Calibration:
+    """What is given, and of what is not to be measured, what an earlier calibration says."""
+    rows, columns = run.flat.shape
+    wavelength = run.microscope.optics.wavelength
+    if earlier and (earlier.slm_shape, earlier.wavelength or wavelength) != (
+        (rows, columns),
+        wavelength,
+    ):
+        earlier = None
+    values = earlier.to_dict() if earlier else {}
+    stale = {name for part in parts for name in _FIELDS[part]} | {"uid"}
+    stale |= {"sign"} if {"sign", "G", "aberration"} <= {*parts} else set()
+    errors = earlier.uncertainty.items() if earlier else ()
+    values = {name: value for name, value in values.items() if name not in stale} | given
+    values["uncertainty"] = {k: v for k, v in errors if k not in stale and k not in given}
+    if missing := [name for name in ("M", "G", "center") if name not in (*values, *parts)]:
+        raise ValueError(
+            f"There is no earlier calibration of this SLM and wavelength to take {missing[0]} "
+            "from. Measure that too."
         )
-    )
+    unknown = {"M": np.eye(2), "G": np.eye(2), "center": ((columns - 1) / 2, (rows - 1) / 2)}
+    return Calibration(
+        **unknown | values | {"slm_shape": (rows, columns), "wavelength": wavelength}
+    )  # type: ignore[arg-type]
 
 
-def _focus(run: Run, positions: NDArray) -> Plan[None]:
-    contrasts = []
-    for z in positions.tolist():
-        image = yield from frame(run, run.microscope.piezo, z, series="focus", move=np.zeros(2))
-        contrasts.append(image.std())
-    yield from move(run.microscope.piezo, peak_position(positions, np.array(contrasts)))
+def _stage_moves(
+    run: Run, displacement: float | None
+) -> tuple[tuple[float, float, float], NDArray | None]:
+    stage, optics = run.microscope.xy_stage, run.microscope.optics
+    # Round numbers, since a hand may have to make them.
+    unit = 10.0 * max(round(optics.wavelength / optics.numerical_aperture), 1)
+    if stage is None or run.stage is None:
+        return (unit, 2 * unit, 10 * unit), None
+    if displacement is not None:
+        distance = check.positive("displacement", displacement)
+        for axis, start in zip((stage.x, stage.y), run.stage, strict=True):
+            check.reachable(axis, [start - distance, start + distance])
+    low, high = np.array([limits_of(axis, (-np.inf, np.inf)) for axis in (stage.x, stage.y)]).T
+    first, near = (distance, distance) if displacement else (unit, 2 * unit)
+    far = min(displacement or 10 * unit, (high - low).min() / 2 - first - BACKLASH)
+    if far < near:
+        raise ValueError(
+            f"The stage's limits leave no room for moves of {near:g} µm. Give a smaller "
+            "displacement, or give M and skip the distortion."
+        )
+    room = far + first + BACKLASH
+    return (first, near, far), np.clip(run.stage, low + room, high - room)
+
+
+def _beam(run: Run, known: Calibration, parts: Collection[str]) -> Plan[Calibration]:
+    assert run.microscope.camera is not None
+    try:
+        beam = yield from measure_beam(run, run.microscope.camera)
+        return replace(known, beam_center=beam, center=beam if "center" in parts else known.center)
+    except ValueError as error:
+        print(f"The camera could not find the beam, which the calibration can do without. {error}")
+        yield from select(run.microscope, "out")
+        return known
+
+
+def _on_the_slide(
+    slide: Slide, known: Calibration, choices: _Choices
+) -> Plan[tuple[Calibration, Views]]:
+    """Each part in turn. What needs a later part is first measured roughly, and again after it."""
+    parts, manual = choices.parts, by_hand(slide.run.microscope.xy_stage)
+    first, *distances = choices.distances
+    view = yield from find_beads(slide)
+    if "M" in parts:
+        M, view = yield from rough_scale(slide, view, choices.frames, choices.chosen, first, manual)
+        known = replace(known, M=M)
+    views = yield from choose_views(slide, view, known.M, choices.frames, choices.chosen)
+    wide, small = views.wide, views.small
+    yield from slide.aim(wide)
+    yield from slide.look(series="focus")
+
+    if "response" in parts:
+        known = yield from measure_response(slide, small, known)
+    if "G" in parts:
+        known = yield from measure_gradient(slide, wide, known, choices.gradient, rough=True)
+    if "sign" in parts:
+        known = yield from measure_sign(slide, small, known)
+    if "center" in parts:
+        known = yield from measure_center(slide, wide, known, rough=True)
+    if "aberration" in parts:
+        known = yield from measure_aberration(slide, small, known, LOW_ORDERS)
+
+    yield from slide.show(phase_pattern(known, slide.optics))
+    yield from slide.settle(small)
+    if {"M", "distortion", "curvature"} & parts:
+        near, far = distances
+        known = yield from measure_field(slide, wide, known, parts, (near, far), manual)
+        yield from slide.settle(small)
+    if "G" in parts:
+        known = yield from measure_gradient(slide, wide, known, choices.gradient, rough=False)
+    if "center" in parts:
+        known = yield from measure_center(slide, wide, known, rough=False)
+    if "aberration" in parts:
+        known = yield from measure_aberration(slide, small, known, ALL_ORDERS)
+    return known, views
+
+
+def _conclude(slide: Slide, verdicts: list[Verdict]) -> Plan[None]:
+    """Record what the run cost and how the check went, and fail if it went badly."""
+    exposure = {"power": slide.power, "gain": slide.gain, "piezo": slide.z}
+    yield from slide.run.emit("cost", **slide.cost, **exposure)
+    for verdict in verdicts:
+        low, high = verdict.limits
+        figures = {"figure": verdict.value, "low": float(low), "high": float(high)}
+        yield from slide.run.emit("check", test=verdict.name, meaning=verdict.meaning, **figures)
+    if failed := [verdict for verdict in verdicts if not verdict.passed]:
+        findings = (
+            f"it is {f'{v.value:.2f} {v.meaning}' if np.isfinite(v.value) else 'not to be found'} "
+            f"(suspect {v.suspects})"
+            for v in failed
+        )
+        raise ValueError(
+            "The calibration fails its own check, and was not kept. With a pattern that no fit had "
+            f"seen, the focus is not as foreseen: {'; '.join(findings)}. Measure those parts, "
+            "if they were given or skipped. Otherwise check [optics], that the stage and the piezo "
+            "move as far as they say, and the SLM's settling time."
+        )
 
 
 @planned
 def calibrate(
     microscope: MicroscopeLike,
     *,
+    parts: Parts | None = None,
+    skip: Parts = (),
+    center: Sequence[float] | None = None,
+    M: Sequence[Sequence[float]] | NDArray | None = None,
+    calibration: CalibrationGiven = None,
     focus: float | None = None,
-    zoom: float = 12.0,
-    pixels: int = 384,
-    displacement: float = 10.0,
-    gradient: float = 0.1,
+    zoom: float | None = None,
+    pixels: int = WIDE_PIXELS,
+    displacement: float | None = None,
+    gradient: float | None = None,
     average: int = 1,
-    center: tuple[float, float] | None = None,
     channel: str | None = None,
     md: Metadata = None,
 ) -> Plan[Calibration]:
-    """Measure the beam's centre on the SLM and the matrices M, G and C, on a slide of beads.
+    """Measure the SLM, the scan and the objective on a slide of beads, and check the result.
 
-    Later plans use the result, in this session and in later ones with the same store and rig.
+    It finds the focus and the exposure itself, anywhere within the limits of the piezo, the laser
+    and the PMT. Later plans use the result, in this session and in later ones with the same store
+    and rig.
 
     Parameters
     ----------
     microscope
         The microscope.
+    parts, skip
+        What to measure, and what not to, of "beam", "response", "sign", "center", "M", "G",
+        "distortion", "curvature" and "aberration". Default: all that the rig can. The "check" is
+        made unless it is skipped.
+    center, M
+        The pupil's (column, row) on the SLM, and the matrix M, if they are known.
+    calibration
+        Where the parts that are not measured come from. Default: the rig's latest.
     focus
-        The piezo position within 5 µm of which the slide is in focus. Default: where it is.
+        The piezo position from which to look for the slide, µm. Default: where it is.
     zoom, pixels
-        Of the frames. They should resolve the beads, and be some six displacements wide.
+        Of the frames that are recorded. By default the zoom is one that resolves the beads.
     displacement
-        How far the stage moves each way, µm.
+        How far the stage moves each way, µm. Default: 10, 20 and 100 times about λ/NA.
     gradient
-        The phase gradient shown each way, rad per SLM pixel.
+        The phase gradient shown each way, rad per SLM pixel. Default: for a shift of 7 λ/NA.
     average
-        Frames averaged for each move.
-    center
-        The beam's (column, row) on the SLM, if it is known. It then needs no camera.
+        Frames averaged for each one that is recorded.
     channel
         The detector channel to work in. All are recorded. Default: the rig's first.
     md
         Metadata for the run.
     """
     run = yield from this_run()
-    stage, average = run.needs(microscope.xy_stage, "stage"), check.count("average", average)
-    camera = None if center else run.needs(microscope.camera, "camera", "give center=")
-    home = np.array([run.found["stage_x"], run.found["stage_y"]])
-    positions = home + _MOVES * check.positive("displacement", displacement)
-    gradients = _MOVES * check.positive("gradient", gradient)
-    heights = _FOCUS_OFFSETS + (
-        run.found["piezo"] if focus is None else check.number("focus", focus)
+    given: dict[str, object] = {k: v for k, v in (("center", center), ("M", M)) if v is not None}
+    wanted = set(_FIELDS) if parts is None else _named("parts", parts) | {"check"}
+    wanted -= _named("skip", skip) | given.keys()
+    if parts is None:  # only what was asked for by name is missed
+        wanted -= {"beam"} if microscope.camera is None or "center" not in wanted else set()
+        wanted -= {"distortion"} if microscope.xy_stage is None else set()
+    if "beam" in wanted:
+        run.needs(microscope.camera, "camera", "leave out 'beam'")
+    moving = bool({"M", "distortion"} & wanted)
+    if moving:
+        run.needs(microscope.xy_stage, "stage", "give M= and leave out 'distortion'")
+    start = _starting_point(run, known_calibration(microscope, calibration), wanted, given)
+    z = run.found["piezo"] if focus is None else check.number("focus", focus)
+    if focus is not None:
+        check.reachable(microscope.piezo, [z])
+    frames = View(
+        4.0 if zoom is None else check.positive("zoom", zoom),
+        check.count("pixels", pixels, 32, 2048),
     )
-    check.reachable(stage.x, positions[:, 0])
-    check.reachable(stage.y, positions[:, 1])
-    check.reachable(microscope.piezo, heights)
-    check.light(run)
-    pixels = check.count("pixels", pixels, 32)
-    scan = check.scannable(run, zoom=zoom, pixels=pixels, offset_x=0.0, offset_y=0.0)
-    run.declare(
-        kind="calibration", provides="calibration", num_points=len(heights) + 2 * len(_MOVES)
-    )
+    if zoom is not None:
+        check.scannable(run, zoom=frames.zoom, pixels=frames.pixels, offset_x=0.0, offset_y=0.0)
+    gradient = None if gradient is None else check.positive("gradient", gradient)
+    stage_moves = _stage_moves(run, displacement) if moving else ((0.0, 0.0, 0.0), None)
+    choices = _Choices(wanted, frames, zoom is not None, gradient, *stage_moves)
+    slide = Slide(run, z, check.count("average", average))
+    run.declare(kind="calibration", provides="calibration")
 
     def body() -> Plan[Calibration]:
-        beam = (yield from _beam_center(run, camera)) if camera else center
-        assert beam is not None
+        known = (yield from _beam(run, start, wanted)) if "beam" in wanted else start
         yield from select(microscope, "slide")
-        yield from set_scan(microscope, **scan)
-        yield from move(microscope.slm.pattern, run.flat)
-        yield from _focus(run, heights)
+        yield from _spare_other_channels(run)
+        if choices.home is not None and tuple(choices.home) != run.stage:
+            yield from move_stage(microscope, *choices.home.tolist())
+        yield from slide.show(run.flat)
+        known, views = yield from _on_the_slide(slide, known, choices)
+        verdicts = (yield from check_calibration(slide, views, known)) if "check" in wanted else []
+        yield from _conclude(slide, verdicts)
+        yield from run.emit("calibration", **calibration_event(known))
+        return known
 
-        tilted, shifted, reached = [], [], []
-        rows, columns = np.ix_(*map(np.arange, run.flat.shape))
-        for slope in gradients:
-            ramp = grey_levels(slope[0] * columns + slope[1] * rows)
-            moves = microscope.slm.pattern, ramp
-            tilted.append(
-                (yield from frame(run, *moves, average=average, series="gradient", move=slope))
-            )
-        yield from move(microscope.slm.pattern, run.flat)
-        for x, y in positions.tolist():
-            yield from move_stage(microscope, x, y)
-            at = np.array((yield from stage_position(microscope)))
-            shifted.append((yield from frame(run, average=average, series="stage", move=at)))
-            reached.append(at)
+    found = yield from run.execute(body(), holder=None)
+    microscope.calibration = found = replace(found, uid=run.uid)
+    print(repr(found).strip("<>") + ".")
+    return found
 
-        fit = in_background(
-            fit_calibration,
-            shifted,
-            reached,
-            tilted,
-            gradients,
-            zoom=zoom,
-            center=beam,
-            slm_shape=(run.flat.shape[0], run.flat.shape[1]),
-            wavelength=microscope.optics.wavelength,
-        )
-        calibration = yield from result_of(microscope, fit)
-        yield from run.emit("calibration", **calibration_event(calibration))
-        return calibration
 
-    measured = yield from run.execute(body(), holder=None)
-    microscope.calibration = calibration = dataclasses.replace(measured, uid=run.uid)
-    return calibration
+def _spare_other_channels(run: Run) -> Plan[None]:
+    """The power will be chosen for one channel, and could trip another."""
+    about = run.description
+    for name, channel in run.microscope.channels.items():
+        if name != about.channel:
+            gain = run.found[gain_setting(about.channels, name)]
+            lowest = limits_of(channel.pmt.gain, (0, gain))[0]
+            yield from move(channel.pmt.gain, max(lowest, gain / 1000))
 
 
 @planned

@@ -6,13 +6,14 @@ from ..optics import METHODS, focal_shift_ratio
 from ..protocols import MicroscopeLike
 from . import _checks as check
 from ._calibration import calibrate
+from ._fit import fit_model
 from ._model_based import compare
 from ._run import Metadata
 from ._stacks import survey
 from ._stubs import Plan, value_of
 
 PAPER_DEPTHS = np.linspace(42.0, 325.0, 13)
-Z_STEP, SURVEY_HALF_THICKNESS = 0.5, 30.0
+Z_STEP, SURVEY_HALF_THICKNESS, FIT_DEPTH = 0.5, 30.0, 250.0
 
 
 def paper_experiment(
@@ -22,6 +23,7 @@ def paper_experiment(
     frames: int = 41,
     gain_ratio: float = 7.0,
     method: str = "bpm",
+    fit_index: bool = False,
     md: Metadata = None,
 ) -> Plan[None]:
     """Calibrate, survey, and compare the three methods over depth: three runs.
@@ -40,6 +42,8 @@ def paper_experiment(
         The PMT's gain at 325 µm over that at 42 µm. It grows exponentially with depth.
     method
         The solver: "bpm" as in the paper, "surface" or "wpm".
+    fit_index
+        Find the sample's index with `fit_model` before comparing, in a run of its own.
     md
         Metadata for each run.
     """
@@ -60,6 +64,10 @@ def paper_experiment(
 
     yield from calibrate(microscope, md=md)
     yield from survey(microscope, thickness=2 * SURVEY_HALF_THICKNESS, md=md)
+    if fit_index:
+        # Deep enough for the index to show, and not so deep that a wrong one hides the beads.
+        nearest = int(np.argmin(np.abs(depths - FIT_DEPTH)))
+        yield from fit_model(microscope, [depths[nearest]], gain=gain[nearest], md=md)
     yield from compare(
         microscope, depths, frames=frames, z_step=Z_STEP, gain=gain, method=method, md=md
     )

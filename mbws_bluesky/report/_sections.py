@@ -4,11 +4,9 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..optics import Interface, Optics
 from ..runs import (
-    calibration_in,
     describe,
     fields,
     has_frames,
@@ -23,6 +21,7 @@ from ..runs import (
     survey_of,
 )
 from ..store import read_stream
+from ._calibration import calibration
 from ._comparison import MOST_ROWS, comparison_figure
 from ._curves import feedback_figure, readings_figure, signal_figure, time_figure
 from ._diagnosis import diagnosis, index, registration
@@ -224,34 +223,6 @@ def interface(run: "Header") -> Iterator[Part]:
             ["Roughness", f"{found.z[found.valid].std():.2f} µm rms"],
             ["Measured", f"{found.valid.mean():.1%} of the map, at {found.pitch:.3g} µm per pixel"],
         ]
-    )
-
-
-def _matrix(matrix: NDArray, units: str) -> str:
-    return "\n".join("".join(f"{value:11.4f}" for value in row) for row in matrix) + f"   {units}"
-
-
-def calibration(run: "Header") -> Iterator[Part]:
-    if describe(run).ours and length(run, "camera"):
-        yield Picture(
-            frames_figure(run, "camera", "image"),
-            "The camera's view of the SLM: the plain beam, then the markers that locate it.",
-        )
-    if (found := calibration_in(run)) is None:
-        return
-    terms = [f"Z{n} {value:+.2f}" for n, value in enumerate(found.system_correction, 1) if value]
-    yield Table(
-        [
-            ["M, stage to frame", _matrix(found.M, "pixels per µm")],
-            ["G, gradient to frame", _matrix(found.G, "pixels per (rad per SLM pixel)")],
-            ["C, k to SLM", _matrix(found.C, "SLM pixels per (rad/µm)")],
-            ["Beam centre", "column {:.1f}, row {:.1f}".format(*found.center)],
-            ["Wavelength", f"{found.wavelength:g} µm" if found.wavelength else "not recorded"],
-            ["Residuals", f"M {found.residual_m:.3f}, G {found.residual_g:.3f} µm rms"],
-            ["System correction", ", ".join(terms) + " rad rms (Noll)" if terms else "none"],
-        ],
-        caption=(f"Measured by run {found.uid[:8]}." if found.uid else "Given, not measured here.")
-        + " M and G are for a frame of 512 pixels at zoom 1.",
     )
 
 

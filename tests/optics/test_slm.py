@@ -110,3 +110,15 @@ def test_a_place_that_the_beam_cannot_reach_is_refused():
     barrel = [[0, 0, 0, -8, 0, -8, 0], [0, 0, 0, 0, -8, 0, -8]]
     with pytest.raises(ValueError, match="outside the galvos' field"):
         Calibration(np.eye(2), np.eye(2), (5, 5), distortion=barrel).offset_for(900, 0)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_pattern_is_put_in_step_with_the_unmodulated_light(wavefront, sign):
+    response, geometry = np.linspace(0, 8, 256), (np.eye(2), np.diag([20.0, -22.0]), (200, 150))
+    faults = {"sign": sign, "response": response, "unmodulated": 0.1, "unmodulated_phase": 2.0}
+    calibration = Calibration(*geometry, (300, 400), **faults)
+    kx, ky, radius = pixels_in_pupil(calibration.C, (200, 150), (300, 400))
+    t = np.exp(-1j * wavefront.phase_at(kx, ky))[radius <= 1]
+    shown = sign * response[slm_pattern(wavefront, calibration)[radius <= 1]]
+    focus, stray = np.sum(t * np.exp(1j * shown)), np.sum(t * np.exp(2j * sign))
+    assert np.angle(focus / stray) == pytest.approx(0, abs=0.2)

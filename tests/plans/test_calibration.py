@@ -51,7 +51,7 @@ def test_a_twisted_rig_is_recovered_stored_and_good_for_imaging(make_bench, tmp_
 def test_a_calibration_holds_for_its_own_wavelength_only(bench, make_bench, tmp_path):
     text = (ROOT / "devices/sim.toml").read_text(encoding="utf-8")
     (tmp_path / "red.toml").write_text(text.replace("0.804", "0.82"), encoding="utf-8")
-    red = make_bench(tmp_path / "red.toml").run(calibrate, pixels=256)
+    red = make_bench(tmp_path / "red.toml").run(calibrate, parts=["M", "G"], skip="check")
     assert error(red.C, bench.truth.C * 0.82 / 0.804) < 0.005
     with pytest.raises(ValueError, match=r"measured at 0\.82 µm"):
         bench.run(model_stack, [50], calibration=red.uid, model=bench.world.true_surface)

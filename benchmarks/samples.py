@@ -32,7 +32,7 @@ def draw(name, depth, before, after):
         axes.imshow(stack.max(axis=0), "magma", vmin=66, vmax=np.percentile(after.max(0), 99.5))
         axes.set(title=title, xticks=[], yticks=[])
     figure.suptitle(f"Simulated {name}, {depth:g} µm deep: 46 µm across, one colour scale", size=10)
-    path = ROOT / f"docs/{name}.png"
+    path = ROOT / f"docs/pictures/{name}.png"
     figure.savefig(path, dpi=90)
     Image.open(path).convert("RGB").quantize(48).save(path, optimize=True)
 

@@ -1,4 +1,4 @@
-"""Brain under a thinned skull, found from both faces of the bright bone. See docs/skull.md.
+"""Brain under a thinned skull, found from both faces of the bright bone. See docs/how-to/skull.md.
 
 python plans/skull.py [RIG_FILE]
 """

@@ -1,4 +1,4 @@
-"""A spheroid, found from its stained cells. See docs/spheroid.md.
+"""A spheroid, found from its stained cells. See docs/how-to/spheroid.md.
 
 python plans/spheroid.py [RIG_FILE]
 """

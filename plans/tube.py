@@ -1,4 +1,4 @@
-"""A specimen in a glass capillary, found from dye in the bath. See docs/tube.md.
+"""A specimen in a glass capillary, found from dye in the bath. See docs/how-to/tube.md.
 
 python plans/tube.py [RIG_FILE]
 """

@@ -1,4 +1,4 @@
-"""Brain under a glass window, found from the dura's bright sheet. See docs/window.md.
+"""Brain under a glass window, found from the dura's bright sheet. See docs/how-to/window.md.
 
 python plans/window.py [RIG_FILE]
 """

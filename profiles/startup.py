@@ -1,7 +1,7 @@
 """Start-up for IPython and for the queue server; `mbws shell` gives the same names.
 
     ipython -i profiles/startup.py
-    start-re-manager --startup-script profiles/startup.py ...     (see docs/your-microscope.md)
+    start-re-manager --startup-script profiles/startup.py ...   (see docs/how-to/your-microscope.md)
 
 MBWS_RIG and MBWS_STORE choose the rig file and the store. Add your own plans at the end.
 """

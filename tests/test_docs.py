@@ -6,7 +6,7 @@ import pytest
 
 from tests.bench import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MODULES = [
     m.name
     for m in pkgutil.iter_modules([ROOT / "mbws_bluesky"])

@@ -1,6 +1,6 @@
 """Galvos, PMT, laser and flip mirror on a National Instruments card.
 
-The rig keys are described in docs/instruments.md. Tested against a fake card under the real
+The rig keys are in docs/reference/instruments.md. Tested against a fake card under the real
 nidaqmx package, never against hardware.
 """
 

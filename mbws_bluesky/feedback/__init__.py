@@ -1,4 +1,4 @@
-"""Feedback algorithms, and the loop that runs them. Arrays in, arrays out. See docs/feedback.md."""
+"""Feedback algorithms, and the loop that runs them. See docs/how-to/feedback.md."""
 
 from ._auto import FEWEST_READINGS, Auto
 from ._climb import DEFOCUS, HIGHEST_MODE, ZernikeClimb

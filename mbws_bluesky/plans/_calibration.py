@@ -1,4 +1,4 @@
-"""Calibrating on a slide of beads, and the scanner's lag. See docs/calibration.md."""
+"""Calibrating on a slide of beads, and the scanner's lag. See docs/explanation/calibration.md."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace

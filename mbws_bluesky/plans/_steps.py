@@ -1,4 +1,4 @@
-"""The steps that our imaging plans are made of, and a lab's own. See docs/own-plans.md."""
+"""The steps that our imaging plans are made of, and a lab's own. See docs/how-to/own-plans.md."""
 
 import functools
 import re

@@ -57,7 +57,7 @@ def random_faults(seed: int) -> dict[str, object]:
 
 @dataclass(frozen=True)
 class Simulation:
-    """Defaults are the paper's instrument. docs/simulator.md explains each key."""
+    """Defaults are the paper's instrument. docs/explanation/simulator.md explains each key."""
 
     seed: int = 0
     sample: Literal["paper", "rough", "flat", "window", "skull", "tube", "spheroid"] = "paper"

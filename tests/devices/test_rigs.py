@@ -216,7 +216,7 @@ def test_the_microscope_has_all_that_its_protocol_names(opened):
 
 
 def test_every_hook_is_documented():
-    page = (ROOT / "docs/drivers.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/how-to/drivers.md").read_text(encoding="utf-8")
     for base in (getattr(drivers, name) for name in drivers.__all__ if name.endswith("Driver")):
         for hook in base.__abstractmethods__:
             assert f"**`{hook}(" in page

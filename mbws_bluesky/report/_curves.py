@@ -1,39 +1,37 @@
-"""Line plots: signal against depth, feedback's progress, and any run's readings."""
+"""Line plots: signal against depth and time, and any run's readings."""
 
 from typing import TYPE_CHECKING
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-from scipy import ndimage
+from numpy.typing import NDArray
 
 from ..runs import fields, has_frames, repeated_fields
 from ..store import read_stream
-from ._drawing import COLOURS, NAMES, new_figure, plain_log_ticks
+from ._drawing import COLOURS, NAMES, new_figure, tidy
 from ._frames import spread
 
 if TYPE_CHECKING:
     import pandas
     from databroker.v1 import Header
 
-MOST_CURVES, MOST_READINGS = 16, 6
+MOST_READINGS = 6
 _MARKERS = {"none": "D", "feedback": "s"}
 
 
-def _tidy(axes: Axes, log: bool = False) -> None:
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(color="#e6e8eb")
-    low, high = axes.dataLim.intervaly
-    if log and low > 0 and high > 3 * low:
-        axes.set_yscale("log")
-        plain_log_ticks(axes.yaxis, low, high)
+def _draw_authors_fit(axes: Axes, depths: NDArray) -> None:
+    """The curves that Thendiyammal et al. fitted to their measurements, with their background."""
+    z = np.linspace(*np.clip([depths.min(), depths.max()], 42, 325), 50)
+    path = z + 96.95
+    for name, signal in (("none", 4.483e12 / path**4), ("model", 1.241e4)):
+        label = f"The paper: {NAMES[name].lower()}"
+        axes.plot(z, 66 + signal * np.exp(-0.006783 * path), ":", color=COLOURS[name], label=label)
 
 
-def signal_figure(profile: "pandas.DataFrame") -> Figure:
+def signal_figure(profile: "pandas.DataFrame", with_paper: bool) -> Figure:
     figure = new_figure(4.0)
-    axes = figure.add_subplot(xlabel="Depth below the mean interface (µm)")
+    axes = figure.add_subplot(xlabel="Depth (µm)")
     for name, signal in profile.items():
         marker = _MARKERS.get(name, "o")
         axes.plot(
@@ -43,8 +41,10 @@ def signal_figure(profile: "pandas.DataFrame") -> Figure:
             color=COLOURS.get(name),
             label=NAMES.get(name, name),
         )
+    if with_paper:
+        _draw_authors_fit(axes, profile.index.to_numpy())
     axes.set_ylabel("Signal (counts at equal power and gain)")
-    _tidy(axes, log=True)
+    tidy(axes, log=True)
     figure.legend(loc="outside right upper", frameon=False)
     return figure
 
@@ -58,37 +58,9 @@ def time_figure(signals: "pandas.DataFrame") -> Figure:
         (target, _), visits = targets[index]
         label = f"{target}: {visits['depth_um'].iloc[0]:.0f} µm"
         axes.plot(visits["time_s"], visits["signal"], "o-", markersize=4, label=label)
-    _tidy(axes)
+    tidy(axes)
     axes.set_ylim(0, 1.1 * axes.dataLim.y1)
     figure.legend(loc="outside right upper", frameon=False, title="Target")
-    return figure
-
-
-def feedback_figure(run: "Header") -> Figure:
-    """The bead's signal during each optimisation."""
-    events = read_stream(run, "feedback", ["target", "signal"])
-    known = read_stream(run, "wavefront", ["target", "depth"])
-    depths = dict(zip(known["target"], known["depth"], strict=True))
-    targets = sorted(depths.keys() & set(events["target"]), key=depths.__getitem__)
-    if not targets:
-        raise ValueError("The run holds no wavefront of the targets that feedback worked on.")
-    targets = [targets[index] for index in spread(len(targets), MOST_CURVES)]
-    figure = new_figure(3.4)
-    axes = figure.add_subplot(xlabel="Modes measured", ylabel="The bead's signal (counts)")
-    colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, len(targets)))
-    for target, colour in zip(targets, colours, strict=True):
-        signal = events["signal"][events["target"] == target]
-        trend = ndimage.median_filter(signal, len(signal) // 32 * 2 + 1, mode="reflect")
-        modes = np.arange(1, len(signal) + 1)
-        axes.plot(modes, signal, ".", color=colour, markersize=3, alpha=0.35)
-        axes.plot(modes, trend, color=colour, label=f"{depths[target]:.0f} µm")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    _tidy(axes, log=True)
-    if axes.get_yscale() == "linear":  # from zero, or noise would look like progress
-        axes.set_ylim(0, 1.1 * axes.dataLim.y1)
-    if np.isfinite(depths[targets[0]]):
-        columns = 1 + len(targets) // 9
-        figure.legend(loc="outside right upper", frameon=False, title="Depth", ncols=columns)
     return figure
 
 
@@ -121,6 +93,6 @@ def readings_figure(run: "Header") -> Figure | None:
     for axes, name in zip(column, names, strict=True):
         axes.plot(table[along], table[name], "o-", color=COLOURS["model"], markersize=4)
         axes.set_ylabel(label(name))
-        _tidy(axes)
+        tidy(axes)
     column[-1].set_xlabel(label(along))
     return figure

@@ -66,6 +66,16 @@ def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
+def tidy(axes: Axes, log: bool = False) -> None:
+    """A line plot's frame. With ``log``, values that span a wide range get such an axis."""
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(color="#e6e8eb")
+    low, high = axes.dataLim.intervaly
+    if log and low > 0 and high > 3 * low:
+        axes.set_yscale("log")
+        plain_log_ticks(axes.yaxis, low, high)
+
+
 def show_phase(axes: Axes, phase: NDArray, **place: Any) -> AxesImage:
     # Smoothing the colours, not the numbers, leaves no false fringe where the phase wraps.
     wrapped = (phase + np.pi) % (2 * np.pi) - np.pi

@@ -23,9 +23,10 @@ from ..runs import (
 from ..store import read_stream
 from ._calibration import calibration
 from ._comparison import MOST_ROWS, comparison_figure
-from ._curves import feedback_figure, readings_figure, signal_figure, time_figure
+from ._curves import readings_figure, signal_figure, time_figure
 from ._diagnosis import diagnosis, index, registration
 from ._drawing import NAMES
+from ._feedback import feedback, mending
 from ._images import (
     MOST_WAVEFRONTS,
     frames_figure,
@@ -33,7 +34,7 @@ from ._images import (
     volume_figure,
     wavefronts_figure,
 )
-from ._interface import fit_figure, model_figure
+from ._interface import fit_figure, model_figure, sections_figure
 from ._parts import Part, Picture, Table
 from ._profile import by_depth, substack_signals
 
@@ -104,11 +105,16 @@ def signal(run: "Header") -> Iterator[Part]:
     if signals["timepoint"].any():
         yield Picture(time_figure(signals), "The brightest frame of each visit, with background.")
     elif len(profile) > 1:
-        yield Picture(
-            signal_figure(profile),
+        caption = (
             "The brightest frame of each sub-stack. The background is included, so where the "
-            "gain or the power rises with depth, a curve's floor falls.",
+            "gain or the power rises with depth, a curve's floor falls."
         )
+        if with_paper := {"none", "feedback", "model"} <= {*profile}:
+            caption += (
+                " For reference, dotted lines are the fits of the paper's authors to their own "
+                "measurements of beads in PDMS, on their microscope."
+            )
+        yield Picture(signal_figure(profile, with_paper), caption)
     names = {name: NAMES.get(name, name) for name in profile}
     *others, last = profile.columns
     head = ["Depth (µm)", *names.values()]
@@ -152,23 +158,6 @@ def wavefronts(run: "Header") -> Iterator[Part]:
     )
 
 
-def feedback(run: "Header") -> Iterator[Part]:
-    if not (has_substacks(run) and length(run, "feedback")):
-        return
-    if describe(run).algorithm == "zernike":
-        caption = (
-            "The best trial of each Zernike mode in turn. A level line means that there was "
-            "nothing to correct; the system correction then stays about as it was."
-        )
-    else:
-        caption = (
-            "Dots are one mode each, as read: the mean over its phase steps. Lines are running "
-            "medians. Half the pupil is corrected at a time, so a gain shows as a step in the "
-            "middle of a pass."
-        )
-    yield Picture(feedback_figure(run), caption)
-
-
 def readings(run: "Header") -> Iterator[Part]:
     about = describe(run)
     if about.kind == "lag" and length(run, "result") and "lag" in fields(run, "result", 0):
@@ -188,6 +177,10 @@ def readings(run: "Header") -> Iterator[Part]:
 def interface(run: "Header") -> Iterator[Part]:
     about, source = describe(run), model_source(run)
     if source is None:
+        if about.ours and length(run, "model_sections") == 2:
+            events = read_stream(run, "model_sections")
+            cuts = [{name: column[row] for name, column in events.items()} for row in (0, 1)]
+            yield Picture(sections_figure(cuts), "The IndexVolume. The run keeps only these cuts.")
         if about.survey_uid:
             yield f"The survey, run {about.survey_uid[:8]}, is not in this store."
         return
@@ -229,6 +222,7 @@ def interface(run: "Header") -> Iterator[Part]:
 SECTIONS = {
     "Diagnosis": diagnosis,
     "Index": index,
+    "Mending": mending,
     "Images": images,
     "Signal": signal,
     "Wavefronts": wavefronts,

@@ -1,4 +1,4 @@
-"""The one description of a run, which plans write and all else reads. See docs/reference/runs.md."""
+"""A run's one description, which plans write and all else reads. See docs/reference/runs.md."""
 
 import dataclasses
 import json

@@ -31,6 +31,8 @@ Stream = Literal[
     "feedback",
     "feedback_check",
     "search",
+    "mending",
+    "model_sections",
     "result",
     "index",
     "surface",
@@ -43,7 +45,7 @@ COMPUTED = ("model", "refined")
 
 _LENGTHS = (
     "piezo nominal_z depth target_x target_y target_z center_x center_y center_z bead_x bead_y "
-    "height pitch shift_x shift_y shift_z residual lower"
+    "height pitch shift_x shift_y shift_z residual lower change heights box"
 )
 _UNITS = {"image": "counts", "mean": "counts", "power": "%", "phase": "rad", "lag": "µs"}
 _UNITS |= {"light": "ms", "seconds": "s"}

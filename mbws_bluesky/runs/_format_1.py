@@ -30,6 +30,7 @@ _BY_ARGUMENT: dict[str, Kind] = {
     "z_step": "substacks",
     "zoom": "lag",
 }
+_SEARCHES = {"zernikes": "zernike", "modes": "hadamard"}
 _BY_NAME: dict[str, Kind] = {"correct": "wavefronts", "compare": "substacks"}
 
 
@@ -59,7 +60,7 @@ def describe_format_1(start: Document) -> Description:
         found,
         model_stream="interface" if found.model == "interface" else None,
         plane_step=found.z_step and found.z_step * _depth_per_travel(found),
-        algorithm="zernike" if "zernikes" in arguments else None,
+        algorithm=next((name for key, name in _SEARCHES.items() if key in arguments), None),
     )
 
 

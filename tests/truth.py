@@ -45,13 +45,17 @@ def true_share(world, pattern, offset, piezo, method="wpm"):
         return wavefront.transmission_at(kx, ky, focus) * np.exp(1j * lens)
 
     pupil = Pupil(optics, 200)
-    k = np.array([pupil.kx[pupil.inside], pupil.ky[pupil.inside]])
-    columns, rows = np.rint(truth.C @ k + np.array([truth.pupil_center]).T).astype(int)
+    k = np.array([pupil.kx, pupil.ky])
+    pixel = np.rint(np.tensordot(truth.C, k, 1).T + truth.pupil_center).astype(int)
+    size = np.array(pattern.shape[::-1])
+    lit = pupil.inside & ((pixel >= 0) & (pixel < size)).all(axis=2).T  # a pupil may overhang
+    k, (columns, rows) = k[:, lit], pixel.T[:, lit]
     index = np.ravel_multi_index((rows, columns), pattern.shape)
     t = at_pixels(*k) * world._beam(columns, rows)
 
-    top, left = rows.min() - 4, columns.min() - 4
-    panel = np.mgrid[left : columns.max() + 5, top : rows.max() + 5].astype(float)
+    left, top = np.maximum([columns.min() - 4, rows.min() - 4], 0)
+    right, bottom = np.minimum([columns.max() + 5, rows.max() + 5], size)
+    panel = np.mgrid[left:right, top:bottom].astype(float)
     k_of_pixels = np.tensordot(np.linalg.inv(truth.C), (panel.T - truth.pupil_center).T, 1)
     wanted = np.rint(-np.angle(at_pixels(*k_of_pixels)).T * 256 / np.pi).astype(int) % 512
     phases, ideal = world.panel.phases, np.zeros_like(pattern)
@@ -61,12 +65,12 @@ def true_share(world, pattern, offset, piezo, method="wpm"):
         table = np.abs(goals[:, None] - phases).argmin(axis=1)
         for piston in range(0, 512, 64) if middle == phases.mean() else [best_piston]:
             levels = np.roll(table, piston).astype(np.uint8).take(wanted)
-            ideal[top : top + wanted.shape[0], left : left + wanted.shape[1]] = levels
+            ideal[top:bottom, left:right] = levels
             signal = abs(np.sum(t * world.panel.settled(ideal, index)))
             best, best_piston = max((best, best_piston), (signal, piston))
 
     field = np.zeros(pupil.inside.shape, complex)
-    field[pupil.inside] = t * world.panel.settled(pattern, index)
+    field[lit] = t * world.panel.settled(pattern, index)
     kz = np.sqrt((optics.k0 * optics.n_sample) ** 2 - pupil.kx**2 - pupil.ky**2)
     near = np.linspace(-1.5, 1.5, 61)
     planes = (field * np.exp(1j * kz * dz) for dz in np.linspace(-6, 6, 49))

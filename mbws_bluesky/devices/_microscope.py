@@ -137,9 +137,12 @@ class Microscope(Device):
         }
 
     def _guard_light(self) -> Light:
-        guarded = isinstance(self.scanner, Scanner) and all(
-            self.scanner.driver.guards(self._connections[key].driver)
-            for key in ("laser", *self._rig.channels.values())
+        keys = *self._rig.channels.values(), "laser"
+        guarded = (
+            isinstance(self.scanner, Scanner)
+            and all(self.scanner.driver.guards(self._connections[key].driver) for key in keys)
+            # One that says so of anything means the overload alone, as in release 0.1.0.
+            and not self.scanner.driver.guards(None)
         )
         pmts = {name: channel.pmt for name, channel in self.channels.items()}
         light = Light(self.laser, pmts, self._reach, guarded)

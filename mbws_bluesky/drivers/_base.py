@@ -9,6 +9,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,7 +64,11 @@ class AxisDriver(Driver):
     tolerance: float = 0.1
 
     def __init__(self) -> None:
-        self._stopped = threading.Event()
+        """A driver need not call it. If one does, the call ends here, before any other base."""
+
+    @cached_property
+    def _stopped(self) -> threading.Event:
+        return threading.Event()
 
     @abstractmethod
     def position(self) -> float:
@@ -257,7 +262,10 @@ class SlmDriver(Driver):
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self.shape = shape
-        self._pattern = np.zeros(shape, np.uint8)
+
+    @cached_property  # so that a driver may set ``shape`` itself
+    def _pattern(self) -> NDArray[np.uint8]:
+        return np.zeros(self.shape, np.uint8)
 
     @abstractmethod
     def _show(self, pattern: NDArray[np.uint8]) -> None:
@@ -338,24 +346,3 @@ class SelectorDriver(Driver):
         """Change to ``state``."""
         self.check(state)
         self._select(state)
-
-
-def raise_if_overloaded(pmt: PmtDriver, laser: LaserDriver) -> None:
-    """For a script that uses one PMT's driver directly. Microscopes and the IOC use `Interlock`."""
-    if pmt.overloaded():
-        laser.set_shutter(False)
-        raise OverloadError(overload_message())
-
-
-def overload_message(*channels: str) -> str:
-    """``channels`` are those that tripped, on a rig that has several."""
-    which = " and of channel ".join(map(repr, channels))
-    resets = " and ".join(f"microscope.channels[{name!r}].pmt.reset()" for name in channels)
-    return (
-        f"The PMT {f'of channel {which} ' if channels else ''}is overloaded, so the shutter was "
-        f"closed. Lower the laser power or the PMT gain, then call "
-        f"{resets or 'microscope.pmt.reset()'}."
-    )
-
-
-OVERLOAD_MESSAGE = overload_message()

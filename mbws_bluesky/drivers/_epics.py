@@ -14,9 +14,6 @@ from ._epics_remote import Channelled, Moved, Remote
 
 
 class _Axis(Remote, base.AxisDriver):
-    def _prepare(self) -> None:
-        base.AxisDriver.__init__(self)
-
     def _learn(self) -> None:
         super()._learn()
         self.limits = self._link.limits(pvs.POSITION)

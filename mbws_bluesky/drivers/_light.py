@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Protocol
 
-from ._base import InstrumentError, Limits, OverloadError, overload_message
+from ._base import InstrumentError, Limits, OverloadError
 
 
 class Source(Protocol):
@@ -49,7 +49,8 @@ class Interlock:
     def open(self) -> tuple[float, ...]:
         """`allow`, and then open the shutter."""
         held = self.allow()
-        self._laser.set_shutter(True)
+        with self._closing_on_error():  # it may have opened even so
+            self._laser.set_shutter(True)
         return held
 
     def allow(self) -> tuple[float, ...]:
@@ -80,7 +81,7 @@ class Interlock:
 
     def _refuse_trips(self) -> None:
         if tripped := [name for name, pmt in self._pmts.items() if pmt.overloaded()]:
-            raise OverloadError(overload_message(*tripped if len(self._pmts) > 1 else ()))
+            raise OverloadError(_overload(tripped if len(self._pmts) > 1 else []))
 
     @contextlib.contextmanager
     def _closing_on_error(self) -> Iterator[None]:
@@ -89,6 +90,17 @@ class Interlock:
         except Exception:  # an instrument that cannot be asked may hold anything
             self._laser.set_shutter(False)
             raise
+
+
+def _overload(channels: list[str]) -> str:
+    """``channels`` are those that tripped, on a rig that has several."""
+    which = " and of channel ".join(map(repr, channels))
+    resets = " and ".join(f"microscope.channels[{name!r}].pmt.reset()" for name in channels)
+    return (
+        f"The PMT {f'of channel {which} ' if channels else ''}is overloaded, so the shutter was "
+        f"closed. Lower the laser power or the PMT gain, then call "
+        f"{resets or 'microscope.pmt.reset()'}."
+    )
 
 
 def _allowed(what: str, value: float, limits: Limits) -> float:

@@ -39,7 +39,6 @@ class ManualHolder(_ManualSelector):
 
 class _ManualAxis(_Manual, AxisDriver):
     def __init__(self, limits: Limits) -> None:
-        super().__init__()
         self.limits, self._position = limits, 0.0
 
     def position(self) -> float:

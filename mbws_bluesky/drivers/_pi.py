@@ -64,7 +64,6 @@ class PiPiezo(AxisDriver):
         tolerance: float = 0.1,
         timeout: float = 3.0,
     ) -> None:
-        super().__init__()
         exactly_one(host=host, serial_port=serial_port, usb_serial=usb_serial)
         between(1, 65535, port=port)
         positive(baud_rate=baud_rate, tolerance=tolerance, timeout=timeout)

@@ -41,9 +41,11 @@ class Rig:
     _simulation: Simulation = dataclasses.field(repr=False)
     _instruments: Mapping[str, _Entry] = dataclasses.field(repr=False)
     #: Each detector channel's name, and its PMT's among `instruments`. The first is "pmt".
-    channels: Mapping[str, str] = dataclasses.field(repr=False)
+    channels: Mapping[str, str] = dataclasses.field(
+        default_factory=lambda: {_FIRST_CHANNEL: "pmt"}, repr=False
+    )
     #: The instruments that were handed to `read_rig`. They stay their owner's to close.
-    given: Mapping[str, object] = dataclasses.field(repr=False)
+    given: Mapping[str, object] = dataclasses.field(default_factory=dict, repr=False)
 
     @cached_property
     def _world(self) -> VirtualMicroscope:

@@ -71,8 +71,7 @@ class SimulatedScanner(Simulated, ScannerDriver):
 
 class _SimulatedAxis(Simulated, AxisDriver):
     def __init__(self, world: VirtualMicroscope, axis: str, limits: Limits, speed: float) -> None:
-        Simulated.__init__(self, world)
-        AxisDriver.__init__(self)
+        super().__init__(world)
         if not (limits[0] < limits[1] and speed > 0):
             raise ValueError("limits must be [low, high] and speed must be positive.")
         self.limits, self._axis, self._speed = limits, axis, speed

@@ -23,7 +23,6 @@ class _ZaberAxis(AxisDriver):
     def __init__(
         self, name: str, axis: "Axis", guard: Guard, microstep: float, limits: Limits | None
     ) -> None:
-        super().__init__()
         self._axis, self._guard, self._microstep = axis, guard, microstep
         with guard():
             low, high = (axis.settings.get(end) * microstep for end in ("limit.min", "limit.max"))

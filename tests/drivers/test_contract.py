@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from mbws_bluesky.drivers import Interlock, read_rig
 from mbws_bluesky.drivers import _base as base
-from mbws_bluesky.drivers import read_rig
 from tests.ioc.running import running_ioc
 
 KINDS = {
@@ -212,7 +212,7 @@ def test_an_overload_closes_the_shutter_and_stays_until_reset(backend, connect):
 
     def guarded_frame():
         scanner.acquire(SCAN)
-        base.raise_if_overloaded(pmt, laser)
+        Interlock(laser, {"main": pmt}).guard()
 
     with pytest.raises(base.OverloadError, match="overloaded"):
         guarded_frame()

@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 from mbws_bluesky.drivers import INSTRUMENTS, InstrumentError, OverloadError, Scan, read_rig
-from mbws_bluesky.drivers._base import OVERLOAD_MESSAGE
 from mbws_bluesky.drivers._epics import EpicsPiezo
 from tests.ioc import bench as toys
 from tests.ioc.loopback import free_port, without_epics_variables
@@ -105,7 +104,10 @@ def test_the_ioc_runs_the_interlock_after_every_frame(bench):
     bench.pmt.set_gain(8)
     with pytest.raises(OverloadError) as raised:
         bench.scanner.acquire(scan)
-    assert str(raised.value) == OVERLOAD_MESSAGE
+    assert str(raised.value) == (
+        "The PMT is overloaded, so the shutter was closed. Lower the laser power or the PMT gain, "
+        "then call microscope.pmt.reset()."
+    )
     assert not bench.laser.shutter_open()
     assert bench.pmt.overloaded()
     bench.pmt.set_gain(1)

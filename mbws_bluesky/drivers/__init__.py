@@ -18,7 +18,6 @@ from ._base import (
     check_limits,
 )
 from ._epics_network import LOOPBACK, keep_alive, server_port
-from ._epics_pvs import DEFAULT_PREFIX, LAST_ERROR, Pv, describe_error
 from ._light import Interlock
 from ._registry import INSTRUMENTS
 from ._rig import Rig, kind_of, read_rig

@@ -18,13 +18,13 @@ from ..drivers import (
     SelectorDriver,
     SlmDriver,
     StageDriver,
-    describe_error,
 )
 from ..drivers import epics_pvs as pvs
 from . import _tables as tables
 from ._light import Light
 from ._record import Record
 from ._server import Client, current_client, logger
+from ._turns import in_turn
 
 T = TypeVar("T")
 
@@ -41,7 +41,11 @@ class Instruments:
     def __init__(
         self, drivers: Mapping[str, Driver], channels: Mapping[str, str] | None = None
     ) -> None:
-        self._drivers, self._channels = dict(drivers), dict(channels or {"main": "pmt"})
+        drivers = {
+            name: in_turn(driver) if isinstance(driver, LaserDriver | PmtDriver) else driver
+            for name, driver in drivers.items()
+        }
+        self._drivers, self._channels = drivers, dict(channels or {"main": "pmt"})
         if isinstance(stage := drivers.get("stage"), StageDriver):
             self._drivers |= {"stage.x": stage.x, "stage.y": stage.y}
         self._workers = {name: ThreadPoolExecutor(1, f"ioc-{name}") for name in self._drivers}
@@ -98,7 +102,7 @@ class Instruments:
         """Close an open shutter when the interlock says so, even if nobody takes a frame."""
         while self._light and not self._closing:
             if self._light.wanted and (error := await asyncio.to_thread(self._light.watch)):
-                await report(describe_error(error))
+                await report(pvs.describe_error(error))
             await asyncio.sleep(_WATCH_PERIOD)
 
     async def make_safe(self) -> None:

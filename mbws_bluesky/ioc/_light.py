@@ -13,7 +13,7 @@ class Light:
     def __init__(self, laser: LaserDriver, pmts: Mapping[str, PmtDriver]) -> None:
         self._laser, self._interlock = laser, Interlock(laser, pmts)
         self.holders: set[Hashable] = set()
-        #: Whether the last put opened the shutter.
+        #: Whether a put has opened the shutter, and nothing here has closed it since.
         self.wanted = False
         self._refusal: Exception | None = None
         # So that a frame cannot end between a closing by `watch` and the note of its reason.
@@ -21,15 +21,16 @@ class Light:
 
     def set_shutter(self, is_open: float, holder: Hashable | None = None) -> None:
         if not is_open:
+            self._laser.set_shutter(False)  # first: if it fails, the shutter stays watched
             self.wanted, self._refusal = False, None
-            self._laser.set_shutter(False)
             self.holders.clear()
             return
         with self._judging, self._forgetting_holders_on_error():
             if holder is not None:
                 self.holders.add(holder)
+            self.wanted = True  # first: if it neither opens properly nor closes, it is watched
             self._interlock.open()
-            self.wanted, self._refusal = True, None
+            self._refusal = None
 
     @contextlib.contextmanager
     def frame(self) -> Iterator[None]:

@@ -9,7 +9,8 @@ import caproto as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from ..drivers import Limits, Pv
+from ..drivers import Limits
+from ..drivers import epics_pvs as pvs
 
 #: A number (an enum's is its index), text, or a flat array.
 Value = float | str | Sequence[float] | NDArray
@@ -33,7 +34,7 @@ class Record:
 
     def __init__(
         self,
-        pv: Pv,
+        pv: pvs.Pv,
         value: Value = 0,
         *,
         get: Callable[[], Value] | None = None,
@@ -58,11 +59,13 @@ class Record:
             value = self._field_values()[name]
             states = {"SEVR": _SEVERITIES, "ACKS": _SEVERITIES, "STAT": _STATUSES}.get(name, ())
             if states:
-                self._fields[name] = _AlarmField(self, Pv(name, "enum", name, states=states), value)
+                self._fields[name] = _AlarmField(
+                    self, pvs.Pv(name, "enum", name, states=states), value
+                )
             elif isinstance(value, str):
-                self._fields[name] = Record(Pv(name, "string", name), value)
+                self._fields[name] = Record(pvs.Pv(name, "string", name), value)
             else:
-                kind = Pv(name, "double" if isinstance(value, float) else "long", name)
+                kind = pvs.Pv(name, "double" if isinstance(value, float) else "long", name)
                 self._fields[name] = Record(kind, value)
         return self._fields[name]
 
@@ -207,7 +210,7 @@ class Record:
 class _AlarmField(Record):
     """Asking for a readback's alarm asks the instrument."""
 
-    def __init__(self, record: Record, pv: Pv, value: Value) -> None:
+    def __init__(self, record: Record, pv: pvs.Pv, value: Value) -> None:
         super().__init__(pv, value)
         self._record = record
 

@@ -10,13 +10,14 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from ..drivers import DEFAULT_PREFIX, INSTRUMENTS, LOOPBACK, Driver, Rig, server_port
+from ..drivers import INSTRUMENTS, LOOPBACK, Driver, Rig, server_port
+from ..drivers import epics_pvs as pvs
 from ._instruments import Instruments
 from ._server import Server, listen, logger
 
 
 def serve(
-    rig: Rig, *, prefix: str = DEFAULT_PREFIX, interfaces: Sequence[str] = (LOOPBACK,)
+    rig: Rig, *, prefix: str = pvs.DEFAULT_PREFIX, interfaces: Sequence[str] = (LOOPBACK,)
 ) -> None:
     """Serve a rig's instruments over Channel Access, until Ctrl-C or a request to terminate.
 
@@ -41,7 +42,7 @@ def serve(
     if not prefix.isascii() or any(c.isspace() or c in ".\"'${}" for c in prefix):
         raise ValueError(
             f"A PV prefix is ASCII with no spaces, dots, quotes, braces or $, like "
-            f"{DEFAULT_PREFIX!r}; {prefix!r} is not."
+            f"{pvs.DEFAULT_PREFIX!r}; {prefix!r} is not."
         )
     interfaces = [interfaces] if isinstance(interfaces, str) else list(interfaces)
     if not interfaces:
@@ -58,7 +59,7 @@ def serve(
         drivers: dict[str, Driver] = {}
         for name in getattr(rig, "instruments", INSTRUMENTS):  # a stand-in may only `connect`
             instrument = rig.connect(name)
-            if hasattr(instrument, "close"):
+            if hasattr(instrument, "close") and name not in getattr(rig, "given", ()):
                 stack.callback(instrument.close)
             if isinstance(instrument, Driver):
                 drivers[name] = instrument

@@ -13,7 +13,8 @@ from caproto.asyncio.server import Context, VirtualCircuit
 from caproto.server.common import DisconnectedCircuit, Subscription, SubscriptionSpec
 from numpy.typing import NDArray
 
-from ..drivers import LAST_ERROR, describe_error, keep_alive
+from ..drivers import epics_pvs as pvs
+from ..drivers import keep_alive
 from ._record import Record
 
 logger = logging.getLogger("mbws_bluesky.ioc")
@@ -100,7 +101,7 @@ class Client(VirtualCircuit):
                 await record.refresh()
                 replies = await super()._process_command(command)
         except Exception as error:
-            text = describe_error(error)
+            text = pvs.describe_error(error)
             await self.context.report(f"{channel.name}: {text}")
             status = ca.CAStatus.ECA_PUTFAIL if is_put else ca.CAStatus.ECA_GETFAIL
             # caproto would send only the first, and its own client would wait on for the second.
@@ -143,8 +144,8 @@ class Server(Context):
         self, records: dict[str, Record], prefix: str, sockets: Sequence[socket.socket]
     ) -> None:
         self._sockets = {sock.getsockname()[0]: sock for sock in sockets}
-        self._last_error = Record(LAST_ERROR, "")
-        records = {**records, LAST_ERROR.name: self._last_error}
+        self._last_error = Record(pvs.LAST_ERROR, "")
+        records = {**records, pvs.LAST_ERROR.name: self._last_error}
         self.records = {record.channel: record for record in records.values()}
         #: Bytes in the longest put there can be: a whole array, sent as text.
         self.largest_request = 64 + 40 * max(

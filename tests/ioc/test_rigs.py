@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import math
 import threading
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -179,7 +180,7 @@ def test_an_outside_change_keeps_the_shutter_closed_or_closes_it(served, name, k
 
 def test_closing_overtakes_a_change_of_power_that_waits_for_the_card(served):
     async def steps(bench, put):
-        card_is_free = threading.Event()
+        card_is_free, bench.laser.thread_safe = threading.Event(), True
         bench.laser._set_power = lambda _: card_is_free.wait(60)
         await put("Laser:Shutter", 1)
         puts = asyncio.gather(put("Laser:Power", 5.0), put("Laser:Shutter", 0))
@@ -188,5 +189,25 @@ def test_closing_overtakes_a_change_of_power_that_waits_for_the_card(served):
         assert not puts.done()
         card_is_free.set()
         await puts
+
+    served(steps)
+
+
+def test_a_laser_that_is_not_thread_safe_gets_one_call_at_a_time(served):
+    async def steps(bench, put):
+        busy, overlaps = threading.Event(), []
+
+        def set_power(_):
+            busy.set()
+            time.sleep(0.5)  # several looks of the watch
+            busy.clear()
+
+        bench.laser.shutter_open = lambda: (overlaps.append(busy.is_set()), bench.laser._open)[1]
+        bench.laser._set_power = set_power
+        await put("Laser:Shutter", 1)
+        await asyncio.gather(put("Laser:Power", 5.0), put("Laser:Shutter", 0))
+        assert overlaps
+        assert not any(overlaps)
+        assert not bench.laser._open
 
     served(steps)

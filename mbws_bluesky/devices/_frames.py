@@ -24,9 +24,12 @@ class Frames:
 
     def timeout(self) -> float:
         """Longer than the scanner's own time-out, which names it. It asks no instrument."""
-        if isinstance(self.scanner, Scanner):
+        if not isinstance(self.scanner, Scanner):
+            return _LONGEST_FRAME
+        try:
             return self.scanner.driver.frame_timeout(self.scanner.scan()) + TIMEOUT
-        return _LONGEST_FRAME
+        except ValueError:  # no frame can be taken with these settings, but it must still park
+            return self.scanner.driver.timeout + TIMEOUT
 
     def take(self) -> None:
         """One frame, into the scanner's signals."""

@@ -68,7 +68,9 @@ class Worker:
         threading.Thread(target=self._work, name=f"mbws-{device.name}", daemon=True).start()
 
     def submit(self, job: Callable[[], object], timeout: float) -> Job:
-        status = Job(self._device, timeout=timeout + _GRACE, call_stop_on_failure=False)
+        # Windows cannot wait for over 49 days, which thousands of probes' time-outs add up to.
+        timeout = min(timeout + _GRACE, threading.TIMEOUT_MAX / 2)
+        status = Job(self._device, timeout=timeout, call_stop_on_failure=False)
         if self._closed:
             status.set_exception(InstrumentError(f"{self._device.name} has been closed."))
         self._jobs.put((job, status))
@@ -120,7 +122,7 @@ class Instrument(Device, Generic[D]):
 
     def identify(self) -> str:
         """Ask the instrument what it is, without moving anything."""
-        return self._ask(self.driver.identify)
+        return self._read(self.driver.identify)
 
     def retire(self) -> None:
         """End this device's threads, and leave its driver connected."""

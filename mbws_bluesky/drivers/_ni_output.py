@@ -9,8 +9,8 @@ from ._ni_card import ACCURACY, Card, reserved
 
 #: Two readings of an output that has not changed agree this closely, V.
 _NOISE = 0.001
-#: An output that reads this far from what was just written has failed, V.
-_FAILED = 0.05
+#: An output that reads this far from what was just written is taken as read; or has failed, V.
+_ASTRAY, _FAILED = 2 * ACCURACY, 0.05
 #: An output that was written within this many seconds is taken not to have changed since.
 _IN_USE = 1.0
 
@@ -56,9 +56,11 @@ class Output:
 
     def rewrite(self) -> None:
         """Make a blind card hold what was last written."""
-        if not self.blind or math.isnan(self._value):
+        if not self.blind:
             return
         with reserved(self._channel):
+            if math.isnan(self._value):  # asked under the lock: another thread's write may fail
+                return
             was_idle = time.monotonic() - self._written_at > _IN_USE
             self._write(self._value)
         time.sleep(self._delay if was_idle else 0)
@@ -78,6 +80,8 @@ class Output:
             except BaseException:
                 self._value = self._reading = math.nan
                 raise
+            if abs(reading - volts) > _ASTRAY:  # a gain goes as about the sixth power of the volts
+                value = self._interpret(reading)
             self._value, self._reading, self._written_at = value, reading, time.monotonic()
 
     def _interpret(self, reading: float) -> float:

@@ -1,6 +1,7 @@
 """Rigs as labs have them: instruments missing, moved by hand, or several detector channels."""
 
 import inspect
+import threading
 
 import bluesky.preprocessors as bpp
 import numpy as np
@@ -223,3 +224,12 @@ def test_every_hook_is_documented():
             assert getattr(base, hook).__doc__, hook
         settings = (key for kind in base.__mro__ for key in vars(kind).get("__annotations__", ()))
         assert [key for key in settings if f"`{key}`" not in page] == []
+
+
+def test_a_series_may_be_allowed_more_time_than_the_system_can_wait(opened, monkeypatch):
+    monkeypatch.setattr(SimulatedScanner, "timeout", threading.TIMEOUT_MAX / 2.5)
+    microscope = opened(read_rig())
+    probing = microscope.probe.set([np.zeros((1152, 1920), np.uint8)] * 3)
+    probing.wait(60)
+    assert probing.timeout < threading.TIMEOUT_MAX
+    assert len(microscope.probe.get()) == 3

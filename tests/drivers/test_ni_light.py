@@ -291,3 +291,22 @@ def test_a_plan_that_sets_power_and_gain_works_on_a_card_that_cannot_read_them(c
         assert session.db[-1].stop["exit_status"] == "success"
     np.testing.assert_allclose(lit, [(2, 1)])
     assert held(card) == (0, 0)
+
+
+def test_an_output_that_sags_is_reported_as_it_is(card):
+    pmt = make(NiPmt)
+    card.reading_error = lambda: -0.03
+    pmt.set_gain(1)
+    assert pmt.gain() == pytest.approx((0.57 / 0.6) ** 6)
+
+
+def test_settings_that_allow_no_frame_do_not_stand_in_the_way_of_going_dark(card, tmp_path):
+    with closing(Microscope(read_rig(rig_file(tmp_path, **TABLES)))) as microscope:
+        microscope.scanner.pixels.put(4)
+        microscope.stage()
+        with pytest.raises(ValueError, match="past max_volts"):
+            microscope.trigger().wait()
+        microscope.laser.shutter.put(True)
+        microscope.unstage()
+        assert not card.lines[ni.SHUTTER]
+        assert microscope.scanner.parked.get()

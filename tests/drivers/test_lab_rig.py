@@ -38,7 +38,7 @@ def test_the_lab_rig_connects_to_a_card_and_allows_the_scans_of_the_paper(card, 
 
 @pytest.mark.parametrize("driver", DRIVERS)
 def test_the_manual_has_a_table_of_exactly_the_rig_keys(driver):
-    manual = (ROOT / "docs" / "instruments.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/reference/instruments.md").read_text(encoding="utf-8")
     first_cells = r"^\| (`.*?) \|"
     tables = [
         set(re.findall(r"`(\w+)`", " ".join(re.findall(first_cells, section, re.MULTILINE))))

@@ -180,7 +180,7 @@ def test_the_manual_lists_exactly_the_pvs_that_are_served():
         "Selector": "Mirror Holder",
     }
     documented = set()
-    manual = (ROOT / "docs" / "epics.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs/reference/epics.md").read_text(encoding="utf-8")
     row = r"^\| `([\w*]+):(\w+)`( ⇄)? \| (\w+)[^|]*\|"
     for kind, name, has_readback, pv_type in re.findall(row, manual, re.MULTILINE):
         for section in kinds.get(kind, kind).split():

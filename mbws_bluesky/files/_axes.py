@@ -108,7 +108,7 @@ class View:
         if self.shape[0] > MAX_FRAMES:
             raise Unreadable(f"{path} is past the limit of {MAX_FRAMES:,} frames. Save fewer.")
         parts = {i: chosen.get(axis, slice(None)) for axis, i in self._where.items()}
-        self._index = tuple(parts.get(i, 0) for i in range(len(self._shape)))
+        self.index = tuple(parts.get(i, 0) for i in range(len(self._shape)))
         self._kept = [axis for axis in self._where if axis not in chosen]
 
     def _renamed(self, stated: str, given: str) -> str:
@@ -151,7 +151,7 @@ class View:
 
     def first_volume(self) -> list[tuple[int, ...]]:
         """The index of each slice's first pixel, at the first time that is read."""
-        corner = [part if isinstance(part, int) else 0 for part in self._index]
+        corner = [part if isinstance(part, int) else 0 for part in self.index]
         return [
             tuple(z if i == self.axis("Z") else at for i, at in enumerate(corner))
             for z in range(self._sizes["Z"])
@@ -159,22 +159,22 @@ class View:
 
     def blocks(self, dimensions: int) -> list[Block]:
         """The blocks to read, of a file that stores its last ``dimensions`` axes together."""
-        outer = zip(self._index[:-dimensions], self._shape, strict=False)
+        outer = zip(self.index[:-dimensions], self._shape, strict=False)
         ranges = [[part] if isinstance(part, int) else range(size) for part, size in outer]
         return list(itertools.product(*ranges))
 
     def take(self, array: Sliceable) -> NDArray:
         """The frames, in memory of their own, from an array that reads what it is indexed with."""
-        part = np.asarray(array[self._index])
+        part = np.asarray(array[self.index])
         return self._frames(part if part.flags.owndata else part.copy())
 
     def gather(self, dimensions: int, pixels: Iterable[tuple[Block, ArrayLike]]) -> NDArray:
         """The frames, from each of `blocks` with its pixels, in any order."""
         data = np.empty([self._sizes[axis] for axis in self._kept], self._dtype)
-        kept = [i for i, part in enumerate(self._index[:-dimensions]) if isinstance(part, slice)]
+        kept = [i for i, part in enumerate(self.index[:-dimensions]) if isinstance(part, slice)]
         for block, values in pixels:
             whole = np.reshape(values, self._shape[-dimensions:])
-            data[tuple(block[i] for i in kept)] = whole[self._index[-dimensions:]]
+            data[tuple(block[i] for i in kept)] = whole[self.index[-dimensions:]]
         return self._frames(data)
 
     def _frames(self, data: NDArray) -> NDArray:

@@ -4,7 +4,6 @@ import importlib
 import logging
 import math
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -70,17 +69,6 @@ def reading(path: Path, library: str) -> Iterator[list[str]]:
         raise damaged(path, error) from error
     finally:
         logger.removeFilter(passes)
-
-
-def warn_of_blanks(path: Path, frames: NDArray) -> None:
-    """Where lost parts read as zeros, only a sudden blank frame can tell of them."""
-    filled = np.array([np.count_nonzero(frame) / frame.size for frame in frames])
-    for frame in np.flatnonzero((filled[:-1] > 0.9) & (filled[1:] == 0))[:1] + 1:
-        warnings.warn(
-            f"{path} is blank at frame {frame}, as if parts were missing. Is the copy complete?",
-            UserWarning,
-            stacklevel=2,
-        )
 
 
 def import_reader(module: str, path: Path, condition: str = "") -> ModuleType:

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 
 from ._axes import Block, Choice, View, check_part, choose_position
 from ._geometry import Statement, pixel_of
-from ._images import Recording, check_size, damaged, import_reader, reading, warn_of_blanks
+from ._images import Recording, check_size, damaged, import_reader, reading
 from ._units import in_microns
 
 if TYPE_CHECKING:
@@ -209,6 +210,17 @@ def _oir_positions(frames: list[str]) -> NDArray:
     return np.array(list(dict.fromkeys(map(float, found))))
 
 
+def _warn_of_blanks(path: Path, frames: NDArray) -> None:
+    """Where lost parts read as zeros, only a sudden blank frame can tell of them."""
+    filled = np.array([np.count_nonzero(frame) / frame.size for frame in frames])
+    for frame in np.flatnonzero((filled[:-1] > 0.9) & (filled[1:] == 0))[:1] + 1:
+        warnings.warn(
+            f"{path} is blank at frame {frame}, as if parts were missing. Is the copy complete?",
+            UserWarning,
+            stacklevel=2,
+        )
+
+
 def open_oir(path: Path, choice: Choice) -> Recording:
     """A file of Olympus's or Evident's newer FluoView."""
     oirfile = import_reader("oirfile", path, ", on Python 3.12 or later")
@@ -228,7 +240,7 @@ def open_oir(path: Path, choice: Choice) -> Recording:
             frames = view.take(file.asarray())
         if logged:  # of planes that it padded with black
             raise damaged(path, logged[0])
-        warn_of_blanks(path, frames)
+        _warn_of_blanks(path, frames)
         return frames
 
     return view.recording(load, [Statement("its frames' properties", pixel, step, z[:depth])])

@@ -1,5 +1,6 @@
 """OME-Zarr, versions 0.1 to 0.5, and bare Zarr arrays."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,9 +10,9 @@ from typing import TYPE_CHECKING, NotRequired, TypedDict, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from ._axes import Choice, View, choose_position, letters, unnamed
+from ._axes import Choice, Index, View, choose_position, letters, listing, unnamed
 from ._geometry import Statement, pixel_of
-from ._images import Recording, Unreadable, check_size, import_reader, reading, warn_of_blanks
+from ._images import Recording, Unreadable, check_size, import_reader, reading
 from ._units import in_microns
 
 if TYPE_CHECKING:
@@ -82,6 +83,16 @@ def _check_codecs(path: Path, array: "Array") -> None:
     check_size(path, array.chunks, array.dtype)
 
 
+def _absent_chunks(path: Path, array: "Array", index: Index) -> list[str]:
+    """The files that this part of an array lacks. The library fills them in without a word."""
+    places = (
+        [part // step] if isinstance(part, int) else range(-(-size // step))
+        for part, size, step in zip(index, array.shape, array.shards or array.chunks, strict=True)
+    )
+    names = map(array.metadata.encode_chunk_key, itertools.product(*places))
+    return [name for name in names if not (path / array.path / name).is_file()]
+
+
 def open_zarr(path: Path, choice: Choice) -> Recording:
     """The finest level of an OME-Zarr image, or a bare array."""
     zarr = import_reader("zarr", path)
@@ -116,8 +127,15 @@ def open_zarr(path: Path, choice: Choice) -> Recording:
 
     def load() -> NDArray:
         with reading(path, "zarr"):
-            frames = view.take(array)
-        warn_of_blanks(path, frames)
+            frames, absent = view.take(array), _absent_chunks(path, array, view.index)
+        if absent:
+            warnings.warn(
+                f"{path} lacks {len(absent)} of its chunks ({listing(absent)}), which were read as "
+                f"{array.fill_value or 0}. Either the copy is incomplete, or its writer left them "
+                "out because they were blank. Check that the frames are blank there.",
+                UserWarning,
+                stacklevel=2,
+            )
         return frames
 
     return view.recording(load, statements)

@@ -254,11 +254,30 @@ def test_a_plate_has_positions(group):
     same(read_stack(group.store.root, position=1).data, DATA + 1)
 
 
-def test_a_lost_chunk_is_noticed(tmp_path):
-    add_image(zarr.create_group(tmp_path), DATA[None, None])
-    shutil.rmtree(tmp_path / "full/c/0/0/3")
-    with pytest.warns(UserWarning, match="blank at frame 3"):
-        read_stack(tmp_path)
+def test_a_lost_frame_is_noticed_only_in_its_own_channel(tmp_path):
+    data = noise(1, 2, 5, 7, 8)
+    add_image(zarr.create_group(tmp_path), data)
+    shutil.rmtree(tmp_path / "full/c/0/1/0")
+    with pytest.warns(UserWarning, match=r"lacks 1 of its chunks \(c/0/1/0/0/0\).* read as 0"):
+        read_stack(tmp_path, channel=1)
+    same(read_stack(tmp_path).data, data[0, 0])
+
+
+@pytest.mark.parametrize(
+    ("layout", "lost"),
+    [
+        ({}, "c/2/1/1"),
+        ({"shards": (4, 4, 6)}, "c/1/1/1"),
+        ({"zarr_format": 2}, "2.1.1"),
+        ({"zarr_format": 2, "chunk_key_encoding": {"name": "v2", "separator": "/"}}, "2/1/1"),
+    ],
+)
+def test_a_lost_corner_of_a_frame_is_noticed(tmp_path, layout, lost):
+    zarr.create_array(tmp_path, data=DATA, chunks=(2, 4, 6), **layout)
+    same(read_frames(tmp_path), DATA)
+    (tmp_path / lost).unlink()
+    with pytest.warns(UserWarning, match=f"lacks 1 of its chunks .{lost}"):
+        read_frames(tmp_path)
 
 
 def test_zarr_never_unpickles(tmp_path):

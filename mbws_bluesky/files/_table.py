@@ -58,7 +58,7 @@ def _heading(cell: str, names: Sequence[str]) -> tuple[str, str] | None:
 
 
 def _locate(
-    path: PathLike, content: str, required: Sequence[str], names: Sequence[str], bare: bool
+    path: PathLike, content: str, required: Sequence[str], bare: bool
 ) -> tuple[str, list[tuple[str, str] | None], list[Row]]:
     """Find the delimiter, the headings and the rows below them."""
     head = "\n".join(content.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN])
@@ -68,7 +68,7 @@ def _locate(
         for line, cells in sorted(_rows(head, delimiter), key=lambda row: row[1][0][:1] == "#"):
             if delimiter == " " and cells[0] == "#":  # as numpy.savetxt writes a header
                 cells = cells[1:]
-            headings = [_heading(cell, names) for cell in cells]
+            headings = [_heading(cell, required) for cell in cells]
             found = {heading[0] for heading in headings if heading}
             if found >= set(required):
                 return delimiter, headings, [r for r in _rows(content, delimiter) if r[0] > line]
@@ -118,12 +118,12 @@ def _check_decimal_marks(path: PathLike, cells: list[tuple[int, str]], delimiter
                 )
 
 
-def _mat_table(path: Path, required: Sequence[str], optional: Sequence[str]) -> dict[str, NDArray]:
+def _mat_table(path: Path, required: Sequence[str]) -> dict[str, NDArray]:
     """Columns that are variables or a struct's fields; or one matrix of the required ones."""
     arrays = read_small_arrays(path)
     table: dict[str, NDArray] = {}
     for variable, array in arrays.items():
-        heading = _heading(variable.rpartition(".")[2], [*required, *optional])
+        heading = _heading(variable.rpartition(".")[2], required)
         if heading and array.size == max(array.shape):
             if heading[0] in table:
                 raise ValueError(f"{path} has two variables named {heading[0]}. Remove one.")
@@ -147,7 +147,7 @@ def _mat_table(path: Path, required: Sequence[str], optional: Sequence[str]) -> 
 
 
 def read_table(
-    path: PathLike, required: Sequence[str], optional: Sequence[str] = (), text: Sequence[str] = ()
+    path: PathLike, required: Sequence[str], text: Sequence[str] = ()
 ) -> dict[str, NDArray]:
     """Read named columns from a CSV file, whatever its delimiter, encoding and decimal mark.
 
@@ -156,25 +156,22 @@ def read_table(
     path
         The file; numbers may also come as ``.mat``. Without names it must hold just the required
         columns, all numbers, in order.
-    required, optional
+    required
         Column names, in any case. A unit of length beside a name is converted to µm.
     text
-        The columns that hold text. Those not listed as optional are required.
+        Those of them that hold text.
 
     Returns
     -------
     dict
-        For each column found, an array of floats or of strings.
+        For each column, an array of floats or of strings.
     """
-    required = [*required, *(n for n in text if n not in required and n not in optional)]
     if is_mat(path):
         if text:
             raise ValueError(f"{path}: a table with text ({', '.join(text)}) must be saved as CSV.")
-        return _mat_table(Path(path), required, optional)
+        return _mat_table(Path(path), required)
     try:
-        delimiter, headings, rows = _locate(
-            path, read_text(path), required, [*required, *optional], bare=not text
-        )
+        delimiter, headings, rows = _locate(path, read_text(path), required, bare=not text)
     except csv.Error as error:
         raise ValueError(f"{path} is not a CSV table ({error}). Check its quotes.") from None
     columns: dict[str, tuple[int, str]] = {}
@@ -214,7 +211,7 @@ def read_table(
                         f"not {cell[:40]!r}."
                     )
                 numbers.append((line, cell))
-            elif not cell and name in required:
+            elif not cell:
                 raise ValueError(f"{path}, line {line}: {name} is empty. Fill it in.")
             table[name].append(cell)
     if not table[required[0]]:

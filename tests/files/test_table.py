@@ -75,13 +75,12 @@ def test_doubtful_targets_are_refused(saved, content, reason):
         read_targets(saved(content))
 
 
-def test_text_and_optional_columns(saved):
+def test_text_and_other_columns(saved):
     path = saved("File;gu (rad/px);zoom\nrun 1\\é.tif;0,25;2\n007;-1;2\n")
-    table = read_table(path, required=["file", "gu"], optional=["zoom", "gv"], text=["file"])
+    table = read_table(path, required=["file", "gu"], text=["file"])
     assert {name: list(values) for name, values in table.items()} == {
         "file": ["run 1\\é.tif", "007"],
         "gu": [0.25, -1],
-        "zoom": [2, 2],
     }
 
 

@@ -6,15 +6,25 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from typer.models import OptionInfo
 
-from ._options import DEFAULT_STORE, Method, Store, say
+from ._options import DEFAULT_STORE, Method, Store, option, say
+from ._stacks import (
+    Axes,
+    Channel,
+    Pitch,
+    Position,
+    ReverseZ,
+    StackFile,
+    Time,
+    Variable,
+    Zoom,
+    ZStep,
+    describe_voxels,
+    read_oriented,
+)
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
-
-    from ..analysis import Stack
-    from ..optics import Calibration
 
 
 class Dye(enum.StrEnum):
@@ -37,103 +47,41 @@ class ImageFormat(enum.StrEnum):
     bmp = "bmp"
 
 
-def _option(text: str, metavar: str | None = None) -> OptionInfo:
-    return typer.Option(help=text, metavar=metavar)
-
-
-StackFile = Annotated[
-    Path,
-    typer.Argument(help="TIFF, .npy, .mat, HDF5, OME-Zarr, a maker's file, or a folder of frames."),
-]
-Channel = Annotated[int, _option("The channel to read, counted from 0.")]
-Pitch = Annotated[float | None, _option("µm per pixel along a row. Default: from the file.")]
-ZStep = Annotated[float | None, _option("µm per frame. Default: from the file.")]
-ReverseZ = Annotated[
-    bool,
-    typer.Option("--reverse-z", help="Turn the stack round: its z grows towards the objective."),
-]
-Time = Annotated[int | None, _option("The time point to read, from 0. Default: their mean.")]
-Position = Annotated[int | None, _option("The position, scene or image to read, from 0.")]
-Variable = Annotated[str | None, _option("The array to read, in .mat or HDF5.", "NAME")]
-Axes = Annotated[str | None, _option("The array's axes, of t, p, c, z, y, x: as in zcyx.")]
-DyeSide = Annotated[Dye, _option("What is bright: either side of the surface, or a sheet on it.")]
-SampleShape = Annotated[Shape, _option("The model to fit. A surface is any map of heights.")]
-Wall = Annotated[float | None, _option("The thickness of a window (170) or a tube's wall, µm.")]
-WallIndex = Annotated[float | None, _option("The index of that glass (1.52), or of the layer.")]
-Aperture = Annotated[float, _option("The objective's numerical aperture.")]
-ImmersionIndex = Annotated[float, _option("The immersion medium's index.")]
-SampleIndex = Annotated[float, _option("The sample's index.")]
-CalibrationFile = Annotated[
-    Path | None, _option("Orients the stack, and gives SLM images.", "FILE")
-]
-Zoom = Annotated[
-    float | None, _option("The stack's zoom: the calibration then gives its scale too.")
-]
-
-
-def _field(
-    calibration: "Calibration | None", zoom: float | None, pitch: float | None
-) -> float | None:
-    """µm across a frame at ``--zoom``."""
-    from ..optics import require_positive
-
-    if zoom is None:
-        return None
-    if calibration is None or pitch is not None:
-        raise ValueError("--zoom takes the scale from --calibration: give that, and no --pitch.")
-    require_positive("--zoom", zoom)
-    return calibration.zoom_for(1.0) / zoom
-
-
-def _oriented(stack: "Stack", calibration: "Calibration | None") -> "Stack":
-    """The stack, on the axes in which the calibration was measured."""
-    import numpy as np
-
-    from ..analysis import Stack, pitch_of
-
-    if calibration is None:
-        return stack
-    matrix = stack.frame_matrix @ calibration.M / np.sqrt(abs(np.linalg.det(calibration.M)))
-    return Stack(stack.data, stack.z, pitch_of(matrix), matrix)
-
-
-def _voxels(stack: "Stack") -> str:
-    import numpy as np
-
-    from ..files import describe_steps
-
-    width, height = np.linalg.norm(np.linalg.inv(stack.frame_matrix), axis=0)
-    slices, rows, columns = stack.data.shape
-    return (
-        f"Voxel size: {width:.4g} × {height:.4g} × {describe_steps(stack.z)} µm (x, y, z); "
-        f"{slices} slices of {columns} × {rows} pixels, from z = {stack.z[0]:g} to {stack.z[-1]:g}."
-    )
+DyeSide = Annotated[Dye, option("What is bright: either side of the surface, or a sheet on it.")]
+SampleShape = Annotated[Shape, option("The model to fit. A surface is any map of heights.")]
+Wall = Annotated[float | None, option("The thickness of a window (170) or a tube's wall, µm.")]
+WallIndex = Annotated[float | None, option("The index of that glass (1.52), or of the layer.")]
+Aperture = Annotated[float, option("The objective's numerical aperture.")]
+ImmersionIndex = Annotated[float, option("The immersion medium's index.")]
+SampleIndex = Annotated[float, option("The sample's index.")]
 
 
 def correct(
     stack: StackFile,
     target: Annotated[
         tuple[float, float, float] | None,
-        _option(
+        option(
             "µm from the frame's centre: along columns and rows, or with --calibration along the "
             "stage's axes. z is on the stack's own scale.",
             "X Y Z",
         ),
     ] = None,
-    targets: Annotated[Path | None, _option("A CSV or .mat with columns x, y, z.", "FILE")] = None,
+    targets: Annotated[Path | None, option("A CSV or .mat with columns x, y, z.", "FILE")] = None,
     depth: Annotated[
         bool, typer.Option("--depth", help="Count the targets' z from the model's top.")
     ] = False,
-    out: Annotated[Path, _option("A new or empty folder for the results.", "DIR")] = Path(
+    out: Annotated[Path, option("A new or empty folder for the results.", "DIR")] = Path(
         "mbws-correction"
     ),
-    calibration: CalibrationFile = None,
+    calibration: Annotated[
+        Path | None, option("Orients the stack, and gives SLM images.", "FILE")
+    ] = None,
     zoom: Zoom = None,
-    image_format: Annotated[ImageFormat, _option("Of the SLM images.")] = ImageFormat.png,
-    lut: Annotated[Path | None, _option("The SLM's phase-response table.", "FILE")] = None,
-    flatness: Annotated[Path | None, _option("The SLM's flatness map.", "FILE")] = None,
-    method: Annotated[Method, _option("The solver.")] = Method.auto,
-    wavelength: Annotated[float, _option("In vacuum, µm.")] = 0.804,
+    image_format: Annotated[ImageFormat, option("Of the SLM images.")] = ImageFormat.png,
+    lut: Annotated[Path | None, option("The SLM's phase-response table.", "FILE")] = None,
+    flatness: Annotated[Path | None, option("The SLM's flatness map.", "FILE")] = None,
+    method: Annotated[Method, option("The solver.")] = Method.auto,
+    wavelength: Annotated[float, option("In vacuum, µm.")] = 0.804,
     na: Aperture = 0.8,
     n_immersion: ImmersionIndex = 1.33,
     n_sample: SampleIndex = 1.41,
@@ -169,22 +117,10 @@ def correct(
     points = ([target] if target else []) + (files.read_targets(targets) if targets else [])
     geometry = files.read_calibration(calibration) if calibration else None
     panel = Panel(geometry, optics, lut, flatness, image_format.value) if geometry else None
-    field = _field(geometry, zoom, pitch)
-    say(f"Reading {stack}...")
-    survey = files.read_stack(
-        stack,
-        channel,
-        pitch,
-        z_step,
-        field=field,
-        reverse_z=reverse_z,
-        time=time,
-        position=position,
-        variable=variable,
-        axes=axes,
+    survey = read_oriented(
+        stack, geometry, zoom, channel, pitch, z_step, reverse_z, time, position, variable, axes
     )
-    survey = _oriented(survey, geometry)
-    print(_voxels(survey), flush=True)
+    print(describe_voxels(survey), flush=True)
 
     say("Fitting the interface and computing...")
     fit = prepared.fit(survey, optics, geometry)
@@ -212,8 +148,10 @@ def correct(
 def import_(
     stack: StackFile,
     store: Store = DEFAULT_STORE,
-    survey: Annotated[bool, _option("Whether it holds an interface to reconstruct.")] = True,
-    calibration: Annotated[Path | None, _option("Orients the stack.", "FILE")] = None,
+    survey: Annotated[bool, option("Whether it holds an interface to reconstruct.")] = True,
+    calibration: Annotated[
+        Path | None, option("Orients the stack, and straightens its model.", "FILE")
+    ] = None,
     zoom: Zoom = None,
     channel: Channel = 0,
     pitch: Pitch = None,
@@ -232,29 +170,21 @@ def import_(
     n_sample: SampleIndex = 1.41,
 ) -> None:
     """Store your own stack as a run, and print its uid."""
+    if not survey and (shape != Shape.surface or wall or n_wall):
+        raise ValueError("--shape, --wall and --n-wall describe a survey. Leave out --no-survey.")
     from .. import files
+    from ..analysis import Preparation
     from ..offline import import_stack
     from ..optics import Optics
     from ..store import StoreWriter
 
     optics = Optics(numerical_aperture=na, n_immersion=n_immersion, n_sample=n_sample)
+    Preparation(dye.value, shape.value, wall, n_wall)  # refuses bad options before the reading
     geometry = files.read_calibration(calibration) if calibration else None
-    field = _field(geometry, zoom, pitch)
-    say(f"Reading {stack}...")
-    frames = files.read_stack(
-        stack,
-        channel,
-        pitch,
-        z_step,
-        field=field,
-        reverse_z=reverse_z,
-        time=time,
-        position=position,
-        variable=variable,
-        axes=axes,
+    frames = read_oriented(
+        stack, geometry, zoom, channel, pitch, z_step, reverse_z, time, position, variable, axes
     )
-    frames = _oriented(frames, geometry)
-    say(_voxels(frames))  # standard output is the uid alone
+    say(describe_voxels(frames))  # standard output is the uid alone
     with StoreWriter(store) as writer:
         try:
             uid = import_stack(
@@ -287,21 +217,21 @@ def _series(table: Path, columns: list[str], channel: int) -> "tuple[list[NDArra
 
 def fit_calibration(
     stage: Annotated[
-        Path, _option("A CSV of file, dx, dy (µm); the first is the reference.", "FILE")
+        Path, option("A CSV of file, dx, dy (µm); the first is the reference.", "FILE")
     ],
     gradient: Annotated[
-        Path, _option("A CSV of file, gu, gv (rad per SLM pixel); likewise.", "FILE")
+        Path, option("A CSV of file, gu, gv (rad per SLM pixel); likewise.", "FILE")
     ],
-    zoom: Annotated[float, _option("The zoom of those frames.")],
-    wavelength: Annotated[float, _option("The laser's wavelength for them, µm.")],
+    zoom: Annotated[float, option("The zoom of those frames.")],
+    wavelength: Annotated[float, option("The laser's wavelength for them, µm.")],
     center: Annotated[
-        tuple[float, float] | None, _option("The beam's centre on the SLM.", "COLUMN ROW")
+        tuple[float, float] | None, option("The beam's centre on the SLM.", "COLUMN ROW")
     ] = None,
-    beam: Annotated[Path | None, _option("Or: a camera picture of the flat SLM...", "FILE")] = None,
-    markers: Annotated[Path | None, _option("...and a CSV of file, column, row.", "FILE")] = None,
-    slm_size: Annotated[tuple[int, int], _option("The SLM's size.", "COLUMNS ROWS")] = (1920, 1152),
+    beam: Annotated[Path | None, option("Or: a camera picture of the flat SLM...", "FILE")] = None,
+    markers: Annotated[Path | None, option("...and a CSV of file, column, row.", "FILE")] = None,
+    slm_size: Annotated[tuple[int, int], option("The SLM's size.", "COLUMNS ROWS")] = (1920, 1152),
     channel: Channel = 0,
-    out: Annotated[Path, _option("A new file for the result.", "FILE")] = Path("calibration.toml"),
+    out: Annotated[Path, option("A new file for the result.", "FILE")] = Path("calibration.toml"),
 ) -> None:
     """Fit a calibration to bead frames that you recorded."""
     if out.exists():

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
+from typer.models import OptionInfo
 
 DEFAULT_STORE = "mbws-store"
 
@@ -29,6 +30,10 @@ class Method(enum.StrEnum):
     bpm = "bpm"
     rays = "rays"
     hybrid = "hybrid"
+
+
+def option(text: str, metavar: str | None = None) -> OptionInfo:
+    return typer.Option(help=text, metavar=metavar)
 
 
 def say(message: str) -> None:

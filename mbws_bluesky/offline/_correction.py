@@ -46,6 +46,15 @@ class Panel:
                 UserWarning,
                 stacklevel=2,
             )
+        span = np.ptp(calibration.response) / np.pi if calibration.response else 2
+        if flatness and abs(span - 2) > 0.1:
+            warnings.warn(
+                f"{flatness} is added modulo 256 levels, but the calibration says that those span "
+                f"{span:.2f}π and not 2π, so the images have a phase error wherever the sum wraps. "
+                "Calibrate with a table that spans 2π, and give it as --lut.",
+                UserWarning,
+                stacklevel=2,
+            )
 
     def write(self, stem: Path, wavefront: Wavefront) -> None:
         levels = panel_levels(slm_pattern(wavefront, self.calibration), self._lut, self._flatness)
@@ -83,7 +92,9 @@ def write_correction(
     column, row, piezo = np.array([aim_at(stack, w, calibration) for w in wavefronts]).T
     folder.mkdir(parents=True, exist_ok=True)
     seen, model, optics = fit.faces[0], fit.model, wavefronts[0].optics
-    _write_arrays(folder / "interface", z=seen.z, valid=seen.valid, pitch=seen.pitch)
+    _write_arrays(
+        folder / "interface", z=seen.z, valid=seen.valid, pitch=seen.pitch, origin=seen.origin
+    )
     if model is not seen:
         savemat(folder / "model.mat", model_event(model), do_compression=True)
     pupil = Pupil(optics, PHASE_SAMPLES)
@@ -114,4 +125,4 @@ def write_correction(
             stack, writer, {"source": md["source"]}, (prepared, optics, fit), calibration
         )
         uid = record_wavefronts(wavefronts, writer, model, calibration, md | {"survey_uid": survey})
-        write_report(writer.db[uid], folder / "report.html")
+        write_report(writer.runs[uid], folder / "report.html")

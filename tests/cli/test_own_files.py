@@ -10,6 +10,7 @@ from PIL import Image
 from mbws_bluesky import plans
 from mbws_bluesky.files import read_calibration, write_calibration
 from mbws_bluesky.offline import verify
+from mbws_bluesky.runs import read_model
 from mbws_bluesky.store import open_store, read_interface, read_volume
 from tests.bench import TWISTED, Bench
 from tests.truth import true_calibration, true_share
@@ -144,3 +145,38 @@ def test_correct_undoes_the_fields_faults(make_bench, command, tmp_path):
     )
     assert true_share(bench.world, pattern, offset, piezo, "surface") > 0.93
     assert all(check.matches for check in verify(open_store(tmp_path / "o/store")[-1]))
+    origin = read_interface(open_store(tmp_path / "o/store")[-2]).origin
+    assert scipy.io.loadmat(tmp_path / "o/interface.mat")["origin"].tolist() == [list(origin)]
+
+
+def test_a_shape_is_corrected_and_imported_with_all_of_a_calibration(make_bench, command, tmp_path):
+    panel = {"slm_sign": -1, "slm_span": 2.6, "aberration": (0, 0, 0, 0, 0.5, 0, 0.5)}
+    bench = make_bench(sample="window", distortion=0.04, field_curvature=9.0, **panel)
+    bench.microscope.calibration = known = true_calibration(bench.world)
+    shape = {"dye": "sheet", "shape": "window"}
+    own = bench.run(
+        plans.survey, center=33, width=360, pixels=120, frames=44, thickness=43, **shape
+    )
+    first_frame, second_frame = bench.column("piezo")[:2]
+    zoom = known.zoom_for(360)
+    np.save(tmp_path / "s.npy", bench.column("image"))
+    write_calibration(tmp_path / "c.toml", known)
+    stack = [tmp_path / "s.npy", "--calibration", tmp_path / "c.toml", "--zoom", zoom]
+    stack += ["--z-step", second_frame - first_frame, "--dye", "sheet", "--shape", "window"]
+    stack += ["--n-sample", bench.microscope.optics.n_sample]
+
+    command("correct", *stack, "--target", 130, -90, 400, "--depth", "--out", tmp_path / "o")
+    (aim,) = pd.read_csv(tmp_path / "o/targets.csv").itertuples()
+    offset = (np.array([aim.survey_column, aim.survey_row]) - 59.5) / 120 / zoom
+    assert known.position_of(*offset) == pytest.approx((130, -90), abs=0.01)
+    pattern, piezo = np.load(tmp_path / "o/slm_001.npy"), first_frame + aim.objective_um
+    assert true_share(bench.world, pattern, offset, piezo, "auto") > 0.93
+    target = 130, -90, first_frame + aim.z_um
+    wanted = bench.world.true_surface.cone(target, bench.world.true_optics).nominal_z
+    assert piezo + 9 * (130**2 + 90**2) / 250**2 == pytest.approx(wanted, abs=0.3)
+    assert command("verify", "--store", tmp_path / "o/store").count("matches") == 2
+
+    command("import", *stack, "--store", tmp_path / "imported")
+    model = read_model(open_store(tmp_path / "imported")[-1])
+    assert model.surface_z + first_frame == pytest.approx(own.surface_z, abs=0.01)
+    assert "reproduced" in command("verify", "--store", tmp_path / "imported")

@@ -41,3 +41,21 @@ def test_a_survey_from_inside_outwards_among_others(command, capsys):
     assert "Voxel size: 0.5 × 0.5 × 2 µm" in capsys.readouterr().err
     uid = command("import", *options.split(), "--reverse-z", "--store", "store").strip()
     assert np.array_equal(read_volume(open_store("store")[uid]), SURVEY)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [("--no-survey --shape window", "describe a survey"), ("--shape layer", "refractive index")],
+)
+def test_import_refuses_a_shape_that_it_cannot_use_before_it_reads(command, options, message):
+    with pytest.raises(SystemExit, match=message):
+        command("import", "missing.tif", *options.split())
+
+
+def test_a_flatness_map_that_would_not_wrap_at_2_pi_is_noticed(command):
+    panel = {"center": (40, 30), "slm_shape": (60, 80), "response": (0, 2.4 * np.pi)}
+    write_calibration("cal.toml", Calibration(np.eye(2), 4 * np.eye(2), **panel))
+    np.save("flat.npy", np.zeros((60, 80), np.uint8))
+    options = "--target 0 0 20 --calibration cal.toml --flatness flat.npy"
+    with pytest.warns(UserWarning, match=r"span 2\.40π"), pytest.raises(SystemExit, match="exist"):
+        command("correct", "missing.tif", *options.split())

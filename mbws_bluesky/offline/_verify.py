@@ -153,6 +153,16 @@ def _wavefronts(run: "Header", models: _Models) -> Iterator[Check]:
         )
 
 
+def _sources(run: "Header") -> list["Header"]:
+    """The run, and those that its models go back to. One that is gone is missed when needed."""
+    found = [run]
+    for source in found:  # which grows meanwhile
+        for about in descriptions(source).values():
+            if about.survey_uid not in (None, *(each.start["uid"] for each in found)):
+                found += run.db(uid=about.survey_uid)
+    return found
+
+
 def verify(run: "Header", *, volume: NDArray | None = None) -> list[Check]:
     """Recompute a run's interface and wavefronts, and compare them with what it stored and showed.
 
@@ -166,9 +176,7 @@ def verify(run: "Header", *, volume: NDArray | None = None) -> list[Check]:
         The indices, ``[z, y, x]``, if the run's model was an `IndexVolume`.
     """
     about, models = describe(run), _Models(run, volume)
-    # A survey that is not in the store is missed below, if it is needed.
-    surveys = {each.survey_uid for each in descriptions(run).values()} - {None, run.start["uid"]}
-    sources = [run, *(found for uid in sorted(map(str, surveys)) for found in run.db(uid=uid))]
+    sources = _sources(run)
     losses = [
         Check(f"the file of run {source.start['uid'][:8]}", False, lost)
         for source in sources

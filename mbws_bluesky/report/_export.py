@@ -1,5 +1,6 @@
 """A run as ordinary files."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from ..files import write_calibration, write_csv, write_ome_tiff, write_slm_image
+from ..files import write_calibration, write_csv, write_ome_planes, write_slm_image
 from ..optics import Interface, Layers, Model
 from ..runs import (
     LOST,
@@ -85,8 +86,7 @@ def _write_volume(
     else:
         names = channels if len(channels) > 1 else [correction]
         path, times = stem.with_suffix(".ome.tif"), first.seconds if first.timed else None
-        data = np.fromiter(planes, (np.float32, shape[3:]), np.prod(shape[:3])).reshape(shape)
-        write_ome_tiff(path, data, pitch, step, names, times=times)
+        write_ome_planes(path, planes, shape, np.float32, pitch, step, names, times=times)
     origin = {f"{axis}_um": float(getattr(first, axis)[0]) for axis in "xyz"}
     return {"file": path.name, **origin, "pitch_um": pitch, "z_step_um": step}
 
@@ -169,11 +169,15 @@ def _write_all(run: "Header", folder: Path) -> None:
         write_csv(folder / "depth_profile.csv", by_depth(signals).reset_index().to_dict("list"))
         if signals["timepoint"].any():
             write_csv(folder / "time_profile.csv", signals.to_dict("list"))
-    if (calibration := calibration_in(run)) is not None:
-        write_calibration(folder / "calibration.toml", calibration)
-    for name, face in _faces(read_model(source) if source else None).items():
-        _write_map(folder / f"{name}.tif", face.z, face.pitch)
-        _write_map(folder / f"{name}_valid.tif", face.valid.astype(np.uint8) * 255, face.pitch)
+    # What a damaged run or survey has lost must not keep the rest from being written.
+    lost = (ValueError,) if losses else ()
+    with contextlib.suppress(*lost):
+        if (calibration := calibration_in(run)) is not None:
+            write_calibration(folder / "calibration.toml", calibration)
+    with contextlib.suppress(*lost):
+        for name, face in _faces(read_model(source) if source else None).items():
+            _write_map(folder / f"{name}.tif", face.z, face.pitch)
+            _write_map(folder / f"{name}_valid.tif", face.valid.astype(np.uint8) * 255, face.pitch)
     for stream in run.stream_names:
         if length(run, stream):
             _write_stream(run, stream, folder)

@@ -9,7 +9,7 @@ import pytest
 from mbws_bluesky import plans
 from mbws_bluesky.analysis import Stack
 from mbws_bluesky.offline import import_stack, verify
-from mbws_bluesky.report import write_report
+from mbws_bluesky.report import export_run, write_report
 from mbws_bluesky.runs import Description, model_event, read_model
 from mbws_bluesky.store import StoreWriter, open_runs
 from tests.bench import SMALL, Bench
@@ -53,6 +53,7 @@ def harm(path, how):
         ("stack", "zero", "damaged"),
         ("stack", "cut", "interrupted"),
         ("survey", "flip", "damaged"),
+        ("survey", "zero", "damaged"),
     ],
 )
 def test_the_page_the_export_and_verify_tell_of_a_loss(store, tmp_path, capsys, which, how, word):
@@ -115,7 +116,7 @@ def test_what_is_too_large_to_keep_is_refused_before_a_run_begins(bench):
     assert not bench.documents
 
 
-@pytest.mark.parametrize("write", [write_report])
+@pytest.mark.parametrize("write", [write_report, export_run])
 def test_memory_does_not_grow_with_the_frames(writer, tmp_path, write):
     image, peaks = np.tile(frame(0, 32), (16, 16)), []
     for count in (2, 20, 60):

@@ -3,18 +3,17 @@
 import enum
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ._options import Seed, say
 
+if TYPE_CHECKING:
+    from databroker.v1 import Header
+
 # At 42 µm the best bead is nearly sharp without help, so the short run starts deeper.
-_REDUCED: dict[str, Any] = {
-    "depths": [89.0, 168.0, 246.0, 325.0],
-    "frames": 21,
-    "method": "surface",
-}
+_FEWER_DEPTHS = 89.0, 168.0, 246.0, 325.0
 
 
 class Sample(enum.StrEnum):
@@ -23,6 +22,15 @@ class Sample(enum.StrEnum):
     skull = "skull"
     tube = "tube"
     spheroid = "spheroid"
+
+
+_NAMES = {
+    Sample.paper: "beads under rough PDMS",
+    Sample.window: "brain under a glass window",
+    Sample.skull: "brain under a thinned skull",
+    Sample.tube: "cells in a glass tube",
+    Sample.spheroid: "a spheroid",
+}
 
 
 def demo(
@@ -58,37 +66,40 @@ def demo(
             "takes `imperfect = true` in its [simulation] table."
         )
     say("Starting the microscope...")
-    from ..drivers import read_rig
+    from ..drivers import read_rig, without_camera
     from ..plans import paper_experiment
     from ..startup import Session
     from ..store import open_runs
     from ._samples import REHEARSALS
 
-    simulation: dict[str, Any] = {} if seed is None else {"seed": seed}
+    simulation: dict[str, object] = {} if seed is None else {"seed": seed}
     if rehearsal := REHEARSALS.get(sample):
         simulation |= {"sample": sample.value, "specimen": "cells"}
     if imperfect:
-        described = read_rig(imperfect=True, **simulation).without("camera", "mirror")
-    else:
-        described = read_rig(rig, **simulation)
-    with Session(out / "store", described) as session:
+        simulation["imperfect"] = True
+    described = read_rig(rig, instruments=None, **simulation)
+    with Session(out / "store", without_camera(described) if imperfect else described) as session:
         if seed is not None and session.microscope.provenance()["seed"] != seed:
             raise ValueError(
                 "--seed applies to a microscope that is simulated in this process. For a simulated "
                 "IOC, start it with `mbws ioc --seed`."
             )
+        microscope, md = session.microscope, {"sample": _NAMES[sample]} if rig is None else {}
         if rehearsal:
-            plan = rehearsal.plan(session.microscope, fit_index=imperfect)
+            plan = rehearsal.plan(microscope, fit_index=imperfect)
+        elif paper:
+            plan = paper_experiment(microscope, fit_index=imperfect)
         else:
             plan = paper_experiment(
-                session.microscope, fit_index=imperfect, **({} if paper else _REDUCED)
+                microscope, _FEWER_DEPTHS, frames=21, method="surface", fit_index=imperfect
             )
-        uids: Any = session.RE(plan)
+        uids = session.RE(plan, **md)
+        assert isinstance(uids, tuple)
         say("Writing the report...")
         _write_results(open_runs(out / "store")[uids[-1]], out)
 
 
-def _write_results(run: Any, out: Path) -> None:
+def _write_results(run: "Header", out: Path) -> None:
     from ..report import depth_profile, write_report
     from ..runs import describe
 

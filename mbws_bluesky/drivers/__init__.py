@@ -20,7 +20,7 @@ from ._base import (
 from ._epics_network import LOOPBACK, keep_alive, server_port
 from ._light import Interlock
 from ._registry import INSTRUMENTS
-from ._rig import Rig, kind_of, read_rig
+from ._rig import Rig, kind_of, read_rig, without_camera
 
 __all__ = [
     "INSTRUMENTS",

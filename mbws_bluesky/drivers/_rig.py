@@ -103,6 +103,11 @@ def _channel_name(name: object, taken: Iterable[str] = ()) -> str:
     return name
 
 
+def without_camera(rig: Rig) -> Rig:
+    kept = {name: it for name, it in rig._instruments.items() if name not in ("camera", "mirror")}
+    return dataclasses.replace(rig, _instruments=kept)
+
+
 class _Reader:
     """Gathers a rig's instruments and channels from its tables, and from those that are given."""
 

@@ -158,7 +158,8 @@ class SurfaceFit:
 
     def map(self) -> NDArray:
         """The correction across its `box`, ``[y, x]``, µm."""
-        return self._heights_at(*np.linspace(*self.box, 2 * _MOST_WAVES, axis=1))
+        low, high = self.box
+        return self._heights_at(*np.linspace(low, high, 2 * _MOST_WAVES, axis=1))
 
     def _mended(self) -> Model:
         face, given = self._face, self._given

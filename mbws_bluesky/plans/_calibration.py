@@ -89,9 +89,8 @@ def _starting_point(
             "from. Measure that too."
         )
     unknown = {"M": np.eye(2), "G": np.eye(2), "center": ((columns - 1) / 2, (rows - 1) / 2)}
-    return Calibration(
-        **unknown | values | {"slm_shape": (rows, columns), "wavelength": wavelength}
-    )  # type: ignore[arg-type]
+    values |= {"slm_shape": (rows, columns), "wavelength": wavelength}
+    return Calibration(**unknown | values)  # type: ignore[arg-type]
 
 
 def _stage_moves(

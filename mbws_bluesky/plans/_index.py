@@ -135,7 +135,8 @@ class IndexFit:
             check_search(run, inputs, site, width)
 
     def __call__(self, inputs: Inputs, lights: list[tuple[float, float]]) -> Plan[Inputs]:
-        run, peaks, guess, keenest = self._run, [], None, 1e-9
+        run, guess, keenest = self._run, None, 1e-9
+        peaks: list[Peak] = []
         for site, light in zip(self._sites, lights, strict=True):
             per_index = yield from run.compute(sensitivity, inputs, site)
             keenest = max(keenest, per_index)

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..analysis import bead_light, contrast, light_noise, peak_position
+from ..analysis import bead_light, contrast, feature_noise, light_noise, peak_position
 from ..optics import REFERENCE_PIXELS, Calibration
 from ..protocols import Settable
-from ..runs import gain_setting
+from ..runs import Event, gain_setting
 from . import _checks as check
 from ._frames import frame, snap
 from ._run import Run
@@ -20,6 +20,8 @@ from ._stubs import Plan, T, move, set_scan, trigger, value_of
 PEAK, CEILING = 0.18, 0.5
 #: The noise of a reading, as a share of it. More light than this needs would only bleach.
 NOISE = 0.012
+#: Among many beads a sum is quiet long before single ones can be followed. See `feature_noise`.
+FEATURE_NOISE = 0.06
 DWELL = 4.0
 #: s. Readings no longer than this keep a dim slide within five minutes.
 LONGEST_READING = 0.2
@@ -94,7 +96,7 @@ class Slide:
         self.cost = dict.fromkeys([*_SECONDS, "seconds"], 0.0)
         self._full_scale = float(getattr(microscope.scanner, "full_scale", 65535))
         self._view: View | None = None
-        self._piezo, self._dark = math.nan, (math.nan, ())
+        self._piezo, self._dark = math.nan, (math.nan, (math.nan, math.nan))
 
     def count(self, what: str, number: int = 1) -> None:
         self.cost[what] += number
@@ -177,7 +179,7 @@ class Slide:
                 )
         return math.isinf(peak)
 
-    def _take(self, z: float | None, **labels: str | NDArray) -> Plan[tuple[NDArray, float]]:
+    def _take(self, z: float | None, labels: Event) -> Plan[tuple[NDArray, float]]:
         """Counts as they were read, and the `brightness` that they were read at."""
         yield from self._go_to(z)
         for _ in range(8):
@@ -195,10 +197,8 @@ class Slide:
     ) -> Plan[NDArray]:
         """A frame, in focus unless ``z`` is given. One of a ``series`` is recorded."""
         assert self._view is not None
-        labels = {"move": np.array(move, float), "offset": np.array(self._view.offset)}
-        image, brightness = yield from self._take(
-            z, **({"series": series, **labels} if series else {})
-        )
+        labels: Event = {"move": np.array(move, float), "offset": np.array(self._view.offset)}
+        image, brightness = yield from self._take(z, {"series": series, **labels} if series else {})
         return image / brightness
 
     def _dark_level(self) -> Plan[float]:
@@ -238,10 +238,14 @@ class Slide:
         for _ in range(10):
             yield from self.aim(replace(view, dwell=self.dwell))
             dark = yield from self._dark_level()
-            (a, before), (b, after) = (yield from self._take(None)), (yield from self._take(None))
+            (a, before), (b, after) = (
+                (yield from self._take(None, {})),
+                (yield from self._take(None, {})),
+            )
             if not before == after == self.brightness:
                 continue
-            noise = light_noise(a - dark, b - dark)
+            grain = math.sqrt(max(feature_noise(a, b), 0) / FEATURE_NOISE)
+            noise = max(light_noise(a - dark, b - dark), NOISE * min(grain, 100))
             more_counts = float(np.clip(PEAK / max(self._peak(a), self._peak(b), 1e-6), 0.1, 4))
             more_photons = float(np.clip((noise / NOISE) ** 2, 0.25, 4))
             # Noise that more light did not lower is jitter; and none at all says nothing.
@@ -278,7 +282,7 @@ class Slide:
         if not (clear and best - 1 in seen and best + 1 in seen):
             return None
         steps = np.arange(best - 1, best + 2)
-        return peak_position(around + steps * step, np.array([seen[i] for i in steps]))
+        return peak_position(around + steps * step, np.array([seen[i] for i in steps.tolist()]))
 
     def settle(self, view: View) -> Plan[None]:
         """Follow the drift and the bleaching."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..optics import FIELD_UNIT, LEVELS, Calibration, Pupil, distorted, zernike_sum
 from ..runs import calibration_in, describe, length
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 _BLUE = COLOURS["model"]
 
 
-def _rows(matrix: object, form: str = "11.4f") -> str:
-    return "\n".join("".join(format(x, form) for x in row) for row in np.atleast_2d(matrix))  # type: ignore[call-overload]
+def _rows(matrix: ArrayLike, form: str = "11.4f") -> str:
+    return "\n".join("".join(format(x, form) for x in row) for row in np.atleast_2d(matrix))
 
 
 def _values(found: Calibration) -> Table:
@@ -168,4 +168,4 @@ def calibration(run: "Header") -> Iterator[Part]:
         "It took {frames:.0f} frames, {patterns:.0f} patterns, {piezo_moves:.0f} piezo moves "
         "and {stage_moves:.0f} stage moves: about {seconds:.0f} s on a real rig. At the end the "
         "slide was in focus at {piezo:.1f} µm, with {power:.3g}% power and a gain of {gain:.3g}."
-    ).format(**_event(run, "cost"))
+    ).format_map(_event(run, "cost"))

@@ -22,7 +22,7 @@ _MARKERS = {"none": "D", "feedback": "s"}
 
 def _draw_authors_fit(axes: Axes, depths: NDArray) -> None:
     """The curves that Thendiyammal et al. fitted to their measurements, with their background."""
-    z = np.linspace(*np.clip([depths.min(), depths.max()], 42, 325), 50)
+    z = np.linspace(depths.min(), depths.max(), 50).clip(42, 325)
     path = z + 96.95
     for name, signal in (("none", 4.483e12 / path**4), ("model", 1.241e4)):
         label = f"The paper: {NAMES[name].lower()}"

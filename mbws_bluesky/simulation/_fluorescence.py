@@ -110,7 +110,7 @@ class Fluorescence:
             if rows.start < rows.stop and columns.start < columns.stop:
                 t = self._slide_transmission if on_slide else self._transmission(tuple(bead))
                 if frame.curvature:
-                    t = t * self._sagged(round(frame.sag(*bead[:2]), 2))
+                    t = np.multiply(t, self._sagged(round(float(frame.sag(*bead[:2])), 2)))
                 left = self._waves(pixel[1], rows.start, rows.stop, down)
                 right = self._waves(pixel[0], columns.start, columns.stop, across)
                 views.append((tuple(bead), (rows, columns), t, left, right.T))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ._compute import SquareField, f32, fast_size, kernel, over_rows, unit_phasor
 from ._values import Optics
+from ._wavefront import LARGEST_PUPIL
 
 LARGEST_GRID = 6144
 # (index, distance, the distance over which evanescent waves decay)
@@ -188,7 +189,7 @@ class Source(Beam):
         distance = np.abs(np.fft.fftfreq(self.size, 1 / self.size)).astype(int)
         enclosed = np.cumsum(np.bincount(distance, power.sum(0) + power.sum(1)))
         reach = int(np.searchsorted(enclosed, 0.99 * enclosed[-1]))
-        size = fast_size(min(max(6 * reach, 320), max(4 * reach, 1024), 2048))
+        size = fast_size(min(max(6 * reach, 320), max(4 * reach, 1024), LARGEST_PUPIL))
 
         kept = np.arange(1 - min(size, self.size) // 2, min(size, self.size) // 2)
         small = SquareField(size)

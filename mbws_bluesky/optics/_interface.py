@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._compute import kernel
+from ._compute import inline, kernel
 from ._cone import Cone, nearest_pixels, off_the_map, straight_runs
 from ._faces import Faces, height_at
 from ._model import Fields, Model
@@ -21,17 +21,28 @@ from ._volume import IndexVolume
 from ._wavefront import Wavefront
 
 
+@inline
+def _differences(z: NDArray, i: int, j: int, span: int) -> tuple[float, float]:
+    """The squared first and second difference over ``span`` pixels, as means of both axes."""
+    down, up = z[min(i + span, z.shape[0] - 1), j] - z[i, j], z[max(i - span, 0), j] - z[i, j]
+    right, left = z[i, min(j + span, z.shape[1] - 1)] - z[i, j], z[i, max(j - span, 0)] - z[i, j]
+    return (down**2 + right**2) / 2, ((down + up) ** 2 + (right + left) ** 2) / 2
+
+
 @kernel
 def _under_cone(
     z: NDArray, valid: NDArray, over: complex, runs: NDArray, target_z: float, span: int
 ) -> tuple[float, float, float, float, float, float]:
     """The z over the target; the mean z under the rays, and the depth for which they were drawn;
-    the share that is valid; the rms first and second differences over ``span`` pixels."""
+    the share that is valid; the rms first and second differences over ``span`` pixels.
+
+    A grating of that very period has none, so second differences over half of it count too.
+    """
     rows, columns = z.shape[0] - 1, z.shape[1] - 1
     z_above = mean = target_z
     for attempt in range(3):  # a cone of no width first, which finds the surface above the target
         depth = max(target_z - mean, 0.0)
-        mean = known = rise = bend = 0.0
+        mean = known = rise = bend = fine = 0.0
         for run in runs:
             point = over + depth * run
             row, column = np.rint(point.imag), np.rint(point.real)
@@ -39,16 +50,12 @@ def _under_cone(
             mean += z[i, j]
             if attempt == 2:
                 known += valid[i, j] and i == row and j == column
-                down, right = (
-                    z[min(i + span, rows), j] - z[i, j],
-                    z[i, min(j + span, columns)] - z[i, j],
-                )
-                up, left = z[max(i - span, 0), j] - z[i, j], z[i, max(j - span, 0)] - z[i, j]
-                rise += (down**2 + right**2) / 2
-                bend += ((down + up) ** 2 + (right + left) ** 2) / 2
+                first, second = _differences(z, i, j, span)
+                rise, bend = rise + first, bend + second
+                fine += _differences(z, i, j, max(span // 2, 1))[1]
         mean /= runs.size
         z_above = z_above if attempt else mean
-    count = runs.size
+    count, bend = runs.size, max(bend, fine)
     return z_above, mean, depth, known / count, np.sqrt(rise / count), np.sqrt(bend / count)
 
 

@@ -28,7 +28,7 @@ class Prediction:
     signal
         The corrected peak over that of a focus in pure immersion medium, without attenuation.
     lateral_fwhm, axial_fwhm
-        Of the corrected focus, as the excitation sees it, µm.
+        Of the corrected focus, as the excitation sees it, µm. The axial one is piezo travel.
     corrected, uncorrected
         The bead's images, ``[y, x]``, each in its brightest plane, on the scale of ``signal``.
     pitch

@@ -32,16 +32,17 @@ from ._rays import (
     upper,
 )
 from ._slabs import face_slabs
-from ._wavefront import Wavefront, conjugate
+from ._wavefront import LARGEST_PUPIL, Wavefront, conjugate, warn_if_too_steep
 from ._wpm import carry
 
 TOLERATED_LOSS = {"rays": 0.004, "hybrid": 0.012}
-# Rays along each side of the fan, for `rays`: the second is tried if the first has a few flaws.
-FANS = (72, 200)
+# Rays along each side of the fan, for `rays`. Steep light needs a finer one, or it seems torn.
+FANS = (72, 200, 480)
 # The spacings (µm) that `hybrid` tries for its rays, and the most that it traces along one side.
 MESHES = (4.0, 3.2, 2.5, 2.0, 1.6, 1.25, 1.0)
 LARGEST_FAN = 900
-LARGEST_PUPIL = 2048
+# The grid of `rays` reaches this many pupil radii.
+RIM = 1.04
 
 
 @dataclass(frozen=True)
@@ -70,15 +71,26 @@ def _fan_by_angle(rays: Scout, n: float, count: int) -> tuple[NDArray, NDArray]:
 
 
 def _by_rays(geometry: Geometry, rays: Scout, cone: Cone, tolerated: float) -> Attempt | None:
-    attempt = None
+    attempt, before = None, math.inf
     for count in FANS:
         variance = geometry.diffraction(rays.start, 3 * cone.radius / count, None)
         if 2 * variance > tolerated:
             break
         attempt = _with_fan(geometry, rays, cone, count, variance)
-        if not TOLERATED_LOSS["rays"] < attempt.loss < 0.05:
+        # Flaws that a finer fan does not halve are real.
+        if not TOLERATED_LOSS["rays"] < attempt.loss < before / 2:
             break
+        before = attempt.loss
     return attempt
+
+
+def _too_steep(turns: NDArray, amplitude: NDArray) -> float:
+    """The share of the lit pupil where neighbouring samples differ by over half a turn."""
+    at, right, down = np.s_[:-1:8, :-1:8], np.s_[:-1:8, 1::8], np.s_[1::8, :-1:8]
+    axis = np.linspace(-RIM, RIM, len(turns[at]))
+    lit = (amplitude[at] > 0) & (np.hypot(axis, axis[:, None]) <= 1)
+    steps = np.maximum(abs(turns[right] - turns[at]), abs(turns[down] - turns[at]))
+    return float(np.sum(steps[lit] > 0.5) / max(lit.sum(), 1))
 
 
 def _with_fan(geometry: Geometry, rays: Scout, cone: Cone, count: int, variance: float) -> Attempt:
@@ -108,11 +120,13 @@ def _with_fan(geometry: Geometry, rays: Scout, cone: Cone, count: int, variance:
     dark = float(np.mean(on_pupil(48, entering)[1][inside] == 0))
 
     def finish() -> Wavefront:
-        radius = 1.04 * optics.numerical_aperture
+        radius = RIM * optics.numerical_aperture
         farthest = upper(np.maximum(abs(x), abs(y))[aperture <= optics.numerical_aperture], 0.999)
         # Neighbouring samples must differ by less than half a turn.
         size = min(fast_size(max(5 * radius * farthest / optics.wavelength, 256)), LARGEST_PUPIL)
         turns, amplitude = on_pupil(size, radius)
+        if size == LARGEST_PUPIL:
+            warn_if_too_steep(_too_steep(turns, amplitude), geometry.target)
         grids = np.rint(turns) - turns, amplitude.copy(), 2 * radius * optics.k0 / size
         return Wavefront(geometry.target, cone.nominal_z, optics, *grids, "rays")
 

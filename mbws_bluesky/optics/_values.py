@@ -71,6 +71,12 @@ class Optics:
             require_positive(name, value)
         if not 0.1 <= self.wavelength <= 20:
             raise ValueError(f"wavelength is {self.wavelength:g}; give it in µm (804 nm is 0.804).")
+        for name in ("n_immersion", "n_sample"):
+            if not 0.99 < getattr(self, name) < 5:
+                raise ValueError(
+                    f"{name} is {getattr(self, name):g}; give the refractive index itself, such "
+                    "as 1.33 for water."
+                )
         if self.numerical_aperture > 0.96 * self.n_immersion + 1e-9:
             raise ValueError(
                 f"numerical_aperture {self.numerical_aperture:g} is too high: the solvers need "

@@ -26,8 +26,8 @@ class IndexVolume(Model):
     Parameters
     ----------
     n
-        Real refractive index, ``[z, y, x]``. It is never copied
-        whole, so a memory-mapped array may be larger than the memory.
+        Real refractive index, ``[z, y, x]``. It is never copied whole, so a memory-mapped array
+        may be larger than the memory.
     pitch, z_step
         Lateral and axial voxel size, µm.
     top

@@ -12,7 +12,7 @@ from ._cone import Cone, footprint
 from ._pupil import focal_shift_ratio
 from ._rays import upper
 from ._values import Optics, Point
-from ._wavefront import Wavefront
+from ._wavefront import LARGEST_PUPIL, Wavefront, warn_if_too_steep
 from ._wpm import Slab, carry, group_bins, thickest_slab
 
 # Indices that differ by less are one medium.
@@ -85,6 +85,20 @@ class Voxels:
             squares.append(np.mean(abs(gradient) ** 2, axis=1))
         return np.concatenate(means), np.concatenate(squares), 1.2 * upper(abs(turn), 0.9)
 
+    def _blur(self, means: NDArray, nominal_z: float) -> float:
+        """How far from the target flat layers of these indices spread the focus, µm."""
+        optics, z = self.optics, self.target[2]
+        indices = np.append(means, [optics.n_sample, optics.n_immersion])
+        lengths = np.append(np.diff(self.edges), [z - self.edges[-1], self.edges[0] - nominal_z])
+        indices, lengths = indices[lengths != 0], lengths[lengths != 0]
+        # Rings of equal area, over the light that enters every layer.
+        rim = indices.min(initial=optics.numerical_aperture)
+        apertures = rim * np.sqrt((np.arange(200)[:, None] + 0.5) / 200)
+        offsets = abs((apertures / np.sqrt(indices**2 - apertures**2)) @ lengths)
+        most = LARGEST_PUPIL / 4 * optics.wavelength / optics.numerical_aperture
+        warn_if_too_steep(float(np.mean(offsets > most)), self.target)
+        return min(upper(offsets, 0.995), most)
+
     def wavefront(self, cone: Cone) -> Wavefront:
         optics, (x, y, z), widths = self.optics, self.target, np.diff(self.edges)
         means, squares, deflection = self._gradients()
@@ -98,7 +112,9 @@ class Voxels:
         ranges = np.array([self.extremes(n, max(r + 5, 24)) for n, r in enumerate(radii)])
         require_indices(ranges.min(), ranges.max(), optics)
         mixed = ranges[:, 1] - ranges[:, 0] >= SAME
-        beam = Source.holding(radii[mixed].max(initial=0), aperture, z - self.edges[0], optics)
+        # The grid holds the light where it meets structure, and the focus that it ends in.
+        radius = max(radii[mixed].max(initial=0), 1.2 * self._blur(means, cone.nominal_z))
+        beam = Source.holding(radius, aperture, z - self.edges[0], optics)
 
         # Thick layers are crossed in parts.
         thickest = thickest_slab(ranges.min(), ranges.max(), optics)

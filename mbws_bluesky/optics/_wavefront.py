@@ -1,5 +1,6 @@
 """A solver's result."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 from ._compute import Real, bilinear, f32, inline, kernel, turns_of, wrapped
 from ._pupil import Pupil, axial, phasor
 from ._values import Optics, Point, describe
+
+# The most samples across a wavefront, which is more than an SLM has.
+LARGEST_PUPIL = 2048
+# The share of the pupil whose phase may be too steep for them. It costs 4% of the signal.
+TOLERATED_STEEP = 0.01
 
 
 @inline
@@ -108,6 +114,15 @@ def conjugate(
     pairs = np.ascontiguousarray(transmission, np.complex64).view(f32)
     _polar(pairs.ravel(), turns.ravel(), amplitude.ravel())
     return Wavefront(target, nominal_z, optics, turns, amplitude, k_step, method)
+
+
+def warn_if_too_steep(share: float, target: Point) -> None:
+    if share > TOLERATED_STEEP:
+        warnings.warn(
+            f"In {share:.0%} of the pupil, the phase for target {describe(target)} is too steep "
+            "for an SLM, so that light is not corrected. Use a lower NA at this depth.",
+            stacklevel=2,
+        )
 
 
 def require_order(order: int) -> None:

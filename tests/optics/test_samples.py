@@ -15,7 +15,7 @@ from mbws_bluesky.optics import (
     signal_share,
 )
 from tests.optics import truths
-from tests.optics.samples import Ramp, as_volume, dome, plane, rough, skull
+from tests.optics.samples import Ramp, as_volume, axis, dome, plane, rough, skull
 from tests.optics.truths import share
 
 BRAIN = Optics(n_sample=1.36)
@@ -62,6 +62,46 @@ def test_any_aperture_up_to_the_limit(aperture, immersion):
     optics, target = Optics(0.92, aperture, immersion, 1.36), (5, -9, 230)
     wavefront = compute_wavefront(Layers([plane(*p) for p in WINDOW], [1.52]), target, optics)
     assert share(wavefront, truths.plane_waves(WINDOW, [1.52, 1.36], target, optics)) > 0.99
+
+
+OBJECTIVES = {"water": (1.2, 1.33), "silicone": (1.3, 1.406), "air": (0.95, 1.0)}
+each_objective = pytest.mark.parametrize(
+    "optics", [Optics(0.92, *pair, 1.36) for pair in OBJECTIVES.values()], ids=OBJECTIVES
+)
+
+
+@each_objective
+def test_a_high_aperture_is_traced_deep_under_a_window_and_in_a_tube(optics):
+    target, tube = (5, -9, 490), ((5, 0, 470), (286.5, 71), [1.5106], (0, 1, 0))
+    window = Layers([plane(*p, width=4000, pitch=16) for p in WINDOW], [1.52])
+    for model, truth in (
+        (window, truths.plane_waves(WINDOW, [1.52, 1.36], target, optics)),
+        (Shells(*tube), truths.snell_rays(*tube, target, optics)),
+    ):
+        wavefront = compute_wavefront(model, target, optics)
+        assert wavefront.method == "rays"
+        assert share(wavefront, truth) > 0.99
+
+
+GLASS_AS_A_VOLUME = IndexVolume(np.full((17, 4, 4), 1.52), 2000.0, 10.0, top=20.0)
+
+
+@each_objective
+def test_a_volumes_grid_holds_a_focus_that_flat_layers_spread_widely(optics):
+    target = 5, -9, 490
+    truth = truths.plane_waves([(20, 0, 0), (190, 0, 0)], [1.52, 1.36], target, optics)
+    assert share(compute_wavefront(GLASS_AS_A_VOLUME, target, optics), truth) > 0.99
+
+
+@pytest.mark.parametrize(
+    "model", [GLASS_AS_A_VOLUME, Layers([plane(z, 0, 0, 8000, 32) for z in (20, 190)], [1.52])]
+)
+def test_a_phase_that_no_slm_can_show_is_warned_of(model):
+    oil, target = Optics(0.92, 1.4, 1.518, 1.36), (0, 0, 490)
+    with pytest.warns(UserWarning, match="too steep for an SLM"):
+        wavefront = compute_wavefront(model, target, oil)
+    truth = truths.plane_waves([(20, 0, 0), (190, 0, 0)], [1.52, 1.36], target, oil)
+    assert share(wavefront, truth) < 0.9
 
 
 def test_light_that_cannot_enter_is_left_out():
@@ -125,6 +165,12 @@ def test_a_steep_rough_surface():
     assert share(compute_wavefront(surface, target), truth) > 0.985
 
 
+def test_a_fine_grating_is_not_taken_for_a_gentle_surface():
+    z, target = np.tile(20 + 0.5 * np.sin(np.pi * axis(200, 0.5)), (400, 1)), (2, 1, 75)
+    truth = truths.plain_wpm(truths.maps([z], 0.5, [1.33, 1.41]), 19.5, target, Optics(), 384, 0.1)
+    assert share(compute_wavefront(Interface(z, 0.5), target), truth) > 0.98
+
+
 @pytest.fixture(scope="module")
 def under_the_skull():
     index = truths.maps([face.z for face in skull().interfaces], 1.0, [1.33, 1.55, 1.36])
@@ -156,6 +202,30 @@ def test_a_volume_of_many_media():
     target = 2, -3, 33
     truth = truths.plain_wpm(truths.voxels(n, 0.6, 1.0, 0, 1.36), 0, target, BRAIN, 256, dz=0.25)
     assert share(compute_wavefront(IndexVolume(n, 0.6, 1.0), target, BRAIN), truth) > 0.97
+
+
+def test_a_target_inside_a_cell_from_tomography():
+    """Fine voxels and many close indices, at a high NA."""
+    optics, target, x = Optics(0.804, 1.2, 1.335, 1.335), (-2, 1, 14), axis(70, 0.28)
+    grain = gaussian_filter(np.random.default_rng(1).standard_normal((60, 250, 250)), 3)
+    inside = np.hypot(np.hypot(x, x[:, None]), axis(16.8, 0.28)[:, None, None]) < 8
+    n = 1.335 + 0.005 * inside * np.rint(5 + 1.5 * grain / grain.std()).clip(1, 9)
+    index = truths.voxels(n, 0.28, 0.28, 0, 1.335)
+    truth = truths.plain_wpm(index, 0, target, optics, 192, dz=0.14, margin=0.12)
+    assert share(compute_wavefront(IndexVolume(n, 0.28, 0.28), target, optics), truth) > 0.98
+    assert share(compute_wavefront(IndexVolume(n[:1], 0.28, 0.28), target, optics), truth) < 0.8
+
+
+def test_three_photons_under_a_window_against_plane_waves():
+    optics, target = Optics(1.3, 1.0, 1.33, 1.36), (0, 0, 400)
+    level = [(z, 0, 0) for z, _, _ in WINDOW]
+    tilted, flat = (
+        compute_wavefront(Layers([plane(*p) for p in planes], [1.52]), target, optics)
+        for planes in ([(z, 0.01, 0) for z, _, _ in WINDOW], level)
+    )
+    expected = share(tilted, truths.plane_waves(level, [1.52, 1.36], target, optics), order=3)
+    assert expected < 0.5
+    assert signal_share(tilted, flat, order=3) == pytest.approx(expected, rel=0.03)
 
 
 def test_a_model_of_ones_own():

@@ -139,6 +139,7 @@ def test_bad_targets_are_refused(surface, target, method, message):
     [
         (lambda: Optics(wavelength=804), "give it in µm"),
         (lambda: Optics(numerical_aperture=1.4), "too high"),
+        (lambda: Optics(n_sample=0.08), "n_sample is 0.08; give the refractive index itself"),
         (lambda: Interface(np.full((4, 4), np.nan), 1), "NaN"),
         (lambda: Interface(np.zeros((4, 4)), 0), "pitch"),
         (lambda: IndexVolume(np.ones((4, 4)), 1, 1), r"\[z, y, x\]"),

@@ -50,10 +50,12 @@ def _at(profiles: NDArray, index: NDArray) -> NDArray:
     return before + (index - low) * (after - before)
 
 
-def _first_peak(response: NDArray, floor: float) -> tuple[NDArray, NDArray, NDArray]:
+def _first_peak(
+    response: NDArray, floor: float, faintest: float
+) -> tuple[NDArray, NDArray, NDArray]:
     """The index, height and σ of the first peak that stands out. Its height is 0 if none does."""
     middle = response[1:-1]
-    stands = middle > np.maximum(floor, 0.1 * middle.max(axis=0))
+    stands = middle > np.maximum(floor, faintest * middle.max(axis=0))
     stands &= (middle >= response[:-2]) & (middle > response[2:])
     index, columns = stands.argmax(axis=0), np.arange(response.shape[1])
     before, top, after = (response[index + shift, columns].astype(float) for shift in range(3))
@@ -66,7 +68,7 @@ def _first_peak(response: NDArray, floor: float) -> tuple[NDArray, NDArray, NDAr
 
 
 def _band_edges(
-    profiles: NDArray, along: NDArray, step: float, feature: Feature
+    profiles: NDArray, along: NDArray, step: float, feature: Feature, faintest: float
 ) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     """For each of ``[z, column]``: index (or NaN), strength, holes, and the stain's index."""
     if feature == "peak":
@@ -78,7 +80,7 @@ def _band_edges(
     floor = 4.5 * noise * np.linalg.norm(detector[len(detector) // 2])
     profiles = profiles - profiles[1]
     level = along.astype(np.float32) @ profiles
-    index, strength, width = _first_peak(detector.astype(np.float32) @ profiles, floor)
+    index, strength, width = _first_peak(detector.astype(np.float32) @ profiles, floor, faintest)
 
     if feature == "peak":
         reach, stain = 4.5 * width, index
@@ -122,10 +124,12 @@ def find_edges(
     blur: float = 1.0,
     upwards: bool = False,
     rows: NDArray | None = None,
+    faintest: float = 0.1,
 ) -> Edges:
     """The first rise, fall or peak of brightness down each column, or up it.
 
-    ``blur`` scales the smoothing, which a dim stack needs more of.
+    ``blur`` scales the smoothing, which a dim stack needs more of. Edges under ``faintest`` of
+    their column's strongest are passed over.
     """
     data, z = (stack.data[::-1], -stack.z[::-1]) if upwards else (stack.data, stack.z)
     count = min(round(np.ptp(z) / np.median(np.diff(z))) + 1, 4 * len(z))
@@ -139,7 +143,7 @@ def find_edges(
     for band in bands:
         profiles = _across(data, band, sigma).reshape(len(z), -1)
         index, strength, holes, stain = _band_edges(
-            -profiles if feature == "fall" else profiles, along, step, feature
+            -profiles if feature == "fall" else profiles, along, step, feature, faintest
         )
         frame = np.rint(np.interp(z[0] + stain * step, z, np.arange(len(z)))).astype(int)
         raw = np.take_along_axis(data[:, band].reshape(len(z), -1), frame[None], 0)[0]

@@ -131,7 +131,10 @@ def _bridged(z: NDArray, found: NDArray, face: Face, sigma: float, pitch: float)
     change, variance = local_quadratic(z - stiff, rests, 1.1 * sigma, 3e-3)
     height = stiff + change
     spanned = (np.abs(change) < 0.35) & (variance < 0.25 * pitch**2)
-    spanned &= enclosed(face.valid, round(3 * sigma)) & enclosed(found, round(sigma))
+    # A corner of the frame is no gap: there the fit has support on one side only.
+    reach = round(3 * sigma)
+    spanned &= enclosed(np.pad(face.valid, reach), reach)[reach:-reach, reach:-reach]
+    spanned &= enclosed(found, round(sigma))
     spanned &= _local_mean(z - height < -0.8, found, 2 / pitch + 1) < 0.15
     share = ndimage.gaussian_filter(face.valid * 1.0, 1.5)
     return Face(share * face.height + (1 - share) * height, face.valid | spanned)

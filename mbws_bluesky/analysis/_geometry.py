@@ -1,7 +1,6 @@
 """The calibration maths of the paper's supplement E."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -79,8 +78,15 @@ def fit_calibration(
         for left in (stage_left, gradient_left)
     )
     scale = REFERENCE_PIXELS / (zoom * len(stage_frames[0]))
-    residuals: dict[str, Any] = {"residual_m": residual_m, "residual_g": residual_g}
-    return Calibration(M * scale, G * scale, center, slm_shape, wavelength=wavelength, **residuals)
+    return Calibration(
+        M * scale,
+        G * scale,
+        center,
+        slm_shape,
+        wavelength=wavelength,
+        residual_m=residual_m,
+        residual_g=residual_g,
+    )
 
 
 def _marker_position(plain: NDArray, marked: NDArray) -> NDArray:

@@ -1,6 +1,7 @@
 """From a survey stack to the sample's surface."""
 
 import warnings
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -170,9 +171,38 @@ def _check(stack: Stack, dye: Dye) -> None:
         raise ValueError("The stack holds NaN or infinity. Replace those with the background.")
 
 
+def _without_blanks(stack: Stack) -> Stack:
+    """A frame that was lost and filled with one value would be an edge in every column."""
+    lines = stack.data[:, _some_rows(stack)]
+    means, even = lines.mean(axis=(1, 2)), lines.min(axis=(1, 2)) == lines.max(axis=(1, 2))
+    darker = np.minimum(means[:-2], means[2:]) - means[1:-1] > 0.05 * np.ptp(means)
+    blank = even & np.pad(darker, 1)
+    if not blank.any():
+        return stack
+    places = ", ".join(f"{z:g}" for z in stack.z[blank])
+    warnings.warn(f"The frames at z = {places} µm are blank, and are left out.", stacklevel=3)
+    return replace(stack, data=stack.data[~blank], z=stack.z[~blank])
+
+
+def _warn_of_a_fainter_face(face: Face, stack: Stack) -> None:
+    """Dim tissue may lie over a bright layer. So may glass that glows: only the user can tell."""
+    rows = _some_rows(stack)
+    faint = find_edges(stack, "rise", rows=rows, faintest=0.01).z
+    gap = np.where(face.valid[rows], face.height[rows] - faint, np.nan)
+    lined_up = (gap[:, 3:] > 4) & (np.abs(faint[:, 3:] - faint[:, :-3]) < stack.pitch)
+    if lined_up.sum() > max(0.4 * face.valid[rows].sum(), 20):
+        warnings.warn(
+            f"A much fainter face lies {np.median(gap[:, 3:][lined_up]):.0f} µm above the one that "
+            "was found. If that is the sample's surface, end the stack before the bright layer.",
+            stacklevel=4,
+        )
+
+
 def _accepted(face: Face, stack: Stack, dye: Dye) -> Interface:
     if not face.valid.any():
         raise _refusal(stack, dye)
+    if dye == "below":
+        _warn_of_a_fainter_face(face, stack)
     z_step = float(np.median(np.diff(stack.z)))
     if z_step > COARSEST_STEP or stack.pitch > COARSEST_PITCH:
         warnings.warn(
@@ -203,12 +233,14 @@ def reconstruct_interface(stack: Stack, *, dye: Dye = "above") -> Interface:
         If the stack holds no interface that can be trusted.
     """
     _check(stack, dye)
+    stack = _without_blanks(stack)
     return _accepted(_top_face(stack, dye), stack, dye)
 
 
 def reconstruct_layer(stack: Stack, dye: Dye) -> tuple[Interface, Interface]:
     """Both faces of a layer that is bright, dark or between two sheets, as they appear."""
     _check(stack, dye)
+    stack = _without_blanks(stack)
     if dye == "above":
         _refuse_defocus_cone(stack, _glance(stack, dye))
     top, bottom = (find_face(stack, FEATURES[dye], upwards=upwards) for upwards in (False, True))

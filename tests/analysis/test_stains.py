@@ -40,6 +40,12 @@ def test_what_is_valid_is_right_on_other_microscopes(number):
     assert error < 0.3
 
 
+def test_the_corners_beside_a_spheroid_of_cells_are_not_bridged():
+    share, error = error_of("spheroid of cells", Scope(seed=126))
+    assert share > 0.6
+    assert error < 0.25
+
+
 def test_a_worm_is_found_in_a_field_ten_times_as_wide():
     scope = Scope(pixels=200, depth=36)
     top, bottom = scope.ball(10, at=(0, 50), along=10)
@@ -54,6 +60,28 @@ def test_uneven_steps_are_allowed_for():
     frames, z, pitch = scope.image(scope.sheet(height))
     kept = np.cumsum(np.resize([1, 2, 3, 2], 55))
     found = reconstruct_interface(Stack(frames[kept], z[kept], pitch), dye="sheet")
+    assert np.sqrt(np.mean((found.z - height)[found.valid] ** 2)) < 0.2
+
+
+def test_a_lost_frame_at_the_surface_is_left_out():
+    scope = Scope(pixels=64, depth=48)
+    height = scope.rough()
+    frames, z, pitch = scope.image(1 - scope.under(height))
+    frames[27] = 0
+    with pytest.warns(UserWarning, match="z = 27 µm are blank"):
+        found = reconstruct_interface(Stack(frames, z, pitch))
+    assert found.valid.mean() > 0.95
+    assert np.sqrt(np.mean((found.z - height)[found.valid] ** 2)) < 0.2
+
+
+@pytest.mark.parametrize("dim", [0.03, 0.08])
+def test_a_bright_layer_under_dim_tissue_is_not_taken_for_the_surface_in_silence(dim):
+    scope = Scope(pixels=64, depth=56, photons=400)
+    height = scope.rough(1.0)
+    frames, z, pitch = scope.image(dim * scope.stain(height) + scope.stain(height + 15))
+    with pytest.warns(UserWarning, match="fainter face lies 15 µm above"):
+        reconstruct_interface(Stack(frames, z, pitch), dye="below")
+    found = reconstruct_interface(Stack(frames[:34], z[:34], pitch), dye="below")
     assert np.sqrt(np.mean((found.z - height)[found.valid] ** 2)) < 0.2
 
 

@@ -18,6 +18,12 @@ TARGETS = [(x, -x / 2, 100 + x) for x in range(-20, 25, 5)]
 SURFACE = rough_surface(2.5, 30, width=256)
 
 
+@pytest.fixture(scope="module", autouse=True)
+def compiled():
+    """Or every worker process would compile the solver for itself."""
+    compute_wavefront(SURFACE, TARGETS[0])
+
+
 def assert_same_as_one_by_one(wavefronts):
     assert [wavefront.target for wavefront in wavefronts] == TARGETS
     for wavefront in wavefronts:
@@ -54,7 +60,10 @@ def times_received():
 def test_dask_workers_get_the_model_once():
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
+    # Dask's memory manager would drop an idle worker's copy, and fetch it again for a stolen task.
+    keep_copies = {"distributed.scheduler.active-memory-manager.start": False}
     with (
+        pytest.importorskip("dask").config.set(keep_copies),
         distributed.LocalCluster(
             n_workers=2,
             threads_per_worker=1,

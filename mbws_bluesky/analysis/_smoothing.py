@@ -47,7 +47,9 @@ def local_quadratic(
     sides[..., 0] = np.stack([(across[q] @ by_row[p].T).T for p, q in _TERMS], axis=-1)
     sides[..., 0, 1] = 1
     solved = np.linalg.solve(normal, sides)
-    fit = sum(up[p].T @ (solved[..., term, 0] @ back[q]) for term, (p, q) in enumerate(_TERMS))
+    fit = np.zeros(values.shape)
+    for term, (p, q) in enumerate(_TERMS):
+        fit += up[p].T @ (solved[..., term, 0] @ back[q])
     return fit, up[0].T @ (solved[..., 0, 1] @ back[0]) / (4 * np.pi * sigma**2)
 
 

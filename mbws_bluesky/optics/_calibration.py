@@ -245,7 +245,7 @@ class Calibration:
         """Where a frame that is read with M alone shows the true (x, y) µm, ``[2, ...]``."""
         linear = undistorted(self.distortion, position)
         if self.distortion and np.isnan(linear).any():
-            raise ValueError(f"(x, y) = {position} µm lies outside the galvos' field.")
+            raise ValueError(f"(x, y) = {position!s} µm lies outside the galvos' field.")
         return linear
 
     def offset_for(self, x: float, y: float) -> tuple[float, float]:

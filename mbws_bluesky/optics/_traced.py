@@ -130,7 +130,9 @@ def _with_fan(geometry: Geometry, rays: Scout, cone: Cone, count: int, variance:
         grids = np.rint(turns) - turns, amplitude.copy(), 2 * radius * optics.k0 / size
         return Wavefront(geometry.target, cone.nominal_z, optics, *grids, "rays")
 
-    return Attempt(2 * variance + 2 * mesh.flawed + (dark if cone.missing < 0.005 else 0), finish)
+    # A shadow's edge is one cell wide, and must not count for less on the finest fan.
+    flawed = mesh.flawed * max(count / FANS[1], 1)
+    return Attempt(2 * variance + 2 * flawed + (dark if cone.missing < 0.005 else 0), finish)
 
 
 @kernel

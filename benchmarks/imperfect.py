@@ -2,7 +2,7 @@
 
     python benchmarks/imperfect.py all [SEED ...]     every fault at once (default: 0 to 11)
     python benchmarks/imperfect.py each [FAULT ...]   one fault at a time, before and after
-    python benchmarks/imperfect.py other [LAB ...]    the tests' second microscope
+    python benchmarks/imperfect.py other [LAB ...]    the tests' second microscope, by name or seed
 
 "After" is `calibrate`, `survey`, `fit_model`, ten minutes' wait and `register`, with no camera.
 "Before" is the paper's calibration without error of measurement: M, G as gradients show it, and the
@@ -13,7 +13,6 @@ import contextlib
 import io
 import sys
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -109,23 +108,29 @@ def each_fault(folder, names):
             print(f"{name}: {was:.3f} -> {after(bench, name == 'index')[0]:.3f}", flush=True)
 
 
+def share_on(folder, lab, depth=200):
+    rig, hardware = other_microscope.rig_file(folder, lab)
+    with Bench(folder / "store", rig, calibrated=False) as bench:
+        microscope = bench.microscope
+        microscope.ask = lambda request: None
+        with contextlib.redirect_stdout(io.StringIO()):
+            found = bench.run(plans.calibrate)
+        cost = bench.events("cost")[0]["data"]
+        microscope.laser.power.put(25 if lab.counting else 10)
+        bench.run(plans.survey, width=min(found.zoom_for(1), 560), pixels=280)
+        bench.run(plans.correct_at, depth)
+        offset = microscope.scanner.offset_x.get(), microscope.scanner.offset_y.get()
+        return f"{hardware.share(offset):.3f} at {depth} µm; {spent(cost)}"
+
+
 def other(folder, names):
-    for name in names or other_microscope.LABS:
-        lab = replace(other_microscope.LABS[name], seed=1)
-        rig, hardware = other_microscope.rig_file(folder, lab)
-        with Bench(folder / name, rig, calibrated=False) as bench:
-            microscope, depth = bench.microscope, 200
-            microscope.ask = lambda request: None
-            with contextlib.redirect_stdout(io.StringIO()):
-                found = bench.run(plans.calibrate)
-            cost = bench.events("cost")[0]["data"]
-            microscope.laser.power.put(25 if lab.counting else 10)
-            bench.run(plans.survey, width=min(found.zoom_for(1), 560), pixels=400)
-            bench.run(plans.correct_at, depth)
-            share = hardware.share(
-                (microscope.scanner.offset_x.get(), microscope.scanner.offset_y.get())
-            )
-            print(f"{name}: {share:.3f} at {depth} µm; {spent(cost)}", flush=True)
+    for name in names or (*other_microscope.LABS, *map(str, range(12))):
+        lab = other_microscope.LABS.get(name) or other_microscope.random_lab(int(name))
+        (folder / name).mkdir()
+        try:
+            print(f"{name}: {share_on(folder / name, lab)}", flush=True)
+        except ValueError as refusal:
+            print(f"{name}: {refusal}", flush=True)
 
 
 if __name__ == "__main__":

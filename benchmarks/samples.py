@@ -1,8 +1,8 @@
 """Each rehearsal of `mbws demo --sample`: its fit, its time, its signal share and its picture.
 
-python benchmarks/samples.py [NAME ...]
+python benchmarks/samples.py [NAME[-imperfect] ...]
 
-The shares are of the SLM's pattern on the true sample. The pictures go to docs/.
+The shares are of the SLM's pattern on the true sample. The pictures go to docs/pictures.
 """
 
 import sys
@@ -11,45 +11,47 @@ import time
 from pathlib import Path
 
 import numpy as np
+from _pictures import save
 from matplotlib.figure import Figure
-from PIL import Image
 
-ROOT = Path(__file__).parents[1]
-sys.path.insert(0, str(ROOT))
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from mbws_bluesky.cli._samples import REHEARSALS  # noqa: E402
-from mbws_bluesky.plans import correct_at  # noqa: E402
-from mbws_bluesky.report import depth_profile, write_report  # noqa: E402
-from mbws_bluesky.runs import stored_fit  # noqa: E402
-from tests.bench import Bench  # noqa: E402
-from tests.truth import share_now  # noqa: E402
+from mbws_bluesky.cli._samples import REHEARSALS
+from mbws_bluesky.plans import correct_at
+from mbws_bluesky.report import depth_profile, write_report
+from mbws_bluesky.runs import stored_fit
+from tests.bench import Bench
+from tests.truth import share_now
 
 
-def draw(name, depth, before, after):
-    figure = Figure((6.4, 3.5), layout="constrained")
-    titles = "No correction", "Model-based"
-    for axes, stack, title in zip(figure.subplots(1, 2), (before, after), titles, strict=True):
+def before_and_after(title, before, after):
+    figure = Figure((8, 4.4), layout="constrained")
+    names = "No correction", "Model-based"
+    for axes, stack, name in zip(figure.subplots(1, 2), (before, after), names, strict=True):
         axes.imshow(stack.max(axis=0), "magma", vmin=66, vmax=np.percentile(after.max(0), 99.5))
-        axes.set(title=title, xticks=[], yticks=[])
-    figure.suptitle(f"Simulated {name}, {depth:g} µm deep: 46 µm across, one colour scale", size=10)
-    path = ROOT / f"docs/pictures/{name}.png"
-    figure.savefig(path, dpi=90)
-    Image.open(path).convert("RGB").quantize(48).save(path, optimize=True)
+        axes.set(title=name, xticks=[], yticks=[])
+    figure.suptitle(f"Simulated: {title}. 46 µm across, one colour scale", size=10)
+    return figure
 
 
-for name in sys.argv[1:] or REHEARSALS:
-    rehearsal, folder = REHEARSALS[name], Path(tempfile.mkdtemp(prefix=f"mbws-{name}-"))
-    with Bench(folder / "store", calibrated=False, sample=name, specimen="cells") as bench:
+for case in sys.argv[1:] or (*REHEARSALS, "window-imperfect"):
+    name, _, faults = case.partition("-")
+    rehearsal, folder = REHEARSALS[name], Path(tempfile.mkdtemp(prefix=f"mbws-{case}-"))
+    simulation = {"sample": name, "specimen": "cells", "imperfect": bool(faults)}
+    with Bench(folder / "store", calibrated=False, **simulation) as bench:
         began = time.process_time()
-        uids = bench.RE(rehearsal.plan(bench.microscope))
+        uids = bench.RE(rehearsal.plan(bench.microscope, fit_index=bool(faults)))
         write_report(bench.db[uids[-1]], folder / "report.html")
         print(f"{folder / 'report.html'}: {time.process_time() - began:.0f} s of CPU")
         print(f"  {stored_fit(bench.db[uids[1]]).summary}\n  truth: {bench.world.true_surface}")
-        draw(
-            name,
-            rehearsal.depths[-1],
-            *np.split(np.array([e["data"]["image"] for e in bench.events()[-18:]]), 2),
+        print(
+            f"  {bench.microscope.survey.interface}, index {bench.microscope.optics.n_sample:.4f}"
         )
+        title = f"{name}, {rehearsal.depths[-1]:g} µm deep" + ", imperfect microscope" * bool(
+            faults
+        )
+        frames = np.array([event["data"]["image"] for event in bench.events()[-18:]])
+        save(before_and_after(title, *np.split(frames, 2)), case)
         profile = depth_profile(bench.db[uids[-1]])
         for depth, gain in zip(rehearsal.depths, profile["model"] / profile["none"], strict=True):
             shares = []

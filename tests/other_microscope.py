@@ -144,6 +144,52 @@ LABS = {
 }
 
 
+def random_lab(seed):
+    """One that nobody has tuned anything on."""
+    rng = np.random.default_rng([seed, 9])
+
+    def between(low, high):
+        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+
+    def sign():
+        return float(rng.choice([-1, 1]))
+
+    slm = [(512, 512), (600, 800), (1024, 1024), (1080, 1920)][rng.integers(4)]
+    radius, field = min(slm) * rng.uniform(0.3, 0.44), between(480, 1300)
+    curve = np.linspace(0, 1, 9) ** between(0.7, 1.5)
+    full_scale = int(rng.choice([4095, 16383, 65535]))
+    return Lab(
+        wavelength=rng.uniform(0.78, 1.06),
+        aperture=rng.uniform(0.6, 1.0),
+        n_sample=rng.uniform(1.36, 1.42),
+        scan=turned(rng.uniform(0, 360), field, sign() * field * rng.uniform(0.95, 1.05)),
+        pupil=turned(rng.uniform(0, 360), radius, sign() * radius * rng.uniform(0.97, 1.03)),
+        slm=slm,
+        center=tuple(np.array(slm[::-1]) / 2 + rng.uniform(-0.05, 0.05, 2) * min(slm)),
+        beam=(*rng.uniform(-0.15, 0.15, 2), between(1.1, 4)),
+        response=tuple(sign() * rng.uniform(0.8, 1.5) * curve),
+        leak=rng.uniform(0, 0.4),
+        window=rng.uniform(0, 0.18) * np.exp(2j * np.pi * rng.random()),
+        aberration=tuple(rng.normal(0, [0.8, 1.3, 0.7, 2.5, 0.6])),
+        barrel=rng.uniform(-0.035, 0.035) * min(1, (700 / field) ** 2),
+        galvo_error=(0.0, 0.0),
+        sag=(rng.uniform(-10, 10),) * 2,
+        vignetting=field * between(0.6, 2),
+        slide_z=rng.uniform(25, 75),
+        bead_radius=between(0.1, 0.5),
+        area_per_bead=between(15, 400),
+        brightness=between(8, 3000),
+        stray=between(0.003, 0.1),
+        counts=full_scale * between(0.001, 0.01),
+        offset=full_scale * rng.uniform(0, 0.05),
+        read_noise=full_scale * between(1e-4, 2e-3),
+        full_scale=full_scale,
+        flicker=between(0.002, 0.02),
+        bleaching=between(0.001, 0.03),
+        seed=seed,
+    )
+
+
 class Hardware:
     def __init__(self, lab):
         self.lab, self.rng = lab, np.random.default_rng(lab.seed)
@@ -249,7 +295,7 @@ class Hardware:
         for plane in np.unique(planes):
             here = np.flatnonzero(planes == plane)
             spot = self._spot(wave * np.exp(1j * kz * (usual + 0.5 * plane)))
-            furthest = np.abs(np.argwhere(spot > 3e-4 * spot.max()) - PADDED // 2).max()
+            furthest = np.hypot(*(np.argwhere(spot > 3e-4 * spot.max()) - PADDED // 2).T).max()
             reach = int(furthest * self.pitch / np.linalg.norm(steps, -2)) + 2
             around = np.arange(-reach, reach + 1)
             columns, rows = pixels[:, here, None] + around
@@ -469,14 +515,15 @@ class _StageAxis(Piezo):
 
     def __init__(self, port, axis):
         super().__init__(port)
-        self._axis = axis
+        # The axes move at the same time, so they cannot share their random numbers.
+        self._axis, self._rng = axis, np.random.default_rng([self.lab.seed, axis])
 
     def position(self):
         return float(self.hardware.stage[self._axis])
 
     def _start(self, target):
         if direction := np.sign(target - self.position()):
-            error = self.hardware.rng.normal(-direction * self.lab.stage_play, self.lab.stage_noise)
+            error = self._rng.normal(-direction * self.lab.stage_play, self.lab.stage_noise)
             self.hardware.stage[self._axis] = target
             self.hardware.stage_truly[self._axis] = target + error
 

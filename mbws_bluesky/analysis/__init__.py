@@ -4,7 +4,6 @@ from ._drift import REACH as DRIFT_REACH
 from ._drift import Match, SurfaceMatcher
 from ._field import FEWEST_PLACES, fit_curvature, fit_distortion, fit_scale
 from ._geometry import find_beam_center, fit_calibration, fit_matrix
-from ._hadamard import segment_layout
 from ._interface import FEWEST_FRAMES, Dye, frame_indices, reconstruct_interface
 from ._lag import fit_row_shift, measure_row_shift, remove_row_shift
 from ._peak import Peak, bright_places, fit_peak, image_shift

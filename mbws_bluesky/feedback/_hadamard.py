@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import hadamard
 
-from ..analysis import segment_layout
 from ._grid import Grid, require_count
 from ._protocol import MOST_READINGS, Batch, Search
+from ._segments import segment_layout
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mbws_bluesky.analysis import fit_calibration, frame_signal
-from mbws_bluesky.analysis._hadamard import Segments
 from mbws_bluesky.analysis._registration import measure_shift
-from mbws_bluesky.optics import Calibration, Optics
 
 BEADS = np.random.default_rng(0).uniform(-60, 190, (150, 2))
 MOVES = np.array([(0, 0), (8, 0), (0, 8), (-8, 5)])
@@ -52,10 +50,3 @@ def test_a_bead_at_the_frames_edge_does_not_count_twice():
     frame = np.zeros((40, 40))
     frame[0, 0] = 1000
     assert frame_signal(frame) == pytest.approx(10)
-
-
-def test_256_segments_are_a_disc_18_across():
-    calibration = Calibration(np.eye(2), np.diag([86.0, -89.0]), (960, 576))
-    labels = Segments(256, calibration, Optics()).spread(np.arange(256))
-    assert len(np.unique(labels)) == 256
-    assert len(np.unique(labels[580, 960 - 537 : 960 + 537])) == 18

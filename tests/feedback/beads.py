@@ -4,6 +4,8 @@ from functools import cache
 
 import numpy as np
 
+from mbws_bluesky.feedback import Hadamard, Panel
+from mbws_bluesky.feedback._segments import segment_layout
 from mbws_bluesky.optics import Interface, Optics, Pupil, compute_wavefront, phasor, zernike_sum
 from mbws_bluesky.simulation import rough_surface
 
@@ -45,6 +47,12 @@ def under_model(truth, model, target):
     shown = compute_wavefront(model, target)
     t = compute_wavefront(truth, target).transmission_at(PUPIL.kx, PUPIL.ky, shown.nominal_z)
     return t * phasor(shown.phase_at(PUPIL.kx, PUPIL.ky))
+
+
+def segments_on(calibration):
+    """The number of the Hadamard search's segment at each pixel of an ideal SLM."""
+    panel = Panel(Hadamard().grid, calibration, Optics())
+    return panel.pattern(segment_layout(256)[0] * 2 * np.pi / 256)
 
 
 def uncorrected(depth, seed):

@@ -22,7 +22,17 @@ from mbws_bluesky.optics import (
     pupil_pixels,
     zernike_sum,
 )
-from tests.feedback.beads import PUPIL, Bead, X, Y, bead, surfaces, wrong_objective, wrong_survey
+from tests.feedback.beads import (
+    PUPIL,
+    Bead,
+    X,
+    Y,
+    bead,
+    segments_on,
+    surfaces,
+    wrong_objective,
+    wrong_survey,
+)
 
 
 @pytest.mark.parametrize(
@@ -117,3 +127,9 @@ def test_patterns_go_through_the_whole_calibration(grid):
 def test_settings_that_cannot_work_are_refused(make):
     with pytest.raises(ValueError, match="must"):
         make()
+
+
+def test_256_segments_are_a_disc_18_across():
+    labels = segments_on(Calibration(np.eye(2), np.diag([86.0, -89.0]), (960, 576)))
+    assert len(np.unique(labels)) == 256
+    assert len(np.unique(labels[580, 960 - 537 : 960 + 537])) == 18

@@ -5,11 +5,11 @@ import pytest
 from bluesky.plan_stubs import mv
 
 from mbws_bluesky import plans
-from mbws_bluesky.analysis._hadamard import Segments
 from mbws_bluesky.optics import Interface, predict_focus
 from mbws_bluesky.simulation import rough_surface
 from mbws_bluesky.store import find_calibration, read_volume
 from tests.bench import TWISTED
+from tests.feedback.beads import segments_on
 
 ABERRATION = (0, 0, 0, 0, 0.5, -0.4, 0.3, 0, 0, 0.2, -0.35)
 
@@ -42,8 +42,7 @@ def test_without_noise_feedback_helps_at_depth_and_nears_the_best_pattern(make_b
     light, (index, beam) = bench.world._fluorescence, bench.world._illumination
     found = bench.events("bead")[0]["data"]
     at = np.array([found["bead_x"], found["bead_y"], 360])
-    segment = Segments(256, bench.microscope.calibration, bench.microscope.optics)
-    labels, shares = segment.spread(np.arange(256)).take(index).ravel(), []
+    labels, shares = segments_on(bench.microscope.calibration).take(index).ravel(), []
     for bead in light.sample.beads(at - 10, at + 10):
         t = (
             beam

@@ -6,8 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from ..optics import Calibration, Optics, pupil_half_widths
-
 MOST_MODES = 4096
 
 
@@ -27,22 +25,3 @@ def segment_layout(count: int) -> tuple[NDArray, float]:
     # Slivers of pupil beyond the disc go with their nearest segment.
     nearest = cdist(cells, chosen).argmin(axis=1)
     return nearest.reshape(2 * half, 2 * half), half / radius
-
-
-class Segments:
-    """Where the segments lie on an SLM."""
-
-    def __init__(self, count: int, calibration: Calibration, optics: Optics) -> None:
-        self._labels, span = segment_layout(count)
-        half = len(self._labels) // 2
-        sizes = pupil_half_widths(calibration, optics) * span / half
-        self._columns, self._rows = (
-            np.clip((np.arange(length) - centre) // size + half, 0, 2 * half - 1).astype(int)
-            for length, centre, size in zip(
-                calibration.slm_shape[::-1], calibration.center, sizes, strict=True
-            )
-        )
-
-    def spread(self, values: NDArray) -> NDArray:
-        """One value per segment, as an image of the SLM."""
-        return values[self._labels].take(self._columns, axis=1).take(self._rows, axis=0)

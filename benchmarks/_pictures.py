@@ -5,7 +5,7 @@ from PIL import Image
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def save(figure, name, colours=48):
+def save(figure, name, colours=64):
     """As a small picture for the manual."""
     path = ROOT / f"docs/pictures/{name}.png"
     figure.savefig(path, dpi=90)

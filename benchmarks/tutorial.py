@@ -18,4 +18,4 @@ with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
     for example in examples(ROOT / "docs/tutorial.md"):
         exec(example, names)
     for number in plt.get_fignums():
-        save(plt.figure(number), f"tutorial-{number}", colours=128)
+        save(plt.figure(number), f"tutorial-{number}", colours=256)

@@ -38,6 +38,6 @@ with tempfile.TemporaryDirectory() as folder:
             own = time.perf_counter() - began - Scanner.seconds
             frames = lab.db[-1].start["num_points"]
             print(
-                f"{dwell:g} µs a pixel: {frames} frames in {Scanner.seconds:.1f} s of scanning, and "
-                f"{own:.1f} s more: {own / Scanner.seconds:.0%}, {1e3 * own / frames:.1f} ms a frame"
+                f"{dwell:g} µs a pixel: {frames} frames, {Scanner.seconds:.1f} s of scanning, "
+                f"{own / Scanner.seconds:.0%} more: {1e3 * own / frames:.1f} ms a frame"
             )

@@ -15,7 +15,6 @@ from ._slide import (
     busiest_place,
     centre_of_beads,
     contrast,
-    feature_noise,
     independent_modes,
     light_noise,
     likeness,

@@ -51,12 +51,6 @@ def light_noise(a: NDArray, b: NDArray) -> float:
     return float(noise / max(np.sum(weights * (a + b)) / 2, 1e-9))
 
 
-def feature_noise(a: NDArray, b: NDArray) -> float:
-    """The variance of noise over that of the beads, as `measure_shift` meets them in two frames."""
-    a, b = features(a), features(b)
-    return float(np.sqrt(np.sum(a * a) * np.sum(b * b)) / max(np.sum(a * b), 1e-30) - 1)
-
-
 def busiest_place(frame: NDArray, width: float) -> NDArray:
     """(columns, rows) from the middle to where a frame ``width`` pixels wide would see most."""
     light = ndimage.gaussian_filter(features(frame).clip(0), width / 5, mode="constant")

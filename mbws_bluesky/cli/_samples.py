@@ -18,7 +18,10 @@ class Rehearsal:
         yield from calibrate(microscope)
         yield from survey(microscope, **{"width": 320, "pixels": 320, **self.survey})  # type: ignore[arg-type]
         if fit_index:
-            yield from fit_model(microscope, self.depths[-1:], x=self.x)
+            try:
+                yield from fit_model(microscope, self.depths[-1:], x=self.x)
+            except ValueError as refusal:  # then the index matters little
+                print(refusal)
         yield from before_and_after(microscope, self.depths, x=self.x, frames=9, z_step=1, width=46)
 
 

@@ -165,7 +165,10 @@ def _on_the_slide(
     if "center" in parts:
         known = yield from measure_center(slide, wide, known, rough=False)
     if "aberration" in parts:
-        known = yield from measure_aberration(slide, small, known, ALL_ORDERS)
+        yield from slide.show(phase_pattern(known, slide.optics))
+        beside = wide.at(wide.place_of((wide.pixels, 0)))  # the first beads may have faded by now
+        views = yield from choose_views(slide, beside, known.M, choices.frames, choices.chosen)
+        known = yield from measure_aberration(slide, views.small, known, ALL_ORDERS)
     return known, views
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..analysis import bead_light, contrast, feature_noise, light_noise, peak_position
+from ..analysis import bead_light, contrast, light_noise, peak_position
 from ..optics import REFERENCE_PIXELS, Calibration
 from ..protocols import Settable
 from ..runs import Event, gain_setting
@@ -20,8 +20,6 @@ from ._stubs import Plan, T, move, set_scan, trigger, value_of
 PEAK, CEILING = 0.18, 0.5
 #: The noise of a reading, as a share of it. More light than this needs would only bleach.
 NOISE = 0.012
-#: Among many beads a sum is quiet long before single ones can be followed. See `feature_noise`.
-FEATURE_NOISE = 0.06
 DWELL = 4.0
 #: s. Readings no longer than this keep a dim slide within five minutes.
 LONGEST_READING = 0.2
@@ -244,8 +242,7 @@ class Slide:
             )
             if not before == after == self.brightness:
                 continue
-            grain = math.sqrt(max(feature_noise(a, b), 0) / FEATURE_NOISE)
-            noise = max(light_noise(a - dark, b - dark), NOISE * min(grain, 100))
+            noise = light_noise(a - dark, b - dark)
             more_counts = float(np.clip(PEAK / max(self._peak(a), self._peak(b), 1e-6), 0.1, 4))
             more_photons = float(np.clip((noise / NOISE) ** 2, 0.25, 4))
             # Noise that more light did not lower is jitter; and none at all says nothing.

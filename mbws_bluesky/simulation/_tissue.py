@@ -20,8 +20,10 @@ BRIGHTNESS = 75.0
 PLANES = 8
 # A neurite's thickness, as a blur of the points that it is made of, µm.
 _BLUR = 0.2
+# A frame up to this wide, µm, can afford blocks that lie four times closer.
+_CLOSE_UP = 10.0
 
-#: Its place along the scanner's two axes, and along z.
+#: How many times closer than usual blocks lie; and its place along the scanner's axes, and z.
 Block = tuple[int, ...]
 
 
@@ -48,8 +50,8 @@ class Tissue:
 
     def _draw(self, block: Block) -> tuple[NDArray, NDArray] | None:
         """The block's t(k) in its own focus, and the spectra of the slices that light it."""
-        x, y = self._axes @ block[:2] * self._spacing
-        piezo = block[2] * PLANES
+        x, y = self._axes @ block[1:3] * self._spacing / block[0]
+        piezo = block[3] * PLANES
         reach = PLANES // 2 + 6 + self._sample.spread(piezo)
         anchor = np.array([x, y, self._sample.focused_z(piezo, self._optics)])
         half = np.append(np.abs(self._axes).sum(axis=1) * 2 * self._spacing, 1.5 * reach + 8)
@@ -113,19 +115,21 @@ class Tissue:
         if len(self._images) > 500 or not np.array_equal(pupil, self._pupil):
             self._pupil, self._images = pupil, {}
         x, y = frame.positions()
-        place = np.tensordot(np.linalg.inv(self._axes), [x, y], 1) / self._spacing
+        closer = 4 if frame.pitch * frame.pixels <= _CLOSE_UP else 1
+        place = np.tensordot(np.linalg.inv(self._axes), [x, y], 1) * closer / self._spacing
         level = (frame.z + frame.sag(x, y)) / PLANES
         spans = [range(math.floor(along.min()), math.ceil(along.max()) + 1) for along in place]
         image = np.zeros(x.shape)
-        for block in itertools.product(*spans, np.unique(np.rint(level)).astype(int).tolist()):
-            column, row = place[0] - block[0], place[1] - block[1]
+        levels = np.unique(np.rint(level)).astype(int).tolist()
+        for block in itertools.product([closer], *spans, levels):
+            column, row = place[0] - block[1], place[1] - block[2]
             weight = np.maximum(1 - abs(column), 0) * np.maximum(1 - abs(row), 0)
-            near = (weight > 0) & (np.rint(level) == block[2])
+            near = (weight > 0) & (np.rint(level) == block[3])
             if near.any():
                 if block not in self._images:
                     self._images[block] = self._image(block)
-                at = [(level[near] - block[2] + 0.5) * PLANES]
-                at += [(along[near] + 1) * self._size / 4 for along in (row, column)]
+                at = [(level[near] - block[3] + 0.5) * PLANES]
+                at += [(along[near] / closer + 1) * self._size / 4 for along in (row, column)]
                 light = ndimage.map_coordinates(self._images[block], at, order=1, mode="nearest")
                 image[near] += weight[near] * light
         return np.maximum(image, 0)

@@ -30,7 +30,7 @@ def before_and_after(title, before, after):
     for axes, stack, name in zip(figure.subplots(1, 2), (before, after), names, strict=True):
         axes.imshow(stack.max(axis=0), "magma", vmin=66, vmax=np.percentile(after.max(0), 99.5))
         axes.set(title=name, xticks=[], yticks=[])
-    figure.suptitle(f"Simulated: {title}. 46 µm across, one colour scale", size=10)
+    figure.suptitle(f"Simulated {title}; one colour scale", size=10)
     return figure
 
 
@@ -47,9 +47,8 @@ for case in sys.argv[1:] or (*REHEARSALS, "window-imperfect"):
         print(
             f"  {bench.microscope.survey.interface}, index {bench.microscope.optics.n_sample:.4f}"
         )
-        title = f"{name}, {rehearsal.depths[-1]:g} µm deep" + ", imperfect microscope" * bool(
-            faults
-        )
+        title = name + " on an imperfect microscope" * bool(faults)
+        title += f": {rehearsal.depths[-1]:g} µm deep, {rehearsal.width:g} µm across"
         frames = np.array([event["data"]["image"] for event in bench.events()[-18:]])
         save(before_and_after(title, *np.split(frames, 2)), case)
         profile = depth_profile(bench.db[uids[-1]])

@@ -18,5 +18,5 @@ with Session("mbws-store", rig) as session:
     if microscope.calibration is None:
         RE(calibrate(microscope))
     RE(survey(microscope, dye="below", shape="layer", n_wall=1.55, width=320, pixels=320))
-    (uid,) = RE(before_and_after(microscope, DEPTHS, frames=9, z_step=1, width=46))
+    (uid,) = RE(before_and_after(microscope, DEPTHS, frames=9, z_step=1, width=20, power=30))
     write_report(session.db[uid], "skull.html")

@@ -10,7 +10,7 @@ from mbws_bluesky.plans import before_and_after, calibrate, survey
 from mbws_bluesky.report import write_report
 from mbws_bluesky.startup import Session
 
-DEPTHS = [140, 220]  # µm from the spheroid's top
+DEPTHS = [130, 190]  # µm from the spheroid's top
 
 rig = read_rig(sys.argv[1]) if sys.argv[1:] else read_rig(sample="spheroid", specimen="cells")
 with Session("mbws-store", rig) as session:
@@ -18,5 +18,5 @@ with Session("mbws-store", rig) as session:
     if microscope.calibration is None:
         RE(calibrate(microscope))
     RE(survey(microscope, dye="below", shape="sphere", width=320, pixels=320))
-    (uid,) = RE(before_and_after(microscope, DEPTHS, x=60, frames=9, z_step=1, width=46))
+    (uid,) = RE(before_and_after(microscope, DEPTHS, x=90, frames=9, z_step=1, width=30))
     write_report(session.db[uid], "spheroid.html")

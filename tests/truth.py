@@ -72,9 +72,13 @@ def true_share(world, pattern, offset, piezo, method="wpm"):
     field = np.zeros(pupil.inside.shape, complex)
     field[lit] = t * world.panel.settled(pattern, index)
     kz = np.sqrt((optics.k0 * optics.n_sample) ** 2 - pupil.kx**2 - pupil.ky**2)
-    near = np.linspace(-1.5, 1.5, 61)
-    planes = (field * np.exp(1j * kz * dz) for dz in np.linspace(-6, 6, 49))
-    return float(max(np.abs(pupil.focus(plane, near, near)).max() for plane in planes) / best) ** 4
+    planes = [field * np.exp(1j * kz * dz) for dz in np.linspace(-6, 6, 49)]
+    # A sample that is a prism moves an uncorrected focus aside.
+    far, near = np.linspace(-10, 10, 81), np.linspace(-1.5, 1.5, 61)
+    rough = np.abs([pupil.focus(plane, far, far) for plane in planes[::4]]).max(axis=0)
+    y, x = far[list(np.unravel_index(rough.argmax(), rough.shape))]
+    peak = max(np.abs(pupil.focus(plane, x + near, y + near)).max() for plane in planes)
+    return float(peak / best) ** 4
 
 
 def share_now(bench, method="wpm"):

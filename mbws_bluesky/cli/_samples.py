@@ -13,6 +13,9 @@ class Rehearsal:
     #: µm under the model's top.
     depths: tuple[float, ...]
     x: float = 0.0
+    #: Of the sub-stacks, µm: about as far as one wavefront holds.
+    width: float = 46.0
+    power: float | None = None
 
     def plan(self, microscope: MicroscopeLike, *, fit_index: bool = False) -> Plan[None]:
         yield from calibrate(microscope)
@@ -22,12 +25,22 @@ class Rehearsal:
                 yield from fit_model(microscope, self.depths[-1:], x=self.x)
             except ValueError as refusal:  # then the index matters little
                 print(refusal)
-        yield from before_and_after(microscope, self.depths, x=self.x, frames=9, z_step=1, width=46)
+        yield from before_and_after(
+            microscope,
+            self.depths,
+            x=self.x,
+            frames=9,
+            z_step=1,
+            width=self.width,
+            power=self.power,
+        )
 
 
 REHEARSALS = {
     "window": Rehearsal({"dye": "sheet", "shape": "window", "wall": 170}, (320, 470)),
-    "skull": Rehearsal({"dye": "below", "shape": "layer", "n_wall": 1.55}, (110, 190)),
+    "skull": Rehearsal(
+        {"dye": "below", "shape": "layer", "n_wall": 1.55}, (110, 190), width=20, power=30
+    ),
     "tube": Rehearsal({"shape": "tube", "wall": 215.5, "n_wall": 1.5106}, (266, 306)),
-    "spheroid": Rehearsal({"dye": "below", "shape": "sphere"}, (140, 220), x=60),
+    "spheroid": Rehearsal({"dye": "below", "shape": "sphere"}, (130, 190), x=90, width=30),
 }

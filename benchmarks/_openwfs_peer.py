@@ -6,7 +6,7 @@ from openwfs import Detector, PhaseSLM
 from openwfs.algorithms import DualReference, FourierDualReference
 from scipy.linalg import hadamard
 
-from tests.feedback.beads import PUPIL, SIZE
+from tests.feedback.beads import SIZE
 
 
 class Slm(PhaseSLM):
@@ -32,12 +32,10 @@ def _best_phase(search):
 
 
 def openwfs_fourier(bead):
-    """37 waves on each half, in 9 steps and 3 passes: 1,998 readings."""
+    """37 waves on each half, in 13 steps and 2 passes: 1,924 readings. That did best of four."""
     slm = Slm()
-    settings = {"slm_shape": (SIZE, SIZE), "k_radius": 4.5, "phase_steps": 9, "iterations": 6}
-    return _best_phase(
-        FourierDualReference(feedback=Pmt(bead, slm), slm=slm, amplitude=PUPIL.inside, **settings)
-    )
+    settings = {"slm_shape": (SIZE, SIZE), "k_radius": 4.5, "phase_steps": 13, "iterations": 4}
+    return _best_phase(FourierDualReference(feedback=Pmt(bead, slm), slm=slm, **settings))
 
 
 def openwfs_hadamard(bead):

@@ -3,8 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy  # its `optimize` loads on first use
 from numpy.typing import NDArray
-from scipy import fft, ndimage, optimize
+from scipy import fft, ndimage
 
 from ..optics import Calibration, centred
 from ._interface import frame_indices
@@ -17,6 +18,8 @@ _POINTS, _BLUR = 96, 0.6
 _MOST_UNEXPLAINED = 0.15
 # A direction counts as measured if a step along it worsens the match by this share.
 _STEP, _LEAST_WORSENING = 6.0, 0.15
+# What interpolating between the survey's frames may leave, as a share of their variance.
+_INTERPOLATION = 0.02
 _WAYS = np.array([(1, 0), (0, 1), (0.5**0.5, 0.5**0.5), (0.5**0.5, -(0.5**0.5))])
 
 
@@ -115,10 +118,14 @@ class SurfaceMatcher:
         return (np.array([outer[0], low, middle, high, outer[1]]) + expected[2]).tolist()
 
     def _planes_at(self, z: NDArray) -> NDArray:
-        layers = np.interp(z, self._survey.z, np.arange(len(self._volume)))
-        above = np.minimum(layers.astype(int), len(self._volume) - 2)
-        share = (layers - above)[:, None, None]
-        return self._volume[above] * (1 - share) + self._volume[above + 1] * share
+        """By a windowed sinc. Linear interpolation blurs a thin sheet most between two frames, and
+        the fit would slide along a tilted one to avoid that."""
+        last = len(self._volume) - 1
+        layers = np.interp(z, self._survey.z, np.arange(last + 1))[:, None]
+        near = np.floor(layers).astype(int) + np.arange(-2, 4)
+        weights = np.sinc(near - layers) * np.sinc((near - layers) / 3)
+        weights = (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
+        return np.einsum("zn,znyx->zyx", weights, self._volume[near.clip(0, last)])
 
     def _coarse(self, frames: NDArray, z: NDArray, used: NDArray, expected_z: float) -> NDArray:
         """The best of all whole steps, by normalised correlation."""
@@ -170,7 +177,7 @@ class SurfaceMatcher:
         def refined(start: NDArray, free: NDArray) -> tuple[NDArray, float]:
             """The best step from ``start`` along the rows of ``free``, and its mean square."""
             # The offset keeps the solver's relative differences at a tenth of a micrometre.
-            fit = optimize.least_squares(
+            fit = scipy.optimize.least_squares(
                 lambda p: residuals(start + (p - 100) @ free), np.full(len(free), 100.0),
                 diff_step=1e-3, xtol=1e-4, max_nfev=12,
             )  # fmt: skip
@@ -178,7 +185,8 @@ class SurfaceMatcher:
 
         step, misfit = refined(self._coarse(frames, new.z, used, expected[2]), np.eye(3))
         up = np.eye(3)[2:]
-        worse = [refined(step + _STEP * np.array([*way, 0]), up)[1] / misfit - 1 for way in _WAYS]
+        aside = np.array([refined(step + _STEP * np.array([*way, 0]), up)[1] for way in _WAYS])
+        worse = (aside - misfit) / (misfit + _INTERPOLATION * values.var())
         mixed = (worse[2] - worse[3]) / 2
         growths, axes = np.linalg.eigh([[worse[0], mixed], [mixed, worse[1]]])
         measured = axes.T[growths > _LEAST_WORSENING + 0.05 * growths.max()]

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its `optimize` loads on first use
 from numpy.typing import ArrayLike, NDArray
-from scipy import fft, ndimage, optimize
+from scipy import fft, ndimage
 
 _MAX_PIXELS = 2**20  # more would add time, and no accuracy that matters
 _NO_FEATURES = (
@@ -95,7 +96,7 @@ def fit_row_shift(frames: ArrayLike) -> RowShift:
         reach *= 2
         if reach > width / 4:
             raise ValueError(_NO_FEATURES)
-    shift = optimize.brentq(imbalance, start - reach, start + reach, xtol=2e-3)
+    shift = scipy.optimize.brentq(imbalance, start - reach, start + reach, xtol=2e-3)
 
     # Frames of a stack repeat their features, so only different rows are independent.
     final = products(shift).sum(axis=0)

@@ -4,8 +4,8 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its `optimize` loads on first use
 from numpy.typing import NDArray
-from scipy.optimize import least_squares
 
 # Points further off than this (µm) count for less.
 _OUTLIER = 0.5
@@ -54,7 +54,7 @@ class Round(NamedTuple):
 def fit_plane(points: NDArray) -> Plane:
     terms = np.column_stack([np.ones(len(points)), points[:, :2]])
     start = np.linalg.lstsq(terms, points[:, 2])[0]
-    fit = least_squares(
+    fit = scipy.optimize.least_squares(
         lambda values: terms @ values - points[:, 2], start, loss="soft_l1", f_scale=_OUTLIER
     )
     return Plane(*fit.x.tolist())
@@ -93,7 +93,7 @@ def fit_round(points: NDArray, *, tube: bool) -> Round:
         rise = float(heading @ slope)
         aside, depth = heading @ [center[1], -center[0]], center[2] - rise * heading @ center[:2]
         start = [aside, depth, 1 / curvature, azimuth, rise]
-    fit = least_squares(
+    fit = scipy.optimize.least_squares(
         lambda values: shape(values).depths(points),
         start,
         loss="soft_l1",

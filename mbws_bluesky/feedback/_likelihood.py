@@ -1,9 +1,9 @@
 """The pupil's aberration, fitted to all readings so far."""
 
 import numpy as np
+import scipy  # its `optimize` loads on first use
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
-from scipy.optimize import nnls
 
 from ._modes import FieldModes, PhaseModes
 
@@ -48,7 +48,9 @@ class Readings:
         squares = np.append(squares, (self.dark - background) ** 2)
         light = np.append(light, 0 * self.dark)
         weights = 1 / self.variance(light)
-        floor, rise = nnls(np.column_stack([weights, weights * light]), weights * squares)[0]
+        floor, rise = scipy.optimize.nnls(
+            np.column_stack([weights, weights * light]), weights * squares
+        )[0]
         self._noise = np.array([max(floor, self.dark.var() / 2, 0.02 * rise), rise])
 
 

@@ -1,14 +1,15 @@
 """The segments of the Hadamard search."""
 
 import math
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial.distance import cdist
 
 MOST_MODES = 4096
 
 
+@cache
 def segment_layout(count: int) -> tuple[NDArray, float]:
     """The segment of each cell of a square, and half its width in pupil radii.
 
@@ -23,5 +24,5 @@ def segment_layout(count: int) -> tuple[NDArray, float]:
     # In column order, so that the first and second half of the list are halves of the pupil.
     chosen = chosen[np.lexsort(chosen.T)]
     # Slivers of pupil beyond the disc go with their nearest segment.
-    nearest = cdist(cells, chosen).argmin(axis=1)
+    nearest = (np.sum(chosen**2, axis=1) - 2 * cells @ chosen.T).argmin(axis=1)
     return nearest.reshape(2 * half, 2 * half), half / radius

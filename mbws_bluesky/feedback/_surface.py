@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import scipy  # its `optimize` loads on first use
 from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
-from scipy.optimize import minimize
 
 from ..optics import Interface, Layers, Model, Optics, Point, axial, centred, f32
 from ._auto import Auto, fitted_search
@@ -133,7 +133,7 @@ class SurfaceFit:
 
     def _best_heights(self) -> NDArray:
         simplex = self._logs + np.vstack([np.zeros(3), np.diag([0.5, 0.3, 1.5])])
-        best = minimize(
+        best = scipy.optimize.minimize(
             lambda logs: self._posterior(logs)[0],
             self._logs,
             method="Nelder-Mead",

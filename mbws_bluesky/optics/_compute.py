@@ -9,7 +9,6 @@ from itertools import pairwise
 
 import numba
 import numpy as np
-import pyfftw
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
@@ -34,7 +33,10 @@ def _pool() -> ThreadPoolExecutor:
 
 def over_rows(function: Callable[..., None], rows: int, *args: object) -> None:
     """Call ``function(first, last, *args)`` on bands of rows, one band a core."""
-    edges = np.linspace(0, rows, (thread_count() if rows >= 128 else 1) + 1).astype(int).tolist()
+    if rows < 128:
+        function(0, rows, *args)
+        return
+    edges = np.linspace(0, rows, thread_count() + 1).astype(int).tolist()
     others = [_pool().submit(function, a, b, *args) for a, b in pairwise(edges[1:])]
     function(edges[0], edges[1], *args)
     for future in others:
@@ -59,6 +61,8 @@ class FftBuffer:
     """
 
     def __init__(self, shape: tuple[int, ...]) -> None:
+        import pyfftw  # it brings Dask along, which a page or a listing should not wait for
+
         self.array: NDArray = pyfftw.zeros_aligned(shape, "complex64")
         self.forward, self.backward = (
             pyfftw.FFTW(self.array, self.array, (-2, -1), direction, ("FFTW_ESTIMATE",)).execute

@@ -49,6 +49,14 @@ def sensitivity(inputs: Inputs, site: Site) -> float:
     return blur_between(inputs.optics, before, after) / step
 
 
+def _evened(inputs: Inputs, site: Site, indices: Sequence[float]) -> NDArray:
+    """The trials' signed blur from the middle one. A low index blurs more than one as much too
+    high, which would skew a peak that was fitted against the index itself."""
+    phases = [_wavefront(inputs, site, n).phase_at for n in indices]
+    blurs = [blur_between(inputs.optics, phases[len(phases) // 2], phase) for phase in phases]
+    return np.sign(np.arange(len(blurs)) - len(blurs) // 2) * blurs
+
+
 class IndexSearch:
     """The best index for one bright spot at a time."""
 
@@ -97,7 +105,9 @@ class IndexSearch:
             indices = self.trials(found.position, _NARROW, 5)
             order = [0, 1, 2, 3, 4, 4, 3, 2, 1, 0]  # there and back, which cancels bleaching
             signals, spot = yield from self._round(spot, indices, order)
-            peak = fit_peak(shown := np.array(indices)[order], signals)
+            blurs = yield from self._run.compute(_evened, self._inputs, spot, indices)
+            top, shown = fit_peak(blurs[order], signals), np.array(indices)[order]
+            peak = Peak(float(np.interp(top.position, blurs, indices)), top.error / self._per_index)
             yield from self._run.emit(
                 "index",
                 spot=number,

@@ -7,11 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
 
-import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
 import numpy as np
 from bluesky.protocols import Configurable, Readable, Reading, SyncOrAsync
-from bluesky.utils import IllegalMessageSequence, Msg
+from bluesky.utils import IllegalMessageSequence, Msg, single_gen
 from event_model import DataKey
 from numpy.typing import NDArray
 
@@ -111,7 +110,7 @@ class Recording:
             yield Msg("read", readable)
         self._last_written_to = None
         # Turning rewinding off is a checkpoint, so no pause falls between the event and one.
-        yield from bpp.rewindable_wrapper(bps.save(), False)
+        yield from bpp.rewindable_wrapper(single_gen(Msg("save")), False)
         self.uid = self.uid or self._last_written_to or ""
         if self.uid and self._last_written_to != self.uid and self in _JOINED.values():
             self.closed = True

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
-import bluesky.plan_stubs as bps
 import numpy as np
+from bluesky.utils import Msg
 from numpy.typing import NDArray
 
 from ..callbacks import WavefrontComputer
@@ -181,7 +181,7 @@ def approach(
 ) -> Plan[None]:
     """Go to a site in the dark. Power and gain follow once the focus has arrived."""
     microscope = run.microscope
-    yield from bps.checkpoint()
+    yield Msg("checkpoint")
     yield from move(microscope.laser.shutter, False)
     yield from move(microscope.piezo, site.nominal_z)
     light = (microscope.laser.power, power), (run.gain, gain)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from matplotlib.figure import Figure
 
-DPI = 150
+DPI = 120
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Picture:
     def png(self) -> str:
         """In base 64."""
         file = io.BytesIO()
-        self.figure.savefig(file, format="png", dpi=DPI, pil_kwargs={"compress_level": 3})
+        self.figure.savefig(file, format="png", dpi=DPI, pil_kwargs={"compress_level": 2})
         return base64.b64encode(file.getvalue()).decode()
 
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from ..optics import (
     Optics,
@@ -34,6 +34,19 @@ VIGNETTING_RADIUS = 550.0
 BEAD_SIGMA = 0.25 / 5**0.5
 # A frame wider than this, µm, holds too many beads to solve one by one.
 WIDEST_SOLVED_FRAME = 130.0
+
+
+@lru_cache(maxsize=8)
+def _blurring(pixels: int, sigma: float) -> NDArray:
+    return gaussian_filter1d(np.eye(pixels, dtype=np.float32), sigma, 0, mode="nearest", truncate=3)
+
+
+def _blurred(image: NDArray, sigma: float) -> NDArray:
+    """As two matrix products, which for feedback's tiny frames cost a tenth of SciPy's call."""
+    if len(image) > 256:
+        return gaussian_filter(image, sigma, mode="nearest", truncate=3)
+    matrix = _blurring(len(image), sigma)
+    return matrix @ image @ matrix.T
 
 
 class Fluorescence:
@@ -66,6 +79,7 @@ class Fluorescence:
         self._sagged = lru_cache(maxsize=512)(lambda sag: phasor(-self._kz * sag))
         self._transmission = lru_cache(maxsize=2048)(self._solve)
         self._dye_view = lru_cache(maxsize=1)(self._dye_geometry)
+        self._top_of = lru_cache(maxsize=1)(lambda frame: frame.focal_range[0])
         self._view = lru_cache(maxsize=1)(self._bead_views)
         self._tissue = None
         if settings.specimen == "cells":
@@ -137,7 +151,7 @@ class Fluorescence:
         else:
             over_rows(draw, frame.pixels)
         blur = BEAD_SIGMA / frame.pitch
-        return gaussian_filter(image, blur, mode="nearest", truncate=3) if blur > 0.4 else image
+        return _blurred(image, blur) if blur > 0.4 else image
 
     def _lens(self, pupil: NDArray) -> float:
         """How far the pupil's mean curvature moves the focus in z, in steps of 4 µm."""
@@ -180,7 +194,7 @@ class Fluorescence:
         return self.sample.stain(x, y, self._optics), frame.sag(x, y), vignetting
 
     def dye(self, frame: Frame, on_slide: bool) -> NDArray | float:
-        if on_slide or frame.focal_range[0] > self.sample.stained_to:
+        if on_slide or self._top_of(frame) > self.sample.stained_to:
             return 0.0
         stain, sag, vignetting = self._dye_view(replace(frame, z=0.0))
         return vignetting * stain(frame.z + sag)

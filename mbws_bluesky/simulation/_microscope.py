@@ -100,12 +100,11 @@ class VirtualMicroscope:
         """The drift is rounded to ``grain`` µm, so that frames in turn can share their geometry."""
         x, y = (self._field_to_sample @ offset).tolist()
         (a, b), (c, d) = (self._field_to_sample / (zoom * pixels)).tolist()
-        dx, dy, dz = (np.rint(self.drifted / grain) * grain).tolist()
+        dx, dy, dz = (round(v * self.clock / 60 / grain) * grain for v in self.settings.drift)
         stage, z = (self.positions["x"] + dx, self.positions["y"] + dy), self.positions["z"] - dz
-        faults = np.array([self.settings.distortion, self.settings.field_curvature])
-        return Frame(
-            (x, y), stage, ((a, b), (c, d)), pixels, z, *(faults / FAULT_RADIUS**2).tolist()
-        )
+        faults = self.settings.distortion, self.settings.field_curvature
+        distortion, curvature = (fault / FAULT_RADIUS**2 for fault in faults)
+        return Frame((x, y), stage, ((a, b), (c, d)), pixels, z, distortion, curvature)
 
     def _rates(
         self, zoom: float, offset: tuple[float, float], pixels: int, dwell: float

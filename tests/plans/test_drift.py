@@ -38,6 +38,13 @@ def test_a_few_frames_register_a_drifted_sample_after_a_move_of_the_stage(make_b
     assert share_now(bench, "surface") > 0.93
 
 
+def test_a_tilted_window_gives_its_height_and_invents_no_drift_along_its_slope(make_bench):
+    bench = make_bench(drift=(0, 0, -0.09), sample="window", specimen="cells", seed=1)
+    bench.run(plans.survey, dye="sheet", shape="window", width=200, pixels=200, center=35)
+    bench.world.clock += HOUR
+    assert bench.run(plans.register) == pytest.approx(bench.world.drifted, abs=0.3)
+
+
 def test_a_flat_surface_gives_its_height_and_invents_no_lateral_drift(make_bench):
     bench = drifting(make_bench, (0, 0, -2.6), sample="flat")
     bench.world.clock += HOUR

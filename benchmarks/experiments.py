@@ -1,16 +1,13 @@
 """What the method achieves in the simulator, always with a measured calibration and survey.
 
     python benchmarks/experiments.py seeds [SEED ...]
-    python benchmarks/experiments.py noise | calibration | wide_field | refine
-    python benchmarks/experiments.py prediction | volume | batch
+    python benchmarks/experiments.py noise | wide_field | refine | prediction | volume
 
 It scores against the simulator's truth, with the tests' bench.
 """
 
 import sys
 import tempfile
-import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,28 +17,28 @@ from scipy import ndimage
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from mbws_bluesky import plans
-from mbws_bluesky.optics import Interface, compute_wavefronts, predict_focus
+from mbws_bluesky.optics import Interface, predict_focus
 from mbws_bluesky.report import depth_profile
 from mbws_bluesky.simulation import rough_surface
 from mbws_bluesky.store import read_stream, read_volume
-from tests.bench import TWISTED, Bench
+from tests.bench import Bench
 
 DEMO = {"depths": [89, 168, 246, 325], "frames": 21, "method": "surface"}
 DEEP = {"gain": 7, "frames": 21, "z_step": 0.5}
 ABERRATION = (0, 0, 0, 0, 0.5, -0.4, 0.3, 0, 0, 0.2, -0.35)
 
 
-def surveyed(store, **simulation):
+def surveyed(store, skip=(), **simulation):
     bench = Bench(store, calibrated=False, **simulation)
-    bench.run(plans.calibrate)
+    bench.run(plans.calibrate, skip=skip)
     bench.run(plans.survey)
     return bench
 
 
 def seeds(store, *chosen):
     print("seed | feedback / none at 89, 168, 246, 325 µm | at 325 µm: model / best other, "
-          "model / mirrored, model / other sample | lowest share")  # fmt: skip
-    for seed in map(int, chosen or range(10)):
+          "model / mirrored, model / other sample | lowest share | model / none, background-free")  # fmt: skip
+    for seed in map(int, chosen or range(12)):
         with Bench(store, calibrated=False, seed=seed) as bench:
             bench.run(plans.paper_experiment, **DEMO)
             signal, shown = depth_profile(bench.db[-1]), read_stream(bench.db[-1], "wavefront")
@@ -51,6 +48,7 @@ def seeds(store, *chosen):
                 )
                 for n in np.flatnonzero(shown["correction"] == "model")
             ]
+            free = bench.signals()[-3:] - np.median(bench.column("image")[-21:]) / 7
             deepest, found = signal.iloc[-1], bench.microscope.survey.interface
             rivals = [max(deepest["none"], deepest["feedback"])]
             for wrong in (
@@ -65,6 +63,7 @@ def seeds(store, *chosen):
                 helped,
                 (deepest["model"] / np.array(rivals)).round(1),
                 f"{min(shares):.3f}",
+                f"{free[2] / free[0]:.0f}",
                 flush=True,
             )
 
@@ -76,18 +75,6 @@ def noise(store):
             signal = depth_profile(bench.db[-1])
             helped = (signal["feedback"] / signal["none"]).round(2).to_dict()
             print(f"seed {seed}, noise off, feedback / none: {helped}", flush=True)
-
-
-def calibration(store):
-    for seed in range(3):
-        with Bench(store, calibrated=False, seed=seed, **TWISTED) as bench:
-            found, truth = bench.run(plans.calibrate), bench.truth
-            M, C = (
-                np.linalg.norm(a - b) / np.linalg.norm(b)
-                for a, b in ((found.M, truth.M), (found.C, truth.C))
-            )
-            center = np.hypot(*np.subtract(found.center, truth.beam_center))
-            print(f"seed {seed}: M off by {M:.4%}, C by {C:.4%}, the centre by {center:.2f} pixels")
 
 
 def mean_bead_signal(volume, beads):
@@ -113,7 +100,7 @@ def wide_field(store):
 
 def refine(store):
     for seed in range(3):
-        with surveyed(store, seed=seed, aberration=ABERRATION) as bench:
+        with surveyed(store, ["aberration"], seed=seed, aberration=ABERRATION) as bench:
             bench.run(plans.compare, [325], **DEEP)
             none, hadamard, model = bench.signals()
             left = np.add(
@@ -154,17 +141,7 @@ def volume(store):
             print(f"{type(model).__name__}: signal {bench.signals()[0]:.0f}")
 
 
-def batch(store):
-    interface, targets = rough_surface(2.5, 30), [(x / 10, 0, 285) for x in range(-200, 200)]
-    compute_wavefronts(interface, targets[:1])
-    for executor in (None, ThreadPoolExecutor(2)):
-        began = time.perf_counter()
-        compute_wavefronts(interface, targets, executor=executor)
-        rate = len(targets) / (time.perf_counter() - began)
-        print(f"{'two threads' if executor else 'one thread'}: {rate:.0f} wavefronts a second")
-
-
-ALL = seeds, noise, calibration, wide_field, refine, prediction, volume, batch
+ALL = seeds, noise, wide_field, refine, prediction, volume
 EXPERIMENTS = {experiment.__name__: experiment for experiment in ALL}
 if len(sys.argv) < 2 or sys.argv[1] not in EXPERIMENTS:
     sys.exit(__doc__)

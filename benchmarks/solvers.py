@@ -14,7 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 
@@ -150,9 +150,10 @@ def batches():
         model, (x, y, z), optics, _ = CASES[name]()
         targets = [(x + offset, y, z) for offset in np.linspace(-10, 10, count)]
         work = partial(compute_wavefronts, model, targets, optics)
-        with ThreadPoolExecutor(2) as executor:
-            one, two = median_seconds(work), median_seconds(partial(work, executor=executor))
-        print(f"{name:8}{count / one:6.0f} a second in one thread, {one / two:.2f}× that in two")
+        for kind in (ThreadPoolExecutor, ProcessPoolExecutor):
+            with kind(2) as executor:
+                one, two = median_seconds(work), median_seconds(partial(work, executor=executor))
+            print(f"{name:8}{count / one:6.0f} a second, {one / two:.2f}× with {kind.__name__}(2)")
 
 
 def main(peer, folder):

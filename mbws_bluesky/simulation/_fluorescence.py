@@ -43,7 +43,7 @@ def _blurring(pixels: int, sigma: float) -> NDArray:
 
 def _blurred(image: NDArray, sigma: float) -> NDArray:
     """As two matrix products, which for feedback's tiny frames cost a tenth of SciPy's call."""
-    if len(image) > 256:
+    if len(image) > 32:
         return gaussian_filter(image, sigma, mode="nearest", truncate=3)
     matrix = _blurring(len(image), sigma)
     return matrix @ image @ matrix.T

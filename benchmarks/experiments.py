@@ -37,7 +37,8 @@ def surveyed(store, skip=(), **simulation):
 
 def seeds(store, *chosen):
     print("seed | feedback / none at 89, 168, 246, 325 µm | at 325 µm: model / best other, "
-          "model / mirrored, model / other sample | lowest share | model / none, background-free")  # fmt: skip
+          "model / mirrored, model / other sample | lowest share | "
+          "model / none, background-free")  # fmt: skip
     for seed in map(int, chosen or range(12)):
         with Bench(store, calibrated=False, seed=seed) as bench:
             bench.run(plans.paper_experiment, **DEMO)

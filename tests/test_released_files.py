@@ -9,13 +9,14 @@ import pytest
 from mbws_bluesky import plans
 from mbws_bluesky.drivers import read_rig
 from mbws_bluesky.files import read_calibration
+from mbws_bluesky.offline import verify
 from mbws_bluesky.report import write_report
 from mbws_bluesky.startup import Session
 from mbws_bluesky.store import find_calibration, open_store, read_stream, read_volume, run_status
 from tests.bench import ROOT, SMALL
 
 
-@pytest.fixture(params=["release-0.1.0"])
+@pytest.fixture(params=["release-0.1.0", "release-0.2.0"])
 def released(request, tmp_path):
     return shutil.copytree(ROOT / "tests/data" / request.param, tmp_path / "released")
 
@@ -30,6 +31,7 @@ def test_every_stored_value_is_there(released):
             stream, field = name.split("/")
             values = read_stream(db[uid], stream, [field])[field]
             assert np.nansum(values.astype(float)) == pytest.approx(expected, rel=1e-9), name
+    assert all(check.matches for check in verify(db[-1]))
     assert read_volume(db[-1], "none").shape[0] == 3
     write_report(db[-1], released / "report.html")
     assert "kept for ever" in (released / "report.html").read_text(encoding="utf-8")
@@ -45,5 +47,6 @@ def test_the_calibration_and_rig_files_open(released):
 def test_work_goes_on_from_the_stored_calibration_and_survey(released):
     with Session(released / "store", released / "rig.toml", progress=False) as session:
         old = session.db[-1].start
-        session.RE(plans.model_stack(session.microscope, [60], model=old["survey_uid"], **SMALL))
+        depth = old["plan_args"]["depths"][:1]
+        session.RE(plans.model_stack(session.microscope, depth, model=old["survey_uid"], **SMALL))
         assert session.db[-1].start["calibration_uid"] == old["calibration_uid"]

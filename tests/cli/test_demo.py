@@ -34,7 +34,10 @@ def test_the_demo_shows_the_papers_result(demo):
     assert re.search(rf"325 +{none[-1]:.0f} +{feedback[-1]:.0f} +{model[-1]:.0f}", done.stdout)
     assert "100%" in done.stderr
     assert "Warning" not in done.stderr
-    assert (out / "report.html").read_text(encoding="utf-8").count("data:image") >= 3
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert page.count("data:image") >= 3
+    assert "fits of the paper&#39;s authors" in page
+    assert page.count("<td>2,048</td>") == 4
 
     db = open_store(out / "store")
     assert [run.start["plan_name"] for run in db()] == ["compare", "survey", "calibrate"]
@@ -67,6 +70,14 @@ def test_check_reports_each_instrument_and_names_those_that_fail(demo, command, 
     with pytest.raises(SystemExit, match="Not ready: scanner, pmt"):
         command("check", "--rig", next(demo[0].parent.glob("epics-*.toml")))
     assert capsys.readouterr().out.count("FAILED") == 9
+
+
+def test_a_sample_is_rehearsed_on_an_imperfect_microscope_with_no_camera(command, tmp_path):
+    command("demo", "--sample", "tube", "--imperfect", "--out", tmp_path)
+    assert min(json.loads((tmp_path / "summary.json").read_text())["model_over_best_other"]) > 5
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "deep in cells in a glass tube" in page
+    assert "camera" not in page
 
 
 def test_help_imports_nothing_heavy():

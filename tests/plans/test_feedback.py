@@ -10,6 +10,7 @@ from mbws_bluesky.protocols import Survey
 from mbws_bluesky.simulation import rough_surface
 from mbws_bluesky.store import read_stream
 from tests.bench import TWISTED
+from tests.plans.test_own_plans import page
 
 ABERRATION = (0, 0, 0, 0, 0.5, -0.4, 0.3, 0, 0, 0.2, -0.35)
 NEAR = {"frames": 11, "pixels": 80, "width": 12.0}
@@ -115,7 +116,7 @@ def test_mistakes_are_refused_before_a_run_opens(make_bench, arguments, message)
     assert not bench.documents
 
 
-def test_beads_mend_a_wrong_survey_for_later_plans(make_bench):
+def test_beads_mend_a_wrong_survey_for_later_plans(make_bench, tmp_path):
     bench = make_bench(**TWISTED)
     truth, error = bench.world.true_surface, rough_surface(1.2, 30, width=1024, seed=77).z - 35
     bench.microscope.survey = Survey(Interface(truth.z + error, truth.pitch), "", None)
@@ -133,3 +134,4 @@ def test_beads_mend_a_wrong_survey_for_later_plans(make_bench):
     assert 0.7 < fit.surface_change < 1.5
     assert read_stream(run, "search")["readings"].sum() <= 700
     assert all(check.matches for check in verify(run))
+    assert f"added to the surface: {fit.surface_change:.2f} µm" in page(run, tmp_path)

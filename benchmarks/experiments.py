@@ -49,7 +49,8 @@ def seeds(store, *chosen):
                 )
                 for n in np.flatnonzero(shown["correction"] == "model")
             ]
-            free = bench.signals()[-3:] - np.median(bench.column("image")[-21:]) / 7
+            dark = np.median(read_stream(bench.db[-1], "primary", ["image"], [-1])["image"]) / 7
+            free = signal.iloc[-1] - dark
             deepest, found = signal.iloc[-1], bench.microscope.survey.interface
             rivals = [max(deepest["none"], deepest["feedback"])]
             for wrong in (
@@ -64,7 +65,7 @@ def seeds(store, *chosen):
                 helped,
                 (deepest["model"] / np.array(rivals)).round(1),
                 f"{min(shares):.3f}",
-                f"{free[2] / free[0]:.0f}",
+                f"{free['model'] / free['none']:.0f}",
                 flush=True,
             )
 

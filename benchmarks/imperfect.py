@@ -124,7 +124,7 @@ def share_on(folder, lab, depth=200):
 
 
 def other(folder, names):
-    for name in names or (*other_microscope.LABS, *map(str, range(12))):
+    for name in names or (*other_microscope.LABS, *map(str, range(12, 24))):
         lab = other_microscope.LABS.get(name) or other_microscope.random_lab(int(name))
         (folder / name).mkdir()
         try:

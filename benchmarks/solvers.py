@@ -3,18 +3,17 @@
     python benchmarks/solvers.py [--peer PYTHON_WITH_DIFFRACTIO] [--batch]
 
 Each contender runs in a process of its own. Memory is that whole process's peak. Speeds are ratios
-of CPU time, so a solver gains nothing from its second thread. The truths are the tests'.
+of CPU time, in which a second thread gains nothing, and of the clock. The truths are the tests'.
 """
 
 import argparse
 import os
 import pickle
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 
@@ -109,11 +108,11 @@ def contend(name, method, folder):
     else:
         work()
     times = []
-    while sum(times) < 2:
-        began = time.process_time()
+    while sum(cpu for cpu, _ in times) < 2:
+        began = np.array([time.process_time(), time.perf_counter()])
         wavefront = work()
-        times.append(time.process_time() - began)
-    Path(folder, "result").write_bytes(pickle.dumps((statistics.median(times), wavefront)))
+        times.append([time.process_time(), time.perf_counter()] - began)
+    Path(folder, "result").write_bytes(pickle.dumps((np.median(times, axis=0), wavefront)))
 
 
 def ours(name, method, folder):
@@ -132,16 +131,15 @@ def diffractio(python, method, folder):
     memory = peak_megabytes(python, script, method, folder, stdout=subprocess.DEVNULL)
     with np.load(folder / "peer_out.npz") as out:
         wavefront = paper.wavefront_from(out["field"], interface, target)
-        return "shallow", f"diffractio {method}", float(out["seconds"]), wavefront, memory
+        return "shallow", f"diffractio {method}", np.full(2, out["seconds"]), wavefront, memory
 
 
 def table(rows):
-    print(f"\n{'':30}{'seconds':>9}{'speed':>9}{'peak MB':>9}{'share':>8}")
+    print(f"\n{'':30}{'seconds':>9}{'speed':>9}{'by clock':>9}{'peak MB':>9}{'share':>8}")
     for name, method, seconds, wavefront, memory in rows:
-        speed, share = rows[0][2] / seconds, truths.share(wavefront, truth_of(name))
-        print(
-            f"{name:14}{method:16}{seconds:9.4f}{speed:8.0f}×{memory:9.0f}{share:8.3f}", flush=True
-        )
+        (speed, by_clock), share = rows[0][2] / seconds, truths.share(wavefront, truth_of(name))
+        times = f"{seconds[0]:9.4f}{speed:8.0f}×{by_clock:8.0f}×"
+        print(f"{name:14}{method:16}{times}{memory:9.0f}{share:8.3f}", flush=True)
 
 
 def batches():
@@ -150,10 +148,11 @@ def batches():
         model, (x, y, z), optics, _ = CASES[name]()
         targets = [(x + offset, y, z) for offset in np.linspace(-10, 10, count)]
         work = partial(compute_wavefronts, model, targets, optics)
-        for kind in (ThreadPoolExecutor, ProcessPoolExecutor):
-            with kind(2) as executor:
-                one, two = median_seconds(work), median_seconds(partial(work, executor=executor))
-            print(f"{name:8}{count / one:6.0f} a second, {one / two:.2f}× with {kind.__name__}(2)")
+        with ThreadPoolExecutor(2) as executor:  # by turns, since a machine's speed wanders
+            ways = work, partial(work, executor=executor)
+            times = np.array([[median_seconds(way, 0) for way in ways] for _ in range(3)])
+        one, gain = np.median(times[:, 0]), np.median(times[:, 0] / times[:, 1])
+        print(f"{name:8}{count / one:6.0f} a second in one thread, {gain:.2f}× that in two")
 
 
 def main(peer, folder):

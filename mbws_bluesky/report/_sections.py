@@ -57,8 +57,8 @@ def _side_by_side(run: "Header") -> bool:
 def _substack_pictures(run: "Header", channel: str | None) -> Iterator[Part]:
     parts = substacks(run).values()
     count = len({part["target"][0] for part in parts})
-    # A lone sub-stack, or a very thin one, shows more from above.
-    along = "z" if count < 2 or max(len(part["row"]) for part in parts) < 5 else "y"
+    # A lone sub-stack, or a thin one, shows more from above.
+    along = "z" if count < 2 or max(len(part["row"]) for part in parts) < 10 else "y"
     yield Picture(
         comparison_figure(run, along, channel),
         f"Each panel is one sub-stack, with x across and {'z' if along == 'y' else 'y'} down "

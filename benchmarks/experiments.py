@@ -102,7 +102,9 @@ def wide_field(store):
 
 def refine(store):
     for seed in range(3):
-        with surveyed(store, ["aberration"], seed=seed, aberration=ABERRATION) as bench:
+        with surveyed(
+            Path(store, str(seed)), ["aberration"], seed=seed, aberration=ABERRATION
+        ) as bench:
             bench.run(plans.compare, [325], **DEEP)
             none, hadamard, model = bench.signals()
             left = np.add(

@@ -72,17 +72,19 @@ def headline(*seeds):
     from mbws_bluesky.analysis import frame_signal
     from tests.bench import Bench
 
-    print("seed | search | model ÷ none, ÷ feedback | the same without the background")
+    print("seed | search | µs a pixel | model ÷ none, ÷ feedback | the same without the background")
     for seed in map(int, seeds or range(3)):
         with tempfile.TemporaryDirectory() as store, Bench(store, seed=seed) as bench:
             bench.run(plans.survey)
-            for name in (None, "auto"):
-                bench.run(plans.compare, [325], algorithm=name, gain=7, frames=21)
+            for name, dwell in ((None, 0.5), ("auto", 0.5), ("auto", 4)):
+                bench.run(
+                    plans.compare, [325], algorithm=name, probe_dwell=dwell, gain=7, frames=21
+                )
                 stacks = bench.column("image").reshape(3, 21, 256, 256)
                 signals = np.array([max(map(frame_signal, stack)) for stack in stacks])
                 free = signals - np.median(stacks.reshape(3, -1), axis=1)
                 gains = ((values[2] / values[:2]).round(1) for values in (signals, free))
-                print(seed, name or "hadamard", *gains, sep=" | ", flush=True)
+                print(seed, name or "hadamard", dwell, *gains, sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

@@ -40,7 +40,7 @@ for case in sys.argv[1:] or (*REHEARSALS, "window-imperfect"):
     simulation = {"sample": name, "specimen": "cells", "imperfect": bool(faults)}
     with Bench(folder / "store", calibrated=False, **simulation) as bench:
         began = time.process_time()
-        uids = bench.RE(rehearsal.plan(bench.microscope, fit_index=bool(faults)))
+        uids = bench.RE(rehearsal.plan(bench.microscope))
         write_report(bench.db[uids[-1]], folder / "report.html")
         print(f"{folder / 'report.html'}: {time.process_time() - began:.0f} s of CPU")
         print(f"  {stored_fit(bench.db[uids[1]]).summary}\n  truth: {bench.world.true_surface}")

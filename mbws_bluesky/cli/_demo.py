@@ -86,7 +86,7 @@ def demo(
             )
         microscope, md = session.microscope, {"sample": _NAMES[sample]} if rig is None else {}
         if rehearsal:
-            plan = rehearsal.plan(microscope, fit_index=imperfect)
+            plan = rehearsal.plan(microscope)
         elif paper:
             plan = paper_experiment(microscope, fit_index=imperfect)
         else:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from ..plans import Plan, before_and_after, calibrate, fit_model, survey
+from ..plans import Plan, before_and_after, calibrate, survey
 from ..protocols import MicroscopeLike
 
 
@@ -17,14 +17,9 @@ class Rehearsal:
     width: float = 46.0
     power: float | None = None
 
-    def plan(self, microscope: MicroscopeLike, *, fit_index: bool = False) -> Plan[None]:
+    def plan(self, microscope: MicroscopeLike) -> Plan[None]:
         yield from calibrate(microscope)
         yield from survey(microscope, **{"width": 320, "pixels": 320, **self.survey})  # type: ignore[arg-type]
-        if fit_index:
-            try:
-                yield from fit_model(microscope, self.depths[-1:], x=self.x)
-            except ValueError as refusal:  # then the index matters little
-                print(refusal)
         yield from before_and_after(
             microscope,
             self.depths,

@@ -44,9 +44,6 @@ for case in sys.argv[1:] or (*REHEARSALS, "window-imperfect"):
         write_report(bench.db[uids[-1]], folder / "report.html")
         print(f"{folder / 'report.html'}: {time.process_time() - began:.0f} s of CPU")
         print(f"  {stored_fit(bench.db[uids[1]]).summary}\n  truth: {bench.world.true_surface}")
-        print(
-            f"  {bench.microscope.survey.interface}, index {bench.microscope.optics.n_sample:.4f}"
-        )
         title = name + " on an imperfect microscope" * bool(faults)
         title += f": {rehearsal.depths[-1]:g} µm deep, {rehearsal.width:g} µm across"
         frames = np.array([event["data"]["image"] for event in bench.events()[-18:]])

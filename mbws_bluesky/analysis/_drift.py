@@ -7,6 +7,7 @@ import scipy  # its `optimize` loads on first use
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from ..errors import InputError
 from ..optics import Calibration, centred
 from ._interface import frame_indices
 from ._stack import Stack
@@ -156,7 +157,7 @@ class SurfaceMatcher:
         covered = ndimage.binary_erosion(self._covered, iterations=self._margin // 3)
         used = covered[inner] & ndimage.binary_erosion(~np.isnan(frames[0]))
         if used.mean() < 0.15:
-            raise ValueError(
+            raise InputError(
                 "Too little of the surveyed area lies under the objective to register it. Move "
                 "the stage back, or survey again."
             )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..optics import CURVATURE_TERMS, field_terms
 
 #: Fewer places than this leave a polynomial over the field unchecked.
@@ -65,7 +66,7 @@ def fit_scale(moves: NDArray, seen: NDArray) -> Fit:
     """The matrix that turns the stage's moves into those that were seen, both in µm."""
     fit = _robust_fit(moves, seen, slice(2), np.inf)
     if (unexplained := fit.residual / np.sqrt(np.mean(moves**2))) > WORST_STAGE:
-        raise ValueError(
+        raise InputError(
             f"The image does not follow the stage linearly: {unexplained:.0%} of the shifts is "
             "unexplained. Check for drift or backlash, and that the slide is held fast."
         )

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
+from ..errors import InputError
 from ..optics import REFERENCE_PIXELS, Calibration, require_positive
 from ._registration import measure_shift
 
@@ -17,21 +18,21 @@ def fit_matrix(name: str, causes: ArrayLike, frames: Sequence[NDArray]) -> tuple
     """Least-squares A in shift = A · cause, relative to the first frame, and the residuals."""
     causes = np.array(causes, float)
     if causes.shape != (len(frames), 2) or not np.isfinite(causes).all():
-        raise ValueError(f"Give one pair of numbers for each of the {len(frames)} {name} frames.")
+        raise InputError(f"Give one pair of numbers for each of the {len(frames)} {name} frames.")
     causes -= causes[0]
     if len(causes) < 3 or np.linalg.matrix_rank(causes, rtol=0.02) < 2:
-        raise ValueError(f"The {name} frames need a reference and moves in two directions.")
+        raise InputError(f"The {name} frames need a reference and moves in two directions.")
     shifts = np.array([measure_shift(frames[0], frame) for frame in frames[1:]])
     matrix = np.linalg.lstsq(causes[1:], shifts)[0].T
     if np.linalg.svd(causes[1:] @ matrix.T, compute_uv=False)[1] < 2:
-        raise ValueError(
+        raise InputError(
             f"The {name} moves the image by under two pixels in one direction. Check that it "
             "works, and use larger moves or a higher zoom."
         )
     residuals = shifts - causes[1:] @ matrix.T
     unexplained = np.linalg.norm(residuals) / np.linalg.norm(shifts)
     if unexplained > WORST_RESIDUAL:
-        raise ValueError(
+        raise InputError(
             f"The image does not follow the {name} linearly: {unexplained:.0%} of the shifts is "
             "unexplained. Check for drift or backlash, and that each frame has its right move."
         )
@@ -64,13 +65,13 @@ def fit_calibration(
 
     Raises
     ------
-    ValueError
+    InputError
         If the frames have no features, or their shifts do not follow the moves.
     """
     require_positive("zoom", zoom)
     shapes = {np.shape(frame) for frame in (*stage_frames, *gradient_frames)}
     if len(shapes) != 1 or len(set(min(shapes))) != 1:
-        raise ValueError(f"Calibration frames must be square and of one size, not {shapes}.")
+        raise InputError(f"Calibration frames must be square and of one size, not {shapes}.")
     M, stage_left = fit_matrix("stage", stage_positions, stage_frames)
     G, gradient_left = fit_matrix("SLM", gradients, gradient_frames)
     residual_m, residual_g = (
@@ -96,7 +97,7 @@ def _marker_position(plain: NDArray, marked: NDArray) -> NDArray:
     labels, count = ndimage.label(darkening > 0.5)
     areas = np.bincount(labels.ravel())[1:]
     if count == 0 or not 9 <= areas.max() <= lit.sum() / 4:
-        raise ValueError(
+        raise InputError(
             "A marker on the SLM did not show as a dark patch on the camera. Check that the camera "
             "images the SLM through an aperture that blocks its diffraction, and that the beam "
             "covers the SLM's middle."
@@ -120,11 +121,11 @@ def find_beam_center(
     """
     markers = np.array(markers, float)
     if markers.shape != (len(marked), 2) or np.linalg.matrix_rank(markers - markers[0]) < 2:
-        raise ValueError("Give one (column, row) per marked picture: three or more, not in line.")
+        raise InputError("Give one (column, row) per marked picture: three or more, not in line.")
     dark = np.percentile(plain, 1)
     beam, *others = (ndimage.gaussian_filter(p - dark, 1.0) for p in (plain, *marked))
     if beam.max() < 10 * np.median(np.abs(np.diff(np.asarray(plain, float)))) + 10:
-        raise ValueError("The camera sees no beam. Check the flip mirror and the exposure.")
+        raise InputError("The camera sees no beam. Check the flip mirror and the exposure.")
     seen = np.array([[*_marker_position(beam, picture), 1] for picture in others])
     to_slm = np.linalg.lstsq(seen, markers)[0]
 
@@ -136,6 +137,6 @@ def find_beam_center(
     uu, uv, vv, *linear, _ = np.linalg.lstsq(terms, np.log(beam[rows, columns]))[0]
     curvature = np.array([[2 * uu, uv], [uv, 2 * vv]])
     if not (np.linalg.eigvalsh(curvature) * np.var(u) < -0.01).all():
-        raise ValueError("The beam on the camera has no peak. Lower the exposure or the power.")
+        raise InputError("The beam on the camera has no peak. Lower the exposure or the power.")
     column, row = markers.mean(axis=0) - np.linalg.solve(curvature, linear)
     return float(column), float(row)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from ..errors import InputError
 from ..optics import Interface, centred
 from ._columns import Edges, Feature, find_edges
 from ._face import Face, find_face, is_patchy
@@ -70,7 +71,7 @@ def _refuse_defocus_cone(stack: Stack, top: Edges) -> None:
         return
     mirrored = (top.z + bottom)[both].std() < 0.3 * thickness[both].std()
     if mirrored and np.nanmedian(bend) > 0.25:
-        raise ValueError(
+        raise InputError(
             "No interface was found: the columns turn bright again below the dark, as a mirror "
             "image of what lies above. That is light spreading from a focus, not a dye. Survey "
             "with two-photon excitation or a pinhole, and check the channel."
@@ -125,12 +126,12 @@ def _top_face(stack: Stack, dye: Dye) -> Face:
     return Face(step.height, step.valid | agrees)
 
 
-def _refusal(stack: Stack, dye: Dye) -> ValueError:
+def _refusal(stack: Stack, dye: Dye) -> InputError:
     edges = _glance(stack, dye)
     found = np.isfinite(edges.z)
     missing = f"No interface was found between z = {stack.z[0]:g} and {stack.z[-1]:g} µm"
     if found.any() and edges.at_ceiling[found].mean() > 0.3:
-        return ValueError(
+        return InputError(
             f"{missing}: the stain saturates the detector, which moves its edge. Lower the power "
             "or the gain."
         )
@@ -139,17 +140,17 @@ def _refusal(stack: Stack, dye: Dye) -> ValueError:
             reverse = (
                 "If the frames run towards the objective, use --reverse-z (reverse_z); else set"
             )
-            return ValueError(
+            return InputError(
                 f"{missing} with {_SEEN[dye]}, but there is one with {_SEEN[other]}. "
                 f"{'Set' if 'sheet' in (dye, other) else reverse} dye to '{other}'."
             )
     if found.mean() > 0.25:
-        return ValueError(
+        return InputError(
             f"{missing}: the stain's edges do not line up on one. It may be too sparse, too dim "
             "or too coarsely sampled. Use more light and voxels of about 1 µm, and start the "
             "stack above the sample."
         )
-    return ValueError(
+    return InputError(
         f"{missing}: only {found.mean():.0%} of the columns have an edge. Centre the stack on the "
         "sample's surface, and check the dye, the channel and the shutter."
     )
@@ -157,18 +158,18 @@ def _refusal(stack: Stack, dye: Dye) -> ValueError:
 
 def check_dye(dye: str) -> None:
     if dye not in tuple(FEATURES):
-        raise ValueError(f"dye must be 'above', 'below' or 'sheet', not {dye!r}.")
+        raise InputError(f"dye must be 'above', 'below' or 'sheet', not {dye!r}.")
 
 
 def _check(stack: Stack, dye: Dye) -> None:
     check_dye(dye)
     if len(stack.z) < FEWEST_FRAMES or min(stack.data.shape[1:]) < 2:
-        raise ValueError(
+        raise InputError(
             f"A survey needs at least {FEWEST_FRAMES} frames of 2 × 2 pixels; "
             f"this stack has shape {stack.data.shape}."
         )
     if stack.data.dtype.kind == "f" and not all(np.isfinite(frame).all() for frame in stack.data):
-        raise ValueError("The stack holds NaN or infinity. Replace those with the background.")
+        raise InputError("The stack holds NaN or infinity. Replace those with the background.")
 
 
 def _without_blanks(stack: Stack) -> Stack:
@@ -229,7 +230,7 @@ def reconstruct_interface(stack: Stack, *, dye: Dye = "above") -> Interface:
 
     Raises
     ------
-    ValueError
+    InputError
         If the stack holds no interface that can be trusted.
     """
     _check(stack, dye)
@@ -247,7 +248,7 @@ def reconstruct_layer(stack: Stack, dye: Dye) -> tuple[Interface, Interface]:
     upper = _accepted(top, stack, dye)
     bottom = bottom._replace(valid=bottom.valid & top.valid & (bottom.height > top.height + 1))
     if bottom.valid.sum() < 0.25 * top.valid.sum():
-        raise ValueError(
+        raise InputError(
             f"The layer's top lies at z = {upper.mean_z:.1f} µm, but no lower face was found down "
             f"to z = {stack.z[-1]:g} µm. Survey a few frames past it, or use shape='surface'."
         )

@@ -7,6 +7,8 @@ import scipy  # its `optimize` loads on first use
 from numpy.typing import ArrayLike, NDArray
 from scipy import fft, ndimage
 
+from ..errors import InputError
+
 _MAX_PIXELS = 2**20  # more would add time, and no accuracy that matters
 _NO_FEATURES = (
     "The frames have too few features to tell the offset between rows. "
@@ -25,7 +27,7 @@ class RowShift(NamedTuple):
 def _as_frames(frames: ArrayLike) -> NDArray:
     data = np.asarray(frames)
     if data.ndim < 2 or data.size == 0 or data.dtype.kind not in "iuf":
-        raise ValueError(f"Frames are real numbers, [..., y, x], not {data.dtype} {data.shape}.")
+        raise InputError(f"Frames are real numbers, [..., y, x], not {data.dtype} {data.shape}.")
     return data.reshape(-1, *data.shape[-2:])
 
 
@@ -58,10 +60,10 @@ def fit_row_shift(frames: ArrayLike) -> RowShift:
     data = _as_frames(frames)
     height, width = data.shape[1:]
     if min(height, width) < 8:
-        raise ValueError(f"Frames of {height} × {width} pixels are too small; 8 × 8 is the least.")
+        raise InputError(f"Frames of {height} × {width} pixels are too small; 8 × 8 is the least.")
     data = np.nan_to_num(_richest(data).astype(float), posinf=0, neginf=0)
     if not np.ptp(data, axis=-1).any():
-        raise ValueError(_NO_FEATURES)
+        raise InputError(_NO_FEATURES)
     # Against the mean of both neighbours, a slanted feature does not look like a shift.
     odd, even = data[:, 1:-1:2], (data[:, :-2:2] + data[:, 2::2]) / 2
     k = 2 * np.pi * np.arange(1, (width + 1) // 2) / width
@@ -75,7 +77,7 @@ def fit_row_shift(frames: ArrayLike) -> RowShift:
     strength = abs(coherence) ** 2
     significant = strength > 9 / (count + 9)
     if (strength[significant] * count).sum() < 20:
-        raise ValueError(_NO_FEATURES)
+        raise InputError(_NO_FEATURES)
     # The maximum-likelihood weights for a delay, capped for noiseless frames.
     weight = significant * abs(coherence) / (1 - strength.clip(max=0.9))
     trials = np.arange(-width, width + 1) / 4
@@ -95,7 +97,7 @@ def fit_row_shift(frames: ArrayLike) -> RowShift:
     while not (low := imbalance(start - reach)) < 0 < (high := imbalance(start + reach)):
         reach *= 2
         if reach > width / 4:
-            raise ValueError(_NO_FEATURES)
+            raise InputError(_NO_FEATURES)
     shift = scipy.optimize.brentq(imbalance, start - reach, start + reach, xtol=2e-3)
 
     # Frames of a stack repeat their features, so only different rows are independent.
@@ -108,7 +110,7 @@ def fit_row_shift(frames: ArrayLike) -> RowShift:
         rows=float(max(shares.sum(), 0) ** 2 / (shares**2).sum()),
     )
     if fit.rows < 2.5 or fit.error > 0.4:
-        raise ValueError(_NO_FEATURES)
+        raise InputError(_NO_FEATURES)
     return fit
 
 
@@ -128,7 +130,7 @@ def measure_row_shift(frames: ArrayLike) -> float:
 
     Raises
     ------
-    ValueError
+    InputError
         If the frames have no features to tell it from.
     """
     return fit_row_shift(frames).shift
@@ -161,7 +163,7 @@ def remove_row_shift(frames: ArrayLike, shift: float) -> NDArray:
     """
     data = _as_frames(frames)
     if not abs(shift) < data.shape[-1]:
-        raise ValueError(f"shift must be less than the {data.shape[-1]} columns, not {shift}.")
+        raise InputError(f"shift must be less than the {data.shape[-1]} columns, not {shift}.")
     result = data.astype(np.result_type(data.dtype, np.float32))
     for frame in result:
         frame[0::2] = _sample_at(frame[0::2], -shift / 2)

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
+from ..errors import InputError
+
 # Two frames of noise correlate to a few hundredths; two of the same beads, to nearly one.
 LEAST_CORRELATION = 0.4
 
@@ -79,11 +81,11 @@ def measure_shift(reference: NDArray, moved: NDArray) -> NDArray:
 
     Raises
     ------
-    ValueError
+    InputError
         If the two frames share no features.
     """
     if np.shape(reference) != np.shape(moved) or min(np.shape(reference)) < 32:
-        raise ValueError(
+        raise InputError(
             "Frames to be compared must have one size, of at least 32 × 32, "
             f"not {np.shape(reference)} and {np.shape(moved)}."
         )
@@ -93,7 +95,7 @@ def measure_shift(reference: NDArray, moved: NDArray) -> NDArray:
     a, b = _overlap(a, b, whole)
     match = _match(a, b, window(a.shape))
     if not match >= LEAST_CORRELATION:
-        raise ValueError(
+        raise InputError(
             f"The frames share no features (correlation {match:.2f}, {LEAST_CORRELATION} needed). "
             "Use a slide with beads, in focus and bright enough, and shifts of under half a frame."
         )

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
+
 #: The levels whose phase is measured, and the places among them of those that each is paired with.
 RESPONSE_LEVELS = np.arange(0, 256, 15)
 _REFERENCES = (2, 5, 8, 12, 15)
@@ -61,7 +63,7 @@ def fit_response(pairs: NDArray, signals: NDArray) -> Response:
 
     low, high = np.percentile(signals, [5, 95])
     if not high > 1.5 * max(low, 0):
-        raise ValueError(
+        raise InputError(
             "The SLM hardly changes the beads' brightness. Check that it is on, that it shows "
             "the patterns, that the beam is on it, and the beam's polarisation."
         )
@@ -79,7 +81,7 @@ def fit_response(pairs: NDArray, signals: NDArray) -> Response:
     fitted = _signals(best.x, knots)
     phases = np.maximum.accumulate(np.append(0, best.x[_OTHERS:]))
     if (left := np.std(fitted - measured)) > WORST_MISFIT or phases[-1] < np.pi:
-        raise ValueError(
+        raise InputError(
             f"The SLM's response cannot be measured: the best fit spans {phases[-1] / np.pi:.1f}π "
             f"and leaves {left:.0%} of the signal unexplained. Check the SLM's settling time and "
             "its table for this wavelength, and that the laser is steady."

@@ -7,6 +7,8 @@ import numpy as np
 import scipy  # its `optimize` loads on first use
 from numpy.typing import NDArray
 
+from ..errors import InputError
+
 # Points further off than this (µm) count for less.
 _OUTLIER = 0.5
 
@@ -70,7 +72,7 @@ def fit_round(points: NDArray, *, tube: bool) -> Round:
     curvature = curvatures[1] if tube else curvatures.mean()
     reach = np.ptp(points[:, :2] @ directions[:, 1]) / 2
     if curvature * reach**2 / 2 < 1:
-        raise ValueError(
+        raise InputError(
             f"The face bulges towards the objective by less than 1 µm, so no "
             f"{'tube' if tube else 'sphere'} fits it. Survey a wider area, or use another shape."
         )

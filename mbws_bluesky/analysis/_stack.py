@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..optics import require_positive
 
 
@@ -38,13 +39,13 @@ class Stack:
     def __post_init__(self) -> None:
         data, z = np.asanyarray(self.data), np.array(self.z, dtype=float)
         if data.ndim != 3 or data.size == 0 or data.dtype.kind not in "iuf":
-            raise ValueError(
+            raise InputError(
                 f"A stack is a [z, y, x] array of real numbers, not {data.dtype} {data.shape}."
             )
         if z.shape != data.shape[:1] or not np.isfinite(z).all():
-            raise ValueError(f"z must hold one finite position for each of {len(data)} frames.")
+            raise InputError(f"z must hold one finite position for each of {len(data)} frames.")
         if len(np.unique(z)) < len(z):
-            raise ValueError("Two frames have the same z: average them into one first.")
+            raise InputError("Two frames have the same z: average them into one first.")
         require_positive("pitch", self.pitch)
         if (np.diff(z) < 0).any():
             order = np.argsort(z)
@@ -52,7 +53,7 @@ class Stack:
         given = self.frame_matrix
         matrix = np.eye(2) / self.pitch if given is None else np.array(given, dtype=float)
         if matrix.shape != (2, 2) or not abs(np.linalg.det(matrix)) > 0:
-            raise ValueError("frame_matrix must be an invertible 2 × 2 matrix, pixels per µm.")
+            raise InputError("frame_matrix must be an invertible 2 × 2 matrix, pixels per µm.")
         object.__setattr__(self, "data", data)
         object.__setattr__(self, "z", z)
         object.__setattr__(self, "pitch", float(self.pitch))

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from ..errors import InputError
 from ..optics import (
     Calibration,
     Interface,
@@ -75,20 +76,20 @@ class Preparation:
     def __post_init__(self) -> None:
         check_dye(self.dye)
         if self.shape not in get_args(Shape):
-            raise ValueError(f"shape must be one of {get_args(Shape)}, not {self.shape!r}.")
+            raise InputError(f"shape must be one of {get_args(Shape)}, not {self.shape!r}.")
         for name, least, most in (("wall", 0, 5000), ("n_wall", 0.99, 3)):
             value = getattr(self, name)
             if value is not None and not (isinstance(value, Real) and least < float(value) < most):
-                raise ValueError(f"{name} must lie between {least} and {most}, not {value!r}.")
+                raise InputError(f"{name} must lie between {least} and {most}, not {value!r}.")
         if self.wall and self.shape not in ("window", "tube", "sphere"):
-            raise ValueError(
+            raise InputError(
                 f"wall is the thickness of a window, or of a tube's or a sphere's wall, but shape "
                 f"is {self.shape!r}."
             )
         if self.shape == "layer" and not self.n_wall:
-            raise ValueError("Give the layer's refractive index as n_wall: bone has about 1.55.")
+            raise InputError("Give the layer's refractive index as n_wall: bone has about 1.55.")
         if self.n_wall and not self.wall and self.shape not in ("window", "layer"):
-            raise ValueError(
+            raise InputError(
                 "n_wall is the index of a window, a layer or a wall. Give the shape, and for a "
                 "tube or a sphere the wall's thickness."
             )
@@ -122,7 +123,7 @@ class Preparation:
                 "Check the shape, or use shape='surface' for the map itself."
             )
             if fit.residual > NO_FIT:
-                raise ValueError(poor)
+                raise InputError(poor)
             warnings.warn(poor, stacklevel=3)
         return replace(fit, summary=f"{words}; residual {fit.residual:.2f} µm rms.")
 
@@ -140,7 +141,7 @@ def _points(face: Interface, steepest: float) -> NDArray:
     stride = math.ceil(math.sqrt(max(usable.sum(), 1) / _MOST_POINTS))
     points = _grid(face, stride)[usable[::stride, ::stride]]
     if len(points) < 20:
-        raise ValueError("Too little of the face was measured to fit a shape. Survey more of it.")
+        raise InputError("Too little of the face was measured to fit a shape. Survey more of it.")
     return points
 
 
@@ -182,7 +183,7 @@ def _curved(
             break
     outer = face.radius + through
     if wall >= outer:
-        raise ValueError(f"The wall, {wall:g} µm, is thicker than the radius, {outer:.1f} µm.")
+        raise InputError(f"The wall, {wall:g} µm, is thicker than the radius, {outer:.1f} µm.")
     radii, indices = ([outer, outer - wall], [index]) if wall else ([outer], [])
     axis = face.axis.tolist() if shape == "tube" else None
     model = Shells(face.center.tolist(), radii, indices, axis)
@@ -252,7 +253,7 @@ def fit_survey(
 
     Raises
     ------
-    ValueError
+    InputError
         If the stack holds no face, or one that is far from this shape.
     """
     return Preparation(dye, shape, wall, n_wall).fit(stack, optics, calibration)

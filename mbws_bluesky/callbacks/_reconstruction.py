@@ -7,6 +7,7 @@ from event_model import DocumentRouter, Event, EventDescriptor, RunStart, RunSto
 from numpy.typing import NDArray
 
 from ..analysis import Stack, SurveyFit, pitch_of
+from ..errors import InputError
 from ..optics import Model
 from ..runs import Description, describe_start
 
@@ -29,7 +30,7 @@ class InterfaceReconstructor(DocumentRouter):
         super().__init__()
         self.future: Future[Model] = Future()
         self.fit: SurveyFit | None = None
-        self.future.set_exception(ValueError("This callback has not been given a survey yet."))
+        self.future.set_exception(InputError("This callback has not been given a survey yet."))
         self._uid, self._run = "", Description()
         self._primary: set[str] = set()
         self._frames: dict[int, tuple[float, NDArray]] | None = None
@@ -61,7 +62,7 @@ class InterfaceReconstructor(DocumentRouter):
         """Fail `future` if frames are missing."""
         if self._frames is not None and self._uid in (doc["run_start"], ""):
             progress = f"{len(self._frames)} of {self._run.num_points} frames"
-            self.future.set_exception(ValueError(f"The survey ended after {progress}."))
+            self.future.set_exception(InputError(f"The survey ended after {progress}."))
             self._frames = None
 
     def _fit(

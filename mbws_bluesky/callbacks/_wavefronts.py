@@ -5,6 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from event_model import DocumentRouter, Event, RunStart, RunStop
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..optics import Model, Point, Wavefront, slm_pattern, solve
 from ..runs import Description, describe_start
 from ._reconstruction import InterfaceReconstructor
@@ -46,7 +47,7 @@ class WavefrontComputer(DocumentRouter):
 
     def _compute(self, model: "Model | Future[Model]", run: Description, index: int) -> Result:
         if not (run.targets and run.optics and run.calibration):
-            raise ValueError("The run that this callback follows has no calibration.")
+            raise InputError("The run that this callback follows has no calibration.")
         sample: Model = model.result() if isinstance(model, Future) else model
         # The plan has checked the target, and has warned of it once.
         wavefront = solve(sample.shifted(*run.shift), run.targets[index], run.optics, run.method)

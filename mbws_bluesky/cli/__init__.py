@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from .. import __version__
+from ..errors import InputError
 from . import _demo, _files, _instruments, _runs, _sharing
 
 __all__ = ["main"]
@@ -58,7 +59,7 @@ def _explanation(error: Exception) -> str | None:
     """One message for what a user can mend; None for what is a fault in this package."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.strerror}: {error.filename}"
-    if not isinstance(error, ValueError | OSError | ImportError | MemoryError):
+    if not isinstance(error, InputError | OSError | ImportError | MemoryError):
         from bluesky.utils import RunEngineInterrupted
 
         from ..drivers import InstrumentError

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ..errors import InputError
 from ._options import Seed, say
 
 if TYPE_CHECKING:
@@ -56,12 +57,12 @@ def demo(
 ) -> None:
     """Run the paper's experiment: calibrate, survey, compare."""
     if sample != Sample.paper and (paper or rig):
-        raise ValueError(
+        raise InputError(
             f"--sample {sample} is a rehearsal on the built-in simulated microscope, and takes no "
             f"--paper or --rig. For your own rig, start from the script plans/{sample}.py."
         )
     if imperfect and rig:
-        raise ValueError(
+        raise InputError(
             "--imperfect is for the built-in simulated microscope. A simulated rig of your own "
             "takes `imperfect = true` in its [simulation] table."
         )
@@ -80,7 +81,7 @@ def demo(
     described = read_rig(rig, instruments=None, **simulation)
     with Session(out / "store", without_camera(described) if imperfect else described) as session:
         if seed is not None and session.microscope.provenance()["seed"] != seed:
-            raise ValueError(
+            raise InputError(
                 "--seed applies to a microscope that is simulated in this process. For a simulated "
                 "IOC, start it with `mbws ioc --seed`."
             )

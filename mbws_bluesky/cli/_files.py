@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ..errors import InputError
 from ._options import DEFAULT_STORE, Method, Store, option, say
 from ._stacks import (
     Axes,
@@ -100,13 +101,13 @@ def correct(
 ) -> None:
     """Compute wavefronts from your own survey stack."""
     if target is None and targets is None:
-        raise ValueError("Say where to focus, with --target X Y Z or --targets FILE.csv.")
+        raise InputError("Say where to focus, with --target X Y Z or --targets FILE.csv.")
     if sys.argv.count("--target") > 1:  # the parser would silently keep the last
-        raise ValueError("--target takes one target. For several, use --targets FILE.csv.")
+        raise InputError("--target takes one target. For several, use --targets FILE.csv.")
     if calibration is None and (lut or flatness):
-        raise ValueError("--lut and --flatness apply to SLM images, which need --calibration.")
+        raise InputError("--lut and --flatness apply to SLM images, which need --calibration.")
     if out.exists() and any(out.iterdir()):
-        raise ValueError(f"{out} already holds files. Give another folder with --out.")
+        raise InputError(f"{out} already holds files. Give another folder with --out.")
     from .. import files
     from ..analysis import Preparation
     from ..offline import Panel, aim_at, write_correction
@@ -171,7 +172,7 @@ def import_(
 ) -> None:
     """Store your own stack as a run, and print its uid."""
     if not survey and (shape != Shape.surface or wall or n_wall):
-        raise ValueError("--shape, --wall and --n-wall describe a survey. Leave out --no-survey.")
+        raise InputError("--shape, --wall and --n-wall describe a survey. Leave out --no-survey.")
     from .. import files
     from ..analysis import Preparation
     from ..offline import import_stack
@@ -198,7 +199,7 @@ def import_(
                 calibration=geometry,
                 md={"source": stack.name},
             )
-        except ValueError as error:
+        except InputError as error:
             error.add_note("For a stack that is not a survey, add --no-survey.")
             raise
     print(uid)
@@ -235,12 +236,12 @@ def fit_calibration(
 ) -> None:
     """Fit a calibration to bead frames that you recorded."""
     if out.exists():
-        raise ValueError(f"{out} exists. Give another name with --out.")
+        raise InputError(f"{out} exists. Give another name with --out.")
     from .. import analysis, files
 
     if center is None:
         if beam is None or markers is None:
-            raise ValueError("Give the beam's centre with --center, or with --beam and --markers.")
+            raise InputError("Give the beam's centre with --center, or with --beam and --markers.")
         plain = files.read_frames(beam).mean(axis=0)
         center = analysis.find_beam_center(plain, *_series(markers, ["column", "row"], 0))
     result = analysis.fit_calibration(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ..errors import InputError
 from ._options import DEFAULT_STORE, Store, say
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ def _find(store: str, key: str) -> "Header":
 def _condition(text: str) -> tuple[str, object]:
     key, equals, value = text.partition("=")
     if not (key and equals):
-        raise ValueError(f"--where takes KEY=VALUE, such as seed=3, not {text!r}.")
+        raise InputError(f"--where takes KEY=VALUE, such as seed=3, not {text!r}.")
     try:
         return key, json.loads(value.lower() if value in ("True", "False") else value)
     except ValueError:
@@ -40,7 +41,7 @@ def _seconds(option: str, date: str) -> float:
     try:
         return datetime.fromisoformat(date).timestamp()
     except ValueError:
-        raise ValueError(
+        raise InputError(
             f"{option} takes a date such as 2026-03-01 or '2026-03-01 14:30', not {date!r}."
         ) from None
 
@@ -66,7 +67,7 @@ def runs(
     from ..store import STATUSES, open_runs, summaries, text_table
 
     if status not in (None, *STATUSES):
-        raise ValueError(f"--status is one of {', '.join(STATUSES)}, not {status!r}.")
+        raise InputError(f"--status is one of {', '.join(STATUSES)}, not {status!r}.")
     conditions = dict(map(_condition, where or ())) | ({"plan_name": plan} if plan else {})
     first = _seconds("--since", since) if since else -float("inf")
     last = _seconds("--until", until) if until else float("inf")
@@ -138,9 +139,9 @@ def verify(
         verdict = "matches" if check.matches else "DIFFERS"
         print(printable(f"{verdict:9}{check.what}: {check.detail}", 1000))
     if any(check.what.startswith("the file") for check in checks):
-        raise ValueError("A damaged or interrupted run is not reproduced; see above what it lacks.")
+        raise InputError("A damaged or interrupted run is not reproduced; see above what it lacks.")
     if wrong := sum(not check.matches for check in checks):
-        raise ValueError(
+        raise InputError(
             f"{wrong} of {len(checks)} results differ from what the stored inputs give. The run "
             f"was made with version {describe(header).version}."
         )

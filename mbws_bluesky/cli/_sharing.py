@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from ..errors import InputError
 from ._options import DEFAULT_STORE, Store, say
 
 # Not TILED_API_KEY, which may be a facility's key, and is not for colleagues to learn.
@@ -24,7 +25,7 @@ def serve(
     from .. import store as stores
 
     if not host.strip():  # as from an unset variable; to the system it would mean every address
-        raise ValueError("--host needs an address, such as 127.0.0.1.")
+        raise InputError("--host needs an address, such as 127.0.0.1.")
     key = os.environ.get(_KEY) or secrets.token_hex(32)
 
     def ready(port: int) -> None:

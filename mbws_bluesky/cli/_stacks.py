@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from ..errors import InputError
 from ._options import option, say
 
 if TYPE_CHECKING:
@@ -54,7 +55,7 @@ def read_oriented(
     field = None
     if zoom is not None:
         if calibration is None or pitch is not None:
-            raise ValueError(
+            raise InputError(
                 "--zoom takes the scale from --calibration: give that, and no --pitch."
             )
         require_positive("--zoom", zoom)

@@ -9,6 +9,7 @@ from bluesky.protocols import Readable, Reading, SyncOrAsync
 from event_model import DataKey
 
 from ..drivers import Driver, Rig, kind_of
+from ..errors import InputError
 from ._front import Instrument, naming
 from ._instruments import Axis, Camera, Laser, Pmt, Scanner, Selector, Slm, Stage, suffixes
 from ._reach import Reach, merged, own_entry
@@ -101,7 +102,7 @@ class Connection:
             try:
                 operator.attrgetter(need)(self.device)
             except AttributeError:
-                raise ValueError(
+                raise InputError(
                     f"{self._what} has no {need!r}. Derive it from a base class in "
                     f"mbws_bluesky.drivers, or make it a device with: {' '.join(self._needs)}."
                 ) from None
@@ -121,7 +122,7 @@ class Connection:
     def _check_units(self, axis: Readable) -> None:
         units = own_entry(axis, self._reach.call(axis, axis.describe)).get("units")
         if units in _OTHER_LENGTHS:
-            raise ValueError(
+            raise InputError(
                 f"{axis.name} counts in {units}, and plans move it in µm. Give a positioner that "
                 "converts, such as a pseudo-positioner or a derived signal."
             )

@@ -13,6 +13,7 @@ from ophyd import Device, DeviceStatus, Signal
 from ophyd.utils import InvalidState, ReadOnlyError, StatusTimeoutError
 
 from ..drivers import Driver, InstrumentError, Limits, OverloadError, check_limits
+from ..errors import InputError
 from ..store import data_key
 
 T = TypeVar("T")
@@ -29,7 +30,7 @@ def naming(name: str) -> Iterator[None]:
     except OverloadError:
         raise
     except (InstrumentError, ValueError) as error:
-        kind = ValueError if isinstance(error, ValueError) else InstrumentError
+        kind = InputError if isinstance(error, ValueError) else InstrumentError
         raise kind(f"{name}: {error}") from error
 
 
@@ -137,7 +138,7 @@ class Instrument(Device, Generic[D]):
 def check_flag(name: str, value: object) -> None:
     """Any text is true to Python, so "closed" would open a shutter."""
     if isinstance(value, str) or value not in (False, True):
-        raise ValueError(f"{name} takes True or False, not {value!r}.")
+        raise InputError(f"{name} takes True or False, not {value!r}.")
 
 
 class Value(Signal, Generic[T]):
@@ -173,7 +174,7 @@ class Setting(Value[float]):
         if kind is bool:
             check_flag(self.name, value)
         if kind is int and value != int(value):
-            raise ValueError(f"{self.name} must be a whole number, not {value!r}.")
+            raise InputError(f"{self.name} must be a whole number, not {value!r}.")
         super().put(kind(value))
         status = DeviceStatus(self)
         status.set_finished()

@@ -24,6 +24,7 @@ from ..drivers import (
     SlmDriver,
     StageDriver,
 )
+from ..errors import InputError
 from ._front import Instrument, Job, Live, Setting, T, Value, check_flag, no_answer
 
 Imaging = TypeVar("Imaging", ScannerDriver, CameraDriver)
@@ -119,7 +120,7 @@ class Stage(Instrument[StageDriver]):
 class _Parked(Live[bool]):
     def check_value(self, value: bool) -> None:
         if not value:
-            raise ValueError(f"{self.name} can only be set to True: a frame unparks the galvos.")
+            raise InputError(f"{self.name} can only be set to True: a frame unparks the galvos.")
 
     def _write(self, value: bool) -> None:
         self.parent.driver.park()

@@ -14,6 +14,7 @@ from ophyd.device import Staged
 
 from .. import protocols as like
 from ..drivers import InstrumentError, Rig
+from ..errors import InputError
 from ..optics import Calibration, Optics
 from ..runs import find_calibration
 from ..store import data_key
@@ -231,7 +232,7 @@ class Microscope(Device):
         channel = getattr(probes, "channel", next(iter(self.channels)))
         measure = getattr(probes, "measure", np.mean)
         if channel not in self.channels:
-            raise ValueError(
+            raise InputError(
                 f"The rig has no channel {channel!r}, only {', '.join(self.channels)}."
             )
 

@@ -14,6 +14,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
+
 Limits = tuple[float, float]
 
 
@@ -27,7 +29,7 @@ class OverloadError(InstrumentError):
 
 def check_limits(name: str, value: float, limits: Limits, unit: str = "") -> None:
     if not limits[0] <= value <= limits[1]:
-        raise ValueError(
+        raise InputError(
             f"{name} {value:g} is outside its limits, {limits[0]:g} to {limits[1]:g} {unit}".strip()
             + "."
         )
@@ -171,10 +173,10 @@ class ScannerDriver(Driver):
         check_limits("dwell", scan.dwell, self.dwell_limits, "µs")
         check_limits("lag", scan.lag, self.lag_limits, "µs")
         if scan.pixels != int(scan.pixels):
-            raise ValueError(f"pixels must be a whole number, not {scan.pixels:g}.")
+            raise InputError(f"pixels must be a whole number, not {scan.pixels:g}.")
         for offset in (scan.offset_x, scan.offset_y):
             if not abs(offset) + 0.5 / scan.zoom <= 0.5 + 1e-9:
-                raise ValueError(
+                raise InputError(
                     f"A frame at zoom {scan.zoom:g} and offset {offset:g} leaves the galvos' "
                     "field: zoom in, or come closer to the centre."
                 )
@@ -275,7 +277,7 @@ class SlmDriver(Driver):
         """Raise ValueError unless ``pattern`` fits the panel."""
         pattern = np.asarray(pattern)
         if pattern.shape != self.shape or pattern.dtype != np.uint8:
-            raise ValueError(
+            raise InputError(
                 f"An SLM pattern must be uint8 of shape {self.shape}, "
                 f"not {pattern.dtype} of shape {pattern.shape}."
             )
@@ -340,7 +342,7 @@ class SelectorDriver(Driver):
     def check(self, state: str) -> None:
         """Raise ValueError unless ``state`` is one of the choices."""
         if state not in self.choices:
-            raise ValueError(f"{state!r} is not one of {', '.join(self.choices)}.")
+            raise InputError(f"{state!r} is not one of {', '.join(self.choices)}.")
 
     def select(self, state: str) -> None:
         """Change to ``state``."""

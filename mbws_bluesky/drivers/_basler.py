@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ._base import CameraDriver, InstrumentError
 from ._extras import import_extra, positive, translated
 
@@ -61,7 +62,7 @@ class BaslerCamera(CameraDriver):
         if serial is None and len(found) == 1:
             (serial,) = found
         if serial not in found:
-            raise ValueError(f"serial must be one of {sorted(found)}, not {serial!r}.")
+            raise InputError(f"serial must be one of {sorted(found)}, not {serial!r}.")
         return layer.CreateDevice(found[serial])
 
     def _configure(self, pixel_format: str) -> None:
@@ -69,7 +70,7 @@ class BaslerCamera(CameraDriver):
             camera.Open()
             formats = camera.PixelFormat.Symbolics
             if pixel_format not in formats:
-                raise ValueError(f"pixel_format must be one of this camera's, {list(formats)}.")
+                raise InputError(f"pixel_format must be one of this camera's, {list(formats)}.")
             camera.PixelFormat.Value = pixel_format
             self.shape = (camera.Height.Value, camera.Width.Value)
             for name in ("ExposureAuto", "GainAuto"):

@@ -15,6 +15,7 @@ import caproto as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..errors import InputError
 from ._base import InstrumentError, Limits
 from ._epics_network import Address, keep_alive, parse_address
 from ._epics_pvs import IDENTITY, Pv, rebuild_error
@@ -158,7 +159,7 @@ class Link:
         on_return: Callable[[], None] = lambda: None,
     ) -> None:
         if not 0 < patience < np.inf:
-            raise ValueError(f"reply_timeout must be a positive number of seconds, not {patience}.")
+            raise InputError(f"reply_timeout must be a positive number of seconds, not {patience}.")
         self._prefix, self._patience, self._on_return = prefix, patience, on_return
         self._address = None if address is None else parse_address(address)
         self._idle: list[_Circuit] = []

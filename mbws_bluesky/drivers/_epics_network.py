@@ -3,6 +3,8 @@
 import os
 import socket
 
+from ..errors import InputError
+
 Address = tuple[str, int]
 LOOPBACK = "127.0.0.1"
 
@@ -11,7 +13,7 @@ def server_port() -> int:
     """EPICS_CA_SERVER_PORT, or 5064."""
     text = os.environ.get("EPICS_CA_SERVER_PORT", "").strip() or "5064"
     if not _is_port(text):
-        raise ValueError(f"EPICS_CA_SERVER_PORT must be a port's number, not {text!r}.")
+        raise InputError(f"EPICS_CA_SERVER_PORT must be a port's number, not {text!r}.")
     return int(text)
 
 
@@ -22,7 +24,7 @@ def _is_port(text: str) -> bool:
 def parse_address(text: str) -> Address:
     host, colon, port = text.strip().partition(":")
     if not host or (colon and not _is_port(port)):
-        raise ValueError(f'An EPICS address is "host" or "host:port", not {text!r}.')
+        raise InputError(f'An EPICS address is "host" or "host:port", not {text!r}.')
     return host, int(port) if colon else server_port()
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import zstandard
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ._base import InstrumentError, OverloadError, Scan
 
 
@@ -110,10 +111,10 @@ def pack_scan(scan: Scan) -> list[float]:
 
 def unpack_scan(values: NDArray) -> Scan:
     if len(values) != len(SCAN_SETTINGS):
-        raise ValueError(f"A scan is {', '.join(SCAN_SETTINGS)}, not {len(values)} numbers.")
+        raise InputError(f"A scan is {', '.join(SCAN_SETTINGS)}, not {len(values)} numbers.")
     scan = Scan(**dict(zip(SCAN_SETTINGS, values.tolist(), strict=True)))
     if not float(scan.pixels).is_integer():
-        raise ValueError(f"pixels must be a whole number, not {scan.pixels:g}.")
+        raise InputError(f"pixels must be a whole number, not {scan.pixels:g}.")
     return dataclasses.replace(
         scan, pixels=int(scan.pixels), bidirectional=bool(scan.bidirectional)
     )
@@ -150,7 +151,7 @@ def unpack_pattern(packed: NDArray[np.uint8], shape: tuple[int, int]) -> NDArray
             raw = np.frombuffer(zstandard.decompress(packed.data, max_output_size=most), np.uint8)
     is_new = raw[:rows] != 0
     if not is_new[:1].any() or raw.size != rows + is_new.sum() * columns:
-        raise ValueError(f"This is not a packed SLM pattern of {rows} rows and {columns} columns.")
+        raise InputError(f"This is not a packed SLM pattern of {rows} rows and {columns} columns.")
     return raw[rows:].reshape(-1, columns).take(is_new.cumsum() - 1, axis=0)
 
 
@@ -170,5 +171,5 @@ def rebuild_error(text: str) -> Exception:
     name, _, message = text.partition(": ")
     for kind in _ERRORS:
         if name == kind.__name__:
-            return kind(message)
+            return InputError(message) if kind is ValueError else kind(message)
     return InstrumentError(text)

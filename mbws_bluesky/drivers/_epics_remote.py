@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from . import _epics_pvs as pvs
 from ._base import Driver, InstrumentError
 from ._epics_link import Link, MissingPvError
@@ -118,7 +119,7 @@ class Channelled(Remote):
             return pv.of(None if channel == first else channel)
         if channel == self._channels[0] == _UNNAMED and first not in self._channels:
             return pv
-        raise ValueError(
+        raise InputError(
             f"This rig's detector channels are {', '.join(self._channels)}, but the IOC's are "
             f"{', '.join(self._served)}. Give them the same names in both rig files."
         )

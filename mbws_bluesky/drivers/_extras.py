@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
+from ..errors import InputError
 from ._base import InstrumentError, Limits
 
 
@@ -35,18 +36,18 @@ def translated(source: str, *failures: type[Exception]) -> Iterator[None]:
 def positive(**keys: float) -> None:
     for key, value in keys.items():
         if not 0 < value < math.inf:
-            raise ValueError(f"{key} must be a positive number, not {value!r}.")
+            raise InputError(f"{key} must be a positive number, not {value!r}.")
 
 
 def between(low: float, high: float, **keys: float) -> None:
     for key, value in keys.items():
         if not low <= value <= high:
-            raise ValueError(f"{key} must be between {low:g} and {high:g}, not {value!r}.")
+            raise InputError(f"{key} must be between {low:g} and {high:g}, not {value!r}.")
 
 
 def exactly_one(**keys: object) -> None:
     if sum(value is not None for value in keys.values()) != 1:
-        raise ValueError(f"Give exactly one of these keys: {', '.join(keys)}.")
+        raise InputError(f"Give exactly one of these keys: {', '.join(keys)}.")
 
 
 def narrowed(key: str, wanted: Limits | None, possible: Limits) -> Limits:
@@ -54,7 +55,7 @@ def narrowed(key: str, wanted: Limits | None, possible: Limits) -> Limits:
     if wanted is None:
         return possible
     if not possible[0] <= wanted[0] < wanted[1] <= possible[1]:
-        raise ValueError(
+        raise InputError(
             f"{key} must be [low, high] within {possible[0]:g} to {possible[1]:g}, "
             f"not {list(wanted)}."
         )
@@ -66,7 +67,7 @@ def refuse_shared(wiring: Iterable[tuple[str, str]]) -> None:
     users: dict[str, str] = {}
     for key, connector in wiring:
         if connector in users:
-            raise ValueError(
+            raise InputError(
                 f"{users[connector]} and {key} are both {connector}. Each needs one of its own."
             )
         users[connector] = key

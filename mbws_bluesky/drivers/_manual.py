@@ -1,5 +1,6 @@
 """Parts that a person moves. The driver only remembers what the person last confirmed."""
 
+from ..errors import InputError
 from ._base import (
     HOLDER_CHOICES,
     MIRROR_CHOICES,
@@ -59,5 +60,5 @@ class ManualStage(_Manual, StageDriver):
 
     def __init__(self, *, limits: Limits = (-25000.0, 25000.0)) -> None:
         if not limits[0] <= 0 <= limits[1]:
-            raise ValueError("limits must be [low, high] about 0, which is where the stage starts.")
+            raise InputError("limits must be [low, high] about 0, which is where the stage starts.")
         self.x, self.y = _ManualAxis(limits), _ManualAxis(limits)

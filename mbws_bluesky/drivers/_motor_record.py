@@ -14,6 +14,7 @@ import ophyd
 from ophyd import Component, Device, DeviceStatus, EpicsMotor, EpicsSignalRO
 from ophyd.utils import DisconnectedError
 
+from ..errors import InputError
 from ._base import InstrumentError, Limits, check_limits
 from ._epics_network import LOOPBACK, parse_address
 
@@ -93,7 +94,7 @@ class MotorRecord(EpicsMotor):
         parent: Device | None = None,
     ) -> None:
         if not (0 < tolerance < math.inf and 0 < timeout < math.inf):
-            raise ValueError(f"{name}: tolerance (µm) and timeout (s) must be positive numbers.")
+            raise InputError(f"{name}: tolerance (µm) and timeout (s) must be positive numbers.")
         _search_at(address)
         self.tolerance = tolerance
         self._superseded = threading.Event()
@@ -140,7 +141,7 @@ class MotorRecord(EpicsMotor):
 
     def check_value(self, pos: float) -> None:
         if not math.isfinite(pos):
-            raise ValueError(f"{self.name}: position must be a finite number, not {pos}.")
+            raise InputError(f"{self.name}: position must be a finite number, not {pos}.")
         check_limits(f"{self.name}: position", pos, self.limits, "µm")
 
     def move(
@@ -264,7 +265,7 @@ class MotorRecord(EpicsMotor):
         """µm per unit of the record."""
         unit = self.motor_egu.get().strip()
         if unit not in _MICROMETRES:
-            raise ValueError(
+            raise InputError(
                 f"{self.name}: {self.prefix}.EGU is {unit!r}. Set it to mm, um or nm, whichever "
                 "the record works in."
             )

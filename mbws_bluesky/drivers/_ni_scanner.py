@@ -7,6 +7,7 @@ from typing import ClassVar, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ._base import Scan, ScannerDriver
 from ._extras import between, positive
 from ._ni_card import ACCURACY, CARD_VOLTS, Card, Input, Terminals, reserved
@@ -23,7 +24,7 @@ Volts = tuple[float, float]
 def _in_order(key: str, table: dict[str, T], names: Sequence[str]) -> list[T]:
     """A key's values in the order of the rig's detector channels."""
     if sorted(table) != sorted(names):
-        raise ValueError(f"{key} names {list(table)}, but the rig's channels are {list(names)}.")
+        raise InputError(f"{key} names {list(table)}, but the rig's channels are {list(names)}.")
     return [table[name] for name in names]
 
 
@@ -67,11 +68,11 @@ class NiScanner(Wired, ScannerDriver):
             else [signal_volts] * len(signals)
         )
         if not signals or len(signals) != len(self._spans):
-            raise ValueError(f"signal_channel needs an input for each of {list(rig_channels)}.")
+            raise InputError(f"signal_channel needs an input for each of {list(rig_channels)}.")
         for span in self._spans:
             check_span("signal_volts", span)
         if not all(0 < abs(width) < 2 * max_volts for width in field_volts):
-            raise ValueError(
+            raise InputError(
                 f"field_volts must be two widths, not zero and below twice max_volts, "
                 f"not {list(field_volts)}."
             )
@@ -106,7 +107,7 @@ class NiScanner(Wired, ScannerDriver):
         rate = min(_DEFAULT_RATE, fastest) if wanted is None else wanted
         between(1e3, 1e8, sample_rate=rate)
         if rate > fastest:
-            raise ValueError(
+            raise InputError(
                 f"sample_rate is {rate:,.0f} Hz, but with {len(self._inputs)} input(s) this card "
                 f"takes at most {fastest:,.0f}. Lower it, or leave it out."
             )

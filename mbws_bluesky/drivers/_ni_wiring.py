@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import ClassVar, Literal
 
+from ..errors import InputError
 from ._base import Driver
 from ._extras import refuse_shared
 from ._ni_card import CARD_VOLTS
@@ -21,7 +22,7 @@ def _canonical(kind: Kind, key: str, name: str) -> str:
     """One spelling for each channel. Ranges and aliases, which could hide a clash, are refused."""
     pattern, example = _CHANNELS[kind]
     if not re.fullmatch(rf"[\w-]+/{pattern}", name, re.IGNORECASE | re.ASCII):
-        raise ValueError(f'{key} must name one channel, like "{example}", not {name!r}.')
+        raise InputError(f'{key} must name one channel, like "{example}", not {name!r}.')
     device, _, channel = name.lower().partition("/")
     return device + "/" + re.sub(r"\d+", lambda number: str(int(number[0])), channel)
 
@@ -47,6 +48,6 @@ class Wired(Driver):
 
 def check_span(key: str, volts: tuple[float, float]) -> None:
     if not all(abs(end) <= CARD_VOLTS for end in volts) or volts[0] == volts[1]:
-        raise ValueError(
+        raise InputError(
             f"{key} must be two different voltages within ±{CARD_VOLTS:g} V, not {list(volts)}."
         )

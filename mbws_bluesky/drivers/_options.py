@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pydantic
 
+from ..errors import InputError
+
 T = typing.TypeVar("T")
 Table = dict[str, object]
 #: Arguments that come from the rig, and are no keys of a table.
@@ -18,7 +20,7 @@ def table_of(document: Table, key: str, section: str = "") -> Table:
     table = document.get(key, {})
     if not isinstance(table, dict):
         section = section or key
-        raise ValueError(f"{section} must be a table: write [{section}] on a line of its own.")
+        raise InputError(f"{section} must be a table: write [{section}] on a line of its own.")
     return dict(table)
 
 
@@ -36,7 +38,7 @@ def refuse_unknown(table: Iterable[str], known: Iterable[str], where: str) -> No
         if key not in known:
             close = difflib.get_close_matches(key, known, 1)
             hint = f"Did you mean {close[0]!r}? " if close else ""
-            raise ValueError(
+            raise InputError(
                 f"{where}unknown key {key!r}. {hint}Expected: {', '.join(known) or 'none'}."
             )
 
@@ -60,7 +62,7 @@ def checked_options(kind: type, table: Table, section: str, folder: Path) -> Tab
         refuse_unknown(table, named, f"[{section}] has an ")
     for key, parameter in named.items():
         if parameter.default is parameter.empty and key not in table:
-            raise ValueError(f"[{section}] needs the key {key!r}.")
+            raise InputError(f"[{section}] needs the key {key!r}.")
     try:
         hints = typing.get_type_hints(kind.__init__)  # type: ignore[misc]
     except NameError:  # a lab's class may annotate with names that exist only for type checkers
@@ -70,7 +72,7 @@ def checked_options(kind: type, table: Table, section: str, folder: Path) -> Tab
         try:
             options[key] = _checked_value(value, hints.get(key, object), folder)
         except pydantic.ValidationError as error:
-            raise ValueError(
+            raise InputError(
                 f"[{section}] {key} = {value!r}: {error.errors()[0]['msg']}."
             ) from None
     return options
@@ -80,5 +82,5 @@ def settings(kind: type[T], table: Table, section: str, folder: Path) -> T:
     options = checked_options(kind, table, section, folder)
     try:
         return kind(**options)
-    except ValueError as error:
-        raise ValueError(f"[{section}] {error}") from None
+    except InputError as error:
+        raise InputError(f"[{section}] {error}") from None

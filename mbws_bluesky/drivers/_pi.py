@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Literal, Protocol
 
+from ..errors import InputError
 from ._base import AxisDriver, InstrumentError
 from ._extras import between, exactly_one, import_extra, narrowed, positive, translated
 
@@ -93,12 +94,12 @@ class PiPiezo(AxisDriver):
         if axis is None and len(axes) == 1:
             axis = axes[0]
         if axis is None or axis not in axes:
-            raise ValueError(f"axis must be one of the controller's, {axes}, not {axis!r}.")
+            raise InputError(f"axis must be one of the controller's, {axes}, not {axis!r}.")
         with self._controller() as gcs:
             reported = gcs.qPUN(axis)[axis].strip().lower() if gcs.HasqPUN() else ""
         # A mistake here would make every move a thousand times too long.
         if reported and (reported == "mm") != (unit == "mm"):
-            raise ValueError(f'unit is "{unit}", but axis {axis} counts in {reported}.')
+            raise InputError(f'unit is "{unit}", but axis {axis} counts in {reported}.')
         return axis
 
     def _open_gateway(self) -> _Gateway:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..errors import InputError
 from ._base import Scan
 
 #: A frame takes about 40 bytes of memory per sample.
@@ -120,12 +121,12 @@ def _check_waveform(galvos: Galvos, scan: Scan, volts: NDArray[np.float64]) -> N
     for axis, park in zip(volts, galvos.park, strict=True):
         bend = np.abs(np.diff(axis, 2, prepend=[park, park], append=[park, park])).max()
         if not bend <= galvos.max_bend + 1e-10:
-            raise ValueError("This scan would take the galvos past max_acceleration.")
+            raise InputError("This scan would take the galvos past max_acceleration.")
 
 
 def _check_volts(galvos: Galvos, scan: Scan, peak: float) -> None:
     if not peak <= galvos.max_volts + 1e-10:
-        raise ValueError(
+        raise InputError(
             f"{scan.pixels:g} pixels of {scan.dwell:g} µs at zoom {scan.zoom:g} would take the "
             f"galvos to {peak:.3g} V as they turn, past max_volts ({galvos.max_volts:g} V). "
             "Lengthen the dwell, take more pixels or zoom in."
@@ -134,7 +135,7 @@ def _check_volts(galvos: Galvos, scan: Scan, peak: float) -> None:
 
 def _check_size(galvos: Galvos, samples: int) -> None:
     if samples > MAX_SAMPLES:
-        raise ValueError(
+        raise InputError(
             f"This frame would take {samples * galvos.tick / 1e6:.3g} s, or {samples:,} samples; "
             f"the most is {MAX_SAMPLES:,}. Take fewer pixels, shorten the dwell and average "
             "frames, or lower the scanner's sample_rate."

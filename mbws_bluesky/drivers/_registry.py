@@ -9,6 +9,8 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 
+from ..errors import InputError
+
 INSTRUMENTS = ("scanner", "pmt", "laser", "piezo", "stage", "slm", "camera", "mirror", "holder")
 #: An entry point of this group is named ``DRIVER.INSTRUMENT``, and refers to a class.
 GROUP = "mbws_bluesky.drivers"
@@ -135,14 +137,14 @@ class Registry:
             serves, load = _BUILT_IN[str(driver)]
             return load()[serves.index(instrument)]
         if len(offers) > 1:
-            raise ValueError(
+            raise InputError(
                 f"driver = {driver!r} is offered by both {' and '.join(offers)}. "
                 f"{_by_class(offers)}"
             )
         for package, entry in offers.items():
             return _loaded(f"driver {driver!r} of the package {package}", entry.load)
         if misnamed := self._installed.get(str(driver)):
-            raise ValueError(
+            raise InputError(
                 f"driver = {driver!r}: the package {' and '.join(misnamed)} must name its entry "
                 f"point DRIVER.{instrument}, to be used as driver = 'DRIVER'. {_by_class(misnamed)}"
             )
@@ -150,7 +152,7 @@ class Registry:
         installed = sorted(
             name.removesuffix(ending) for name in self._installed if name.endswith(ending)
         )
-        raise ValueError(
+        raise InputError(
             f"driver = {driver!r}: expected {', '.join(map(repr, built_in + installed))}, "
             "or your own class as 'module:Class' or 'file.py:Class'."
         )
@@ -170,7 +172,7 @@ def _loaded(what: str, load: Callable[[], object]) -> type:
     try:
         kind = load()
     except Exception as error:  # importing runs the module, which may raise anything
-        raise ValueError(f"{what} cannot be loaded: {type(error).__name__}: {error}.") from error
+        raise InputError(f"{what} cannot be loaded: {type(error).__name__}: {error}.") from error
     if not isinstance(kind, type):
-        raise ValueError(f"{what} is not a class.")
+        raise InputError(f"{what} is not a class.")
     return kind

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
 
+from ..errors import InputError
 from ..files import read_toml
 from ..optics import Optics
 from ..simulation import Simulation, VirtualMicroscope, sample_class
@@ -60,14 +61,14 @@ class Rig:
     def connect(self, instrument: str) -> object:
         """Make one instrument's driver (or the lab's own device). Nothing moves."""
         if instrument not in self._instruments:
-            raise ValueError(
+            raise InputError(
                 f"Rig {self.name!r} has no {instrument!r}, only {', '.join(self._instruments)}."
             )
         made = self.given[instrument] if instrument in self.given else self._make(instrument)
         if isinstance(made, ScannerDriver) and made.channel_count != len(self.channels):
             if instrument not in self.given:
                 made.close()
-            raise ValueError(
+            raise InputError(
                 f"its driver reads {made.channel_count} detector channel(s), but the rig has "
                 f"{len(self.channels)}: {', '.join(self.channels)}. Give the scanner one input for "
                 "[pmt] and one for each [channels.NAME] table."
@@ -94,12 +95,12 @@ class Rig:
 
 def _channel_name(name: object, taken: Iterable[str] = ()) -> str:
     if not (isinstance(name, str) and re.fullmatch("[A-Za-z][A-Za-z0-9_]{0,15}", name)):
-        raise ValueError(
+        raise InputError(
             f"{name!r} cannot name a channel. It becomes part of field and PV names, so use a "
             "letter and then up to 15 letters, digits or underscores."
         )
     if name.lower() in map(str.lower, taken):
-        raise ValueError(f"two channels are named {name!r}. [pmt] is the first: rename one.")
+        raise InputError(f"two channels are named {name!r}. [pmt] is the first: rename one.")
     return name
 
 
@@ -138,12 +139,12 @@ class _Reader:
                 self.channels[_channel_name(table.get("channel", _FIRST_CHANNEL))] = name
             return
         if "driver" not in table:
-            raise ValueError(f'it needs a [{section}] table with a line `driver = "..."`.')
+            raise InputError(f'it needs a [{section}] table with a line `driver = "..."`.')
         driver = table.pop("driver")
         try:
             kind = self._registry.find(kind_of(name), driver)
         except ValueError as error:
-            raise ValueError(f"[{section}] {error}") from error.__cause__
+            raise InputError(f"[{section}] {error}") from error.__cause__
         if name == "pmt":
             # A lab's driver may have an argument `channel` of its own, such as a port's number.
             its_own = takes(kind, "channel") or (takes_any(kind) and issubclass(kind, Driver))
@@ -155,7 +156,7 @@ class _Reader:
             try:
                 self._wiring += [(f"[{section}] {k}", at) for k, at in kind._connectors(options)]
             except ValueError as error:
-                raise ValueError(f"[{section}] {error}") from None
+                raise InputError(f"[{section}] {error}") from None
 
 
 def _classes_of(given: object) -> str:
@@ -174,7 +175,7 @@ def _parse(
     version = document.get("format")
     if version != FORMAT:
         newer = isinstance(version, int) and version > FORMAT
-        raise ValueError(
+        raise InputError(
             f"it has format {version}, and this release reads {FORMAT}. Upgrade mbws_bluesky."
             if newer
             else f"it must start with the line `format = {FORMAT}`."
@@ -223,4 +224,4 @@ def read_rig(
     try:
         return _parse(document, path.resolve().parent, path.stem, given, simulation)
     except ValueError as error:
-        raise ValueError(f"Rig file {path}: {error}") from error.__cause__
+        raise InputError(f"Rig file {path}: {error}") from error.__cause__

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..files import read_flatness, read_lut
 from ..optics import panel_levels
 from ..simulation import CAMERA_FULL_SCALE, CAMERA_SHAPE, SLM_SHAPE, Sees, VirtualMicroscope
@@ -73,7 +74,7 @@ class _SimulatedAxis(Simulated, AxisDriver):
     def __init__(self, world: VirtualMicroscope, axis: str, limits: Limits, speed: float) -> None:
         super().__init__(world)
         if not (limits[0] < limits[1] and speed > 0):
-            raise ValueError("limits must be [low, high] and speed must be positive.")
+            raise InputError("limits must be [low, high] and speed must be positive.")
         self.limits, self._axis, self._speed = limits, axis, speed
         if world.settings.realtime:
             self.timeout += (limits[1] - limits[0]) / speed
@@ -177,12 +178,12 @@ class SimulatedSlm(Simulated, SlmDriver):
         Simulated.__init__(self, world)
         SlmDriver.__init__(self, SLM_SHAPE)
         if settle < 0:
-            raise ValueError(f"settle must be 0 or more seconds, not {settle:g}.")
+            raise InputError(f"settle must be 0 or more seconds, not {settle:g}.")
         self._settle = settle
         self._lut = None if lut is None else read_lut(lut)
         self._flatness = None if flatness is None else read_flatness(flatness)
         if panel_levels(self.pattern(), self._lut, self._flatness).dtype != np.uint8:
-            raise ValueError("lut must hold values from 0 to 255: the simulated panel has 8 bits.")
+            raise InputError("lut must hold values from 0 to 255: the simulated panel has 8 bits.")
         if lut is not None or flatness is not None:  # zeros are then not what the panel starts with
             self._show(self.pattern())
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..files import read_flatness, read_lut
 from ..optics import Optics, panel_levels
 from ._base import InstrumentError, SlmDriver
@@ -69,13 +70,13 @@ def _controller_table(controller_lut: Path | None, lut_path: object) -> Path:
     """Left to itself slmsuite picks a table from the SDK's folder, often the uncalibrated one."""
     given = {Path(str(path)) for path in (controller_lut, lut_path) if path is not None}
     if len(given) != 1:
-        raise ValueError(
+        raise InputError(
             "A Meadowlark needs one controller_lut, and no other in options.lut_path: the .lut "
             "file that was calibrated for this panel at your wavelength."
         )
     (path,) = given
     if not path.is_file():
-        raise ValueError(f"controller_lut: there is no file {path}.")
+        raise InputError(f"controller_lut: there is no file {path}.")
     return path
 
 
@@ -83,7 +84,7 @@ def _wavelength(given: object, optics: Optics | None) -> float:
     """``wav_um`` for a controller that tunes itself. slmsuite's default is 1 µm."""
     wavelength = optics.wavelength if given is None and optics else given
     if not isinstance(wavelength, int | float):
-        raise ValueError(f"options needs wav_um, the wavelength in µm, not {given!r}.")
+        raise InputError(f"options needs wav_um, the wavelength in µm, not {given!r}.")
     if optics and abs(wavelength - optics.wavelength) > 0.001:
         warnings.warn(
             f"The SLM is tuned for options.wav_um = {wavelength:g}, but [optics] has wavelength = "
@@ -119,7 +120,7 @@ class SlmsuiteSlm(SlmDriver):
             options["lut_path"] = str(_controller_table(controller_lut, options.get("lut_path")))
             self._tuning = f", controller table {options['lut_path']}"
         elif controller_lut is not None:
-            raise ValueError('controller_lut is for model = "meadowlark" only; use lut.')
+            raise InputError('controller_lut is for model = "meadowlark" only; use lut.')
         if model in _TUNED:
             options["wav_um"] = _wavelength(options.get("wav_um"), rig_optics)
             self._tuning = f", tuned for {options['wav_um']:g} µm"
@@ -148,7 +149,7 @@ class SlmsuiteSlm(SlmDriver):
             try:
                 self._panel = getattr(self._module, name)(**options)
             except TypeError as error:
-                raise ValueError(f"options do not suit slmsuite's {name}: {error}") from error
+                raise InputError(f"options do not suit slmsuite's {name}: {error}") from error
             except ImportError:
                 raise
             except Exception as error:
@@ -158,7 +159,7 @@ class SlmsuiteSlm(SlmDriver):
     def _fit_tables(self, panel: "SLM", table: NDArray | None) -> None:
         levels = 2**panel.bitdepth
         if self._flatness is not None and self._flatness.shape != self.shape:
-            raise ValueError(
+            raise InputError(
                 f"flatness has {self._flatness.shape} (rows, columns), the panel {self.shape}."
             )
         if table is None:
@@ -168,7 +169,7 @@ class SlmsuiteSlm(SlmDriver):
                 warnings.warn(f"The SLM spans only {2 / share:.2f}π.", stacklevel=2)
             table = np.minimum(np.rint(np.arange(256) * levels * share) // 256, levels - 1)
         if table.max() >= levels:
-            raise ValueError(
+            raise InputError(
                 f"lut goes up to {table.max()}, but the panel takes 0 to {levels - 1}. A table of "
                 "drive voltages for a Meadowlark controller belongs in controller_lut."
             )

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import TYPE_CHECKING
 
+from ..errors import InputError
 from ._base import AxisDriver, InstrumentError, Limits, StageDriver
 from ._extras import between, exactly_one, import_extra, narrowed, positive, translated
 
@@ -94,11 +95,11 @@ class ZaberStage(StageDriver):
         between(1, 65535, port=port)
         positive(microstep=microstep, baud_rate=baud_rate, tolerance=tolerance, timeout=timeout)
         if tolerance < microstep / 2:
-            raise ValueError(f"tolerance must be at least half a microstep, {microstep / 2:g} µm.")
+            raise InputError(f"tolerance must be at least half a microstep, {microstep / 2:g} µm.")
         for x, y in zip(x_address, y_address, strict=True):
             between(1, 99, x_address=x, y_address=y)
         if x_address == y_address:
-            raise ValueError(f"x_address and y_address are both {list(x_address)}.")
+            raise InputError(f"x_address and y_address are both {list(x_address)}.")
 
         self.timeout = timeout
         self._library = import_extra("zaber_motion", "zaber")

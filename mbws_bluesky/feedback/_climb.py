@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..analysis import peak_position
+from ..errors import InputError
 from ._grid import Grid, require_count
 from ._protocol import Batch, Search
 
@@ -40,7 +41,7 @@ class ZernikeClimb:
         for index in self.zernikes:
             require_count("A Noll index", index, DEFOCUS + 1, HIGHEST_MODE)
         if not 0 < self.reach < np.inf:
-            raise ValueError(f"reach must be a positive number, not {self.reach!r}.")
+            raise InputError(f"reach must be a positive number, not {self.reach!r}.")
         require_count("passes", self.passes, 1, 1000)
 
     @property
@@ -67,7 +68,7 @@ class ZernikeClimb:
         before, after, background = repeats.mean(axis=0)
         noise = np.sqrt(repeats.var(axis=0, ddof=1).mean())
         if after - background <= LEAST_CONTRAST * noise:
-            raise ValueError(
+            raise InputError(
                 f"The {'bead' if grid.on_bead else 'image'} is too faint to refine on: "
                 f"{after - background:.1f} counts against a noise of {noise:.1f}. Raise the power "
                 "or the dwell, or choose another place. The calibration is unchanged."

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ..errors import InputError
 from ._checks import CHECK_SIZE, background
 from ._fourier import plane_waves
 from ._grid import Grid, require_count
@@ -40,7 +41,7 @@ class Dash:
         require_count("steps", self.steps, 3, 64)
         require_count("readings", self.readings, CHECK_SIZE + 2 * self.steps, MOST_READINGS)
         if not 0 < self.split < 0.5:
-            raise ValueError(f"split must lie between 0 and 0.5, not {self.split!r}.")
+            raise InputError(f"split must lie between 0 and 0.5, not {self.split!r}.")
 
     @property
     def batches(self) -> int:

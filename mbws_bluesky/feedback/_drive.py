@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..errors import InputError
 from ..optics import centred
 from ._grid import LARGEST_GRID, Grid, require_count
 from ._protocol import MOST_EXPOSURE, MOST_READINGS, Algorithm, Batch
@@ -60,9 +61,9 @@ def _checked(phases: ArrayLike, grid: Grid, dimensions: int, what: str) -> NDArr
     except ValueError:
         array = np.array(None)
     if array.ndim != dimensions or array.shape[-2:] != grid.shape or not array.size:
-        raise ValueError(f"{what} of the grid's shape, {grid.shape}, but it has {array.shape}.")
+        raise InputError(f"{what} of the grid's shape, {grid.shape}, but it has {array.shape}.")
     if array.dtype.kind not in "fiu" or not np.isfinite(array).all():
-        raise ValueError(f"{what} in radians, but it holds NaN, infinity or no real numbers.")
+        raise InputError(f"{what} in radians, but it holds NaN, infinity or no real numbers.")
     return array.astype(float)
 
 
@@ -88,12 +89,12 @@ def drive(
         require_count("A batch's exposure", batch.exposure, 1, MOST_EXPOSURE)
         readings, light = readings + len(phases), light + len(phases) * int(batch.exposure)
         if readings > MOST_READINGS:
-            raise ValueError(f"{name} asked for more than the limit of {MOST_READINGS} readings.")
+            raise InputError(f"{name} asked for more than the limit of {MOST_READINGS} readings.")
         if batch.mode is None:
             batch = replace(batch, mode=len(taken))
         signals = np.asarray((yield from read(phases, batch)), float)
         if signals.shape != (len(phases),) or not np.isfinite(signals).all():
-            raise ValueError(f"{len(phases)} phases need as many finite signals, not {signals!r}.")
+            raise InputError(f"{len(phases)} phases need as many finite signals, not {signals!r}.")
         taken.append(signals)
 
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..optics import centred, zernike
 
 LARGEST_GRID = 512
@@ -40,7 +41,7 @@ class Grid:
     def __post_init__(self) -> None:
         require_count("A grid's size", self.size, 2, LARGEST_GRID)
         if not 0 < self.span < np.inf:
-            raise ValueError(f"A grid's span must be a positive number, not {self.span!r}.")
+            raise InputError(f"A grid's span must be a positive number, not {self.span!r}.")
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -82,6 +83,6 @@ class Grid:
 
 def require_count(name: str, value: int, least: int, most: int) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise ValueError(f"{name} must be a whole number, not {value!r}.")
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
     if not least <= value <= most:
-        raise ValueError(f"{name} must be from {least} to {most}, not {value}.")
+        raise InputError(f"{name} must be from {least} to {most}, not {value}.")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..errors import InputError
 from ._checks import CHECK_SIZE, background
 from ._grid import Grid, require_count
 from ._protocol import MOST_READINGS, Batch, Search
@@ -34,7 +35,7 @@ class Modal:
         require_count("modes", self.modes, 1, 230)
         require_count("readings", self.readings, CHECK_SIZE + 2 * self.modes + 1, MOST_READINGS)
         if not 0 < self.bias < np.inf:
-            raise ValueError(f"bias must be a positive number, not {self.bias!r}.")
+            raise InputError(f"bias must be a positive number, not {self.bias!r}.")
 
     @property
     def batches(self) -> int:

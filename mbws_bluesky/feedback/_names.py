@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
 
+from ..errors import InputError
 from ._auto import Auto
 from ._climb import ZernikeClimb
 from ._dash import Dash
@@ -28,7 +29,7 @@ def as_algorithm(given: object) -> Algorithm:
         settings = {"name": given} if isinstance(given, str) else dict(given)
         name = settings.pop("name", None)
         if not (isinstance(name, str) and name in ALGORITHMS):
-            raise ValueError(
+            raise InputError(
                 f"No algorithm is named {name!r}. Choose from {', '.join(ALGORITHMS)}; or add "
                 "your class to mbws_bluesky.feedback.ALGORITHMS."
             )

@@ -6,6 +6,8 @@ from functools import cache
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
+
 MOST_MODES = 4096
 
 
@@ -16,7 +18,7 @@ def segment_layout(count: int) -> tuple[NDArray, float]:
     The segments fill the pupil; 256 make a disc 18 across.
     """
     if count not in [2**n for n in range(2, MOST_MODES.bit_length())]:
-        raise ValueError(f"modes must be a power of two from 4 to {MOST_MODES}, not {count!r}.")
+        raise InputError(f"modes must be a power of two from 4 to {MOST_MODES}, not {count!r}.")
     radius = math.sqrt(count / math.pi)
     half = math.ceil(radius)
     cells = np.indices((2 * half, 2 * half)).reshape(2, -1).T - half + 0.5

@@ -14,6 +14,7 @@ import scipy  # its `optimize` loads on first use
 from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
 
+from ..errors import InputError
 from ..optics import Interface, Layers, Model, Optics, Point, axial, centred, f32
 from ._auto import Auto, fitted_search
 from ._grid import Grid
@@ -48,7 +49,7 @@ class SurfaceFit:
 
     def __init__(self, model: Model, optics: Optics, targets: Sequence[Point]) -> None:
         if not isinstance(model, Interface | Layers):
-            raise ValueError(
+            raise InputError(
                 "A surface can be fitted in an Interface or in Layers, "
                 f"not in {type(model).__name__}."
             )
@@ -56,13 +57,13 @@ class SurfaceFit:
         self._face = model if isinstance(model, Interface) else model.interfaces[-1]
         self._above = (optics.n_immersion, *getattr(model, "indices", ()))[-1]
         if abs(self._above - optics.n_sample) < 1e-3:
-            raise ValueError(
+            raise InputError(
                 "The same index lies either side of the surface, so it cannot be seen."
             )
         places = np.array(targets)
         depths = places[:, 2] - self._face.z_at(places[:, 0], places[:, 1])
         if depths.min() < 20:
-            raise ValueError(
+            raise InputError(
                 "To fit a surface, every place must lie at least 20 µm below it (in Layers, below "
                 f"the last face), but one is {depths.min():.0f} µm below. Give larger depths."
             )

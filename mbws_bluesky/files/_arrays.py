@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ._axes import Choice, View, unnamed
 from ._images import Recording, Unreadable, damaged, reading
 
@@ -43,7 +44,7 @@ def _read_picture(path: Path) -> NDArray:
                     return np.array(image.convert("RGBA"))[..., :3]
                 return np.array(image.convert("L") if image.mode in ("1", "LA") else image)
         except (Image.DecompressionBombError, Image.DecompressionBombWarning):
-            raise ValueError(
+            raise InputError(
                 f"{path} is past the limit of {Image.MAX_IMAGE_PIXELS:,} pixels for a picture."
             ) from None
         except (OSError, SyntaxError, ValueError) as error:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import tomli_w
 
+from ..errors import InputError
 from ._text import PathLike, read_toml, replacing
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def read_calibration(path: PathLike) -> "Calibration":
 
     Raises
     ------
-    ValueError
+    InputError
         If the format is newer than this release's, or a key is unknown, missing or wrong.
     """
     from ..optics import Calibration  # slow to import, with its FFT library
@@ -81,9 +82,9 @@ def read_calibration(path: PathLike) -> "Calibration":
     content = read_toml(path)
     version = content.pop("format", FORMAT)
     if type(version) is not int or version < 1:
-        raise ValueError(f"{path}: format must be 1 or {FORMAT}, not {version!r}.")
+        raise InputError(f"{path}: format must be 1 or {FORMAT}, not {version!r}.")
     if version > FORMAT:
-        raise ValueError(
+        raise InputError(
             f"{path} has format {version}, and this release reads up to {FORMAT}. "
             "Upgrade mbws-bluesky."
         )
@@ -95,18 +96,18 @@ def read_calibration(path: PathLike) -> "Calibration":
                 "release wrote the file."
             )
             cure = f"Did you mean {close[0]}?" if close else listed
-            raise ValueError(f"{path}: a calibration has no key {key!r}. {cure}")
+            raise InputError(f"{path}: a calibration has no key {key!r}. {cure}")
         shape = _KEYS[key][0]
         if not _fits(value, shape):
-            raise ValueError(f"{path}: {key} must be {_EXPECTED[shape]}, not {value!r:.100}.")
+            raise InputError(f"{path}: {key} must be {_EXPECTED[shape]}, not {value!r:.100}.")
     if missing := [key for key in _REQUIRED if key not in content]:
-        raise ValueError(f"{path} lacks {' and '.join(missing)}, which a calibration needs.")
+        raise InputError(f"{path} lacks {' and '.join(missing)}, which a calibration needs.")
     if any(size % 1 for size in content.get("slm_shape", ())):
-        raise ValueError(f"{path}: slm_shape must be whole numbers, not {content['slm_shape']}.")
+        raise InputError(f"{path}: slm_shape must be whole numbers, not {content['slm_shape']}.")
     try:
         return Calibration(**content)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
 
 
 def write_calibration(path: PathLike, calibration: "Calibration") -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..errors import InputError
 from ._geometry import Pixel, Statement
 from ._images import Recording, check_size
 
@@ -26,21 +27,21 @@ def _in_number_order(files: Sequence[Path]) -> list[Path]:
     usual = Counter(tuple(p[::2]) for p in parts.values()).most_common(1)[0][0]
     files = sorted(files, key=lambda file: tuple(parts[file][::2]) != usual)
     if tuple(parts[files[-1]][::2]) != usual:
-        raise ValueError(
+        raise InputError(
             f"{folder}: {files[-1].name} is not named like {files[0].name}. "
             "Keep only one series of numbered frames in the folder."
         )
     numbers = np.array([[int(n) for n in parts[file][1::2]] for file in files], dtype=object)
     varying = numbers[:, (numbers != numbers[0]).any(axis=0)]
     if varying.shape[1] != 1 or len(set(varying[:, 0])) < len(files):
-        raise ValueError(
+        raise InputError(
             f"{folder}: the names from {files[0].name} to {files[-1].name} do not differ in just "
             "one number. Keep one channel of one series in the folder, numbered 1, 2, 3, ..."
         )
     order = np.argsort(varying[:, 0])
     ordered = [files[i] for i in order]
     for i in np.flatnonzero(np.diff(varying[order, 0]) != 1):
-        raise ValueError(
+        raise InputError(
             f"{folder}: a file is missing between {ordered[i].name} and {ordered[i + 1].name}. "
             "Restore it, or number the files without gaps."
         )
@@ -71,9 +72,9 @@ def open_series(
     parts = [open_file(file) for file in files]
     for file, part in zip(files, parts, strict=True):
         if len(part.files) > 1:
-            raise ValueError(f"{folder} holds several recordings. Name a file of the one you need.")
+            raise InputError(f"{folder} holds several recordings. Name a file of the one you need.")
         if (part.shape[1:], part.dtype) != (first.shape[1:], first.dtype):
-            raise ValueError(
+            raise InputError(
                 f"{file} holds {part.dtype} {part.shape[1:]}, unlike the {first.dtype} "
                 f"{first.shape[1:]} of {first.files[0].name}. Keep one series in the folder."
             )

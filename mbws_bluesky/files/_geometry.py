@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
+
 Pixel = tuple[float, float]  # µm along x and y
 
 _SAME = 0.01  # sizes that differ by less are one size, rounded
@@ -46,11 +48,11 @@ class Given:
     def __post_init__(self) -> None:
         for name, size in (("pitch", self.pitch), ("field", self.field)):
             if size is not None and not 0 < size < math.inf:
-                raise ValueError(f"{name} must be a positive number of µm, not {size}.")
+                raise InputError(f"{name} must be a positive number of µm, not {size}.")
         if self.pitch and self.field:
-            raise ValueError("pitch and field both set the pixel size. Give one of them.")
+            raise InputError("pitch and field both set the pixel size. Give one of them.")
         if self.z_step is not None and not 0 < abs(self.z_step) < math.inf:
-            raise ValueError(
+            raise InputError(
                 f"z_step must be a finite number of µm other than 0, not {self.z_step}."
             )
 
@@ -130,7 +132,7 @@ class Voxels:
                 *([("z step", "z_step (µm per slice)")] if z is None else []),
             ]
             sizes, options = (" and ".join(words) for words in zip(*lacks, strict=True))
-            raise ValueError(f"{name} does not state its {sizes}. Give {options}.")
+            raise InputError(f"{name} does not state its {sizes}. Give {options}.")
         if self._doubted:
             self.remarks.append(
                 "states a size of 1 µm along every axis, which programs write as a placeholder "

@@ -13,6 +13,7 @@ from types import ModuleType
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from ..errors import InputError
 from ._geometry import Statement
 
 MAX_IMAGE_BYTES = 8 * 2**30
@@ -20,7 +21,7 @@ MAX_FRAMES = 10**6
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 
 
-class Unreadable(ValueError):
+class Unreadable(InputError):
     """An error of ours, which names the file, the cause and the cure already."""
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
+from ..errors import InputError
 from ._text import PathLike, replacing
 
 # Classic TIFF ends at 4 GiB, and its tags need room too.
@@ -24,7 +25,7 @@ def _ome_type(dtype: np.dtype) -> DTypeLike:
 def _timing(seconds: NDArray, moments: int, planes: int) -> dict[str, object]:
     """Each plane's time, and the mean interval for readers that look no further."""
     if seconds.shape != (moments,) or not np.isfinite(seconds).all():
-        raise ValueError(f"times must list {moments} finite numbers of seconds.")
+        raise InputError(f"times must list {moments} finite numbers of seconds.")
     each = seconds.repeat(planes).tolist()
     timing: dict[str, object] = {"Plane": {"DeltaT": each, "DeltaTUnit": ["s"] * len(each)}}
     if moments > 1:
@@ -58,7 +59,7 @@ def write_ome_tiff(
     """
     volume = np.asarray(data)
     if volume.ndim not in (3, 4, 5) or volume.size == 0 or volume.dtype.kind not in "biuf":
-        raise ValueError(
+        raise InputError(
             "data must be real numbers, [z, y, x], [channel, z, y, x] or [time, channel, z, y, x], "
             f"not {volume.dtype} {volume.shape}."
         )
@@ -93,7 +94,7 @@ def write_ome_planes(
     stored = np.dtype(_ome_type(np.dtype(dtype)))
     length = math.prod(shape) * stored.itemsize + 512 * moments * colours * depth
     if z_step is None and depth > 1:
-        raise ValueError(f"{depth} slices need a z_step.")
+        raise InputError(f"{depth} slices need a z_step.")
     metadata: dict[str, object] = {"axes": "TCZYX"}
     for axis, size in zip("XYZ", (pitch, pitch, z_step), strict=True):
         if size is not None:
@@ -101,7 +102,7 @@ def write_ome_planes(
             metadata |= {f"PhysicalSize{axis}": float(size), f"PhysicalSize{axis}Unit": "µm"}
     if channels is not None:
         if isinstance(channels, str) or len(channels) != colours:
-            raise ValueError(f"channels must list {colours} names, not {channels!r}.")
+            raise InputError(f"channels must list {colours} names, not {channels!r}.")
         metadata["Channel"] = {"Name": [str(name) for name in channels]}
     if times is not None:
         metadata |= _timing(np.asarray(times, float), moments, colours * depth)

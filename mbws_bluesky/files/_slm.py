@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..errors import InputError
 from ._axes import NoSuchPart
 from ._stack import read_frames
 from ._text import PathLike, read_text, replacing
@@ -31,17 +32,17 @@ def _lut_rows(path: PathLike) -> list[list[int]]:
         except ValueError:
             values = [-1.0]
         if len(values) > 2 or not all(0 <= v <= 65535 and v.is_integer() for v in values):
-            raise ValueError(
+            raise InputError(
                 f"{path}, line {number}: expected a level and its output value, whole numbers "
                 f"from 0 to 65535, not `{line.strip()[:60]}`."
             )
         if rows and len(values) != len(rows[0]):
-            raise ValueError(
+            raise InputError(
                 f"{path}, line {number}: expected {len(rows[0])} numbers, as in the rows above, "
                 f"not `{line.strip()[:60]}`."
             )
         if rows and re.fullmatch(r"[1-9]\d?\.000", cells[-1]) and "." not in previous:
-            raise ValueError(
+            raise InputError(
                 f"{path}, line {number}: the '.' in {cells[-1]} may mark decimals or thousands. "
                 "Write whole numbers without either."
             )
@@ -62,12 +63,12 @@ def _mat_rows(path: Path) -> list[list[int]]:
     named = [table for name, table in tables.items() if name.lower() == "lut"]
     if len(found := named or list(tables.values())) != 1:
         shapes = describe_variables({name: array.shape for name, array in arrays.items()})
-        raise ValueError(
+        raise InputError(
             f"{path} holds {shapes}. Save the table as LUT: 256 outputs, or levels and outputs."
         )
     table = found[0]
     if not ((table >= 0) & (table <= 65535) & (table == np.rint(table))).all():
-        raise ValueError(
+        raise InputError(
             f"{path}: a table holds whole numbers from 0 to 65535. Round it to levels."
         )
     return table.astype(int).reshape(len(table), -1).tolist()
@@ -90,7 +91,7 @@ def read_lut(path: PathLike) -> NDArray:
     """
     rows = _mat_rows(Path(path)) if is_mat(path) else _lut_rows(path)
     if len(rows) not in _ROW_COUNTS:
-        raise ValueError(
+        raise InputError(
             f"{path} has {len(rows)} rows of numbers. A phase table has 256, or a power of two "
             "up to 65,536. Is it complete?"
         )
@@ -102,12 +103,12 @@ def read_lut(path: PathLike) -> NDArray:
         table = table[np.argsort(table[:, 0])]
         expected = np.arange(len(table)) + (table[0, 0] == 1)  # MATLAB counts from 1
         if (absent := np.setdiff1d(expected, table[:, 0])).size:
-            raise ValueError(f"{path} has no row for level {absent[0]}: each level needs one.")
+            raise InputError(f"{path} has no row for level {absent[0]}: each level needs one.")
     values = table[:, -1]
     if table.shape[1] == 1 and np.array_equal(values, np.arange(len(values))):
-        raise ValueError(f"{path} lists only the levels. Add each one's output as a second column.")
+        raise InputError(f"{path} lists only the levels. Add each one's output as a second column.")
     if np.ptp(values) == 0:
-        raise ValueError(f"{path} gives {values[0]} for every level, so it could shape no phase.")
+        raise InputError(f"{path} gives {values[0]} for every level, so it could shape no phase.")
     # Real tables are not monotonic, so pick rows: sorting or smoothing would change the response.
     return values[:: len(values) // LEVELS].astype(np.uint8 if values.max() < 256 else np.uint16)
 
@@ -132,11 +133,11 @@ def read_flatness(path: PathLike) -> NDArray[np.uint8]:
     except NoSuchPart:
         grey = True
     if len(frames) > 1 or not grey:
-        raise ValueError(f"{path} holds several frames or colours. Save one grey image.")
+        raise InputError(f"{path} holds several frames or colours. Save one grey image.")
     image = frames[0]
     if image.dtype.kind == "f":
         if not np.isfinite(image).all():
-            raise ValueError(f"{path} holds NaN or infinite phases. Set them to 0.")
+            raise InputError(f"{path} holds NaN or infinite phases. Set them to 0.")
         # MATLAB keeps grey levels as doubles too, and no phases are all whole radians.
         if np.ptp(image) < 2 * np.pi or (image != np.rint(image)).any():
             turns = image.astype(float) / (2 * np.pi)
@@ -148,7 +149,7 @@ def read_flatness(path: PathLike) -> NDArray[np.uint8]:
             stacklevel=2,
         )
     if image.min() < 0 or image.max() >= LEVELS:
-        raise ValueError(
+        raise InputError(
             f"{path} holds levels from {image.min()} to {image.max()}, and does not say which is "
             "2π. Save it in 8 bits (256 is 2π), or as floating-point radians."
         )
@@ -168,17 +169,17 @@ def write_slm_image(path: PathLike, pattern: ArrayLike) -> None:
     """
     suffix, levels = Path(path).suffix.lower(), np.asarray(pattern)
     if suffix not in (".bmp", ".png", ".npy", ".mat"):
-        raise ValueError(f"{path}: an SLM image's name must end in .bmp, .png, .npy or .mat.")
+        raise InputError(f"{path}: an SLM image's name must end in .bmp, .png, .npy or .mat.")
     if levels.ndim != 2 or levels.size == 0 or levels.dtype.kind not in "iu":
-        raise ValueError(
+        raise InputError(
             f"An SLM pattern is a [row, column] array of whole grey levels, not {levels.dtype} "
             f"{levels.shape}."
         )
     if levels.min() < 0 or levels.max() > 65535:
-        raise ValueError(f"Grey levels lie in 0 to 65535, not {levels.min()} to {levels.max()}.")
+        raise InputError(f"Grey levels lie in 0 to 65535, not {levels.min()} to {levels.max()}.")
     wide = levels.dtype.type is np.uint16 or levels.max() >= LEVELS
     if wide and suffix == ".bmp":
-        raise ValueError(f"{path}: BMP cannot hold a 16-bit pattern. Use .png, .npy or .mat.")
+        raise InputError(f"{path}: BMP cannot hold a 16-bit pattern. Use .png, .npy or .mat.")
     levels = np.ascontiguousarray(levels, np.uint16 if wide else np.uint8)
     with replacing(path) as scratch, scratch.open("wb") as file:
         if suffix == ".npy":

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ._arrays import open_npy, open_picture
 from ._axes import Choice
 from ._folders import files_in, open_series
@@ -63,12 +64,12 @@ def _open_file(path: Path, choice: Choice) -> Recording:
     if path.is_dir():
         reader = open_zarr
     if reader is None:
-        raise ValueError(
+        raise InputError(
             f"{path} is not TIFF, PNG, BMP, .npy, .mat, HDF5, OME-Zarr, .nd2, .czi, .lif, .oib, "
             ".oif or .oir. Save it as one of these."
         )
     if choice.variable is not None and reader is not open_variable:
-        raise ValueError(f"{path} has no variables, as .mat and HDF5 have. Leave variable out.")
+        raise InputError(f"{path} has no variables, as .mat and HDF5 have. Leave variable out.")
     return reader(path, choice)
 
 
@@ -82,7 +83,7 @@ def _open(path: PathLike, choice: Choice) -> Recording:
         kinds = ([".ome"], _FRAME_READERS, _READERS)  # a companion file describes the rest
         files = next(filter(None, (files_in(found, suffixes) for suffixes in kinds)), None)
         if files is None:
-            raise ValueError(f"{found} holds no TIFF, PNG, BMP, .npy or other image files.")
+            raise InputError(f"{found} holds no TIFF, PNG, BMP, .npy or other image files.")
         recording = open_series(found, files, lambda file: _open_file(file, choice))
     check_size(found, recording.shape, recording.dtype)
     return recording
@@ -171,7 +172,7 @@ def read_stack(
 
     Raises
     ------
-    ValueError
+    InputError
         If a voxel size is neither stated nor given, a choice is left open, or the file is a
         time series, is truncated, or has over 8 GiB of pixels to read.
     ImportError
@@ -187,11 +188,11 @@ def read_stack(
     given = Given(pitch, z_step, field, reverse_z)
     recording = _open(path, Choice(channel, time, position, variable, axes))
     if recording.refusal:
-        raise ValueError(f"{path} {recording.refusal}")
+        raise InputError(f"{path} {recording.refusal}")
     slices = np.arange(recording.shape[0]) if recording.slices is None else recording.slices
     depth = int(slices.max()) + 1
     if depth < 2:
-        raise ValueError(
+        raise InputError(
             f"{path} holds one frame, not a z-stack. For numbered frames, name their folder."
         )
     voxels = Voxels(str(path), recording.statements, (depth, *recording.shape[1:]), given)

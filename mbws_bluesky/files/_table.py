@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ._text import PathLike, read_text, replacing
 from ._units import microns_per
 from ._variables import describe_variables, is_mat, read_small_arrays
@@ -77,7 +78,7 @@ def _locate(
         rows = [row for row in _rows(content, delimiter) if not _COMMENT.match(row[1][0])]
         if rows and len(rows[0][1]) == len(required) and all(map(_NUMBER.fullmatch, rows[0][1])):
             return delimiter, [(name, "") for name in required], rows
-    raise ValueError(
+    raise InputError(
         f"{path} has no column named {' or '.join(n for n in required if n not in best)}. "
         f"Start it with the line `{','.join(required)}`."
     )
@@ -86,7 +87,7 @@ def _locate(
 def _scale(path: PathLike, name: str, unit: str) -> float:
     scale = microns_per(unit) if unit and not unit.lower().startswith("rad") else 1.0
     if scale is None:
-        raise ValueError(f"{path}: column {name} is in {unit!r}. Convert it to µm (or radians).")
+        raise InputError(f"{path}: column {name} is in {unit!r}. Convert it to µm (or radians).")
     return scale
 
 
@@ -111,7 +112,7 @@ def _check_decimal_marks(path: PathLike, cells: list[tuple[int, str]], delimiter
     for mark in ".,":
         for line, cell in marked[mark]:
             if sure != {mark} and _MAYBE_THOUSANDS.fullmatch(cell):
-                raise ValueError(
+                raise InputError(
                     f"{path}, line {line}: the {mark!r} in {cell} may mark decimals or thousands. "
                     f"Write {cell.replace(mark, '')} or {cell.replace(',', '.')}0, and no "
                     "thousands separators."
@@ -126,7 +127,7 @@ def _mat_table(path: Path, required: Sequence[str]) -> dict[str, NDArray]:
         heading = _heading(variable.rpartition(".")[2], required)
         if heading and array.size == max(array.shape):
             if heading[0] in table:
-                raise ValueError(f"{path} has two variables named {heading[0]}. Remove one.")
+                raise InputError(f"{path} has two variables named {heading[0]}. Remove one.")
             table[heading[0]] = array.ravel() * _scale(path, *heading)
     matrices = [(n, a) for n, a in arrays.items() if a.ndim == 2 and len(required) in a.shape]
     if not table and len(matrices) == 1:
@@ -136,13 +137,13 @@ def _mat_table(path: Path, required: Sequence[str]) -> dict[str, NDArray]:
         table = dict(zip(required, columns * (scale or 1.0), strict=True))
     if not set(required) <= set(table) or len({len(column) for column in table.values()}) > 1:
         shapes = describe_variables({name: array.shape for name, array in arrays.items()})
-        raise ValueError(
+        raise InputError(
             f"{path} holds {shapes}. Save {', '.join(required)} as vectors of one length, or as "
             "the columns of one matrix (table2array makes one of a table)."
         )
     for name, column in table.items():
         for row in np.flatnonzero(~np.isfinite(column)):
-            raise ValueError(f"{path}, row {row + 1}: {name} must be a number, not {column[row]}.")
+            raise InputError(f"{path}, row {row + 1}: {name} must be a number, not {column[row]}.")
     return table
 
 
@@ -168,16 +169,16 @@ def read_table(
     """
     if is_mat(path):
         if text:
-            raise ValueError(f"{path}: a table with text ({', '.join(text)}) must be saved as CSV.")
+            raise InputError(f"{path}: a table with text ({', '.join(text)}) must be saved as CSV.")
         return _mat_table(Path(path), required)
     try:
         delimiter, headings, rows = _locate(path, read_text(path), required, bare=not text)
     except csv.Error as error:
-        raise ValueError(f"{path} is not a CSV table ({error}). Check its quotes.") from None
+        raise InputError(f"{path} is not a CSV table ({error}). Check its quotes.") from None
     columns: dict[str, tuple[int, str]] = {}
     for index, heading in enumerate(headings):
         if heading and columns.setdefault(heading[0], (index, heading[1]))[0] != index:
-            raise ValueError(f"{path} has two columns named {heading[0]}. Remove or rename one.")
+            raise InputError(f"{path} has two columns named {heading[0]}. Remove or rename one.")
 
     units = {
         name: rows[0][1][index].strip("()[]")
@@ -196,9 +197,9 @@ def read_table(
         if _COMMENT.match(cells[0]) and (headings[0] or not any(map(_NUMBER.fullmatch, own))):
             continue
         if any(_SUMMARY.fullmatch(cell) for cell in cells[:2]):
-            raise ValueError(f"{path}, line {line}, sums up the rows above it. Remove it.")
+            raise InputError(f"{path}, line {line}, sums up the rows above it. Remove it.")
         if len(cells) > len(headings) and not cells[len(headings)].startswith("#"):
-            raise ValueError(
+            raise InputError(
                 f"{path}, line {line}: {len(cells)} values for {len(headings)} columns. "
                 "Write decimals with a point, and give every column a name."
             )
@@ -206,16 +207,16 @@ def read_table(
             if name not in text:
                 cell = _plain(cell)
                 if not (_NUMBER.fullmatch(cell) and math.isfinite(float(cell.replace(",", ".")))):
-                    raise ValueError(
+                    raise InputError(
                         f"{path}, line {line}: {name} must be a plain number such as -1234.5, "
                         f"not {cell[:40]!r}."
                     )
                 numbers.append((line, cell))
             elif not cell:
-                raise ValueError(f"{path}, line {line}: {name} is empty. Fill it in.")
+                raise InputError(f"{path}, line {line}: {name} is empty. Fill it in.")
             table[name].append(cell)
     if not table[required[0]]:
-        raise ValueError(f"{path} has no rows below its header.")
+        raise InputError(f"{path} has no rows below its header.")
     _check_decimal_marks(path, numbers, delimiter)
     return {
         name: np.array(cells, object)
@@ -258,7 +259,7 @@ def write_csv(path: PathLike, columns: Mapping[str, Collection[object]]) -> None
     """Write columns of equal length as CSV. None and NaN become empty cells."""
     lengths = {name: len(values) for name, values in columns.items()}
     if len(set(lengths.values())) != 1:
-        raise ValueError(f"A table needs columns of one length, not {lengths}.")
+        raise InputError(f"A table needs columns of one length, not {lengths}.")
     # Without the byte-order mark Excel garbles µ.
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8-sig", newline="") as file:
         for row in [tuple(columns), *zip(*columns.values(), strict=True)]:

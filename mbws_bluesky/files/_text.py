@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ..errors import InputError
+
 PathLike = str | os.PathLike[str]
 
 MAX_TEXT_BYTES = 4 * 2**20
@@ -40,7 +42,7 @@ def read_text(path: PathLike) -> str:
     with Path(path).open("rb") as file:
         raw = file.read(MAX_TEXT_BYTES + 1)
     if len(raw) > MAX_TEXT_BYTES:
-        raise ValueError(
+        raise InputError(
             f"{path} is past the limit of {MAX_TEXT_BYTES // 2**20} MiB for a text file. "
             "Is it the right file?"
         )
@@ -49,7 +51,7 @@ def read_text(path: PathLike) -> str:
     except UnicodeDecodeError:
         text = None
     if text is None or "\0" in text:
-        raise ValueError(f"{path} is not a text file. Save it as plain text or CSV, in UTF-8.")
+        raise InputError(f"{path} is not a text file. Save it as plain text or CSV, in UTF-8.")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -84,23 +86,23 @@ def read_toml(path: PathLike) -> dict[str, Any]:
     try:
         content = tomllib.loads(text)
     except RecursionError:
-        raise ValueError(f"{path} is not valid TOML: its brackets nest too deeply.") from None
+        raise InputError(f"{path} is not valid TOML: its brackets nest too deeply.") from None
     except tomllib.TOMLDecodeError as error:
         lines = text.rstrip().split("\n")
         found = re.search(r"at line (\d+)", str(error))
         number = min(int(found[1]), len(lines)) if found else len(lines)
         line = lines[number - 1].strip()
         reason = str(error).split(" (at ")[0]
-        raise ValueError(
+        raise InputError(
             f"{path}, line {number}, is not valid TOML: {reason} in `{line[:100]}`.{_hint(line)}"
         ) from None
     for value in _strings(content):
         # Another script's code page, read as the western one, gives runs of accented letters.
         if re.search("[\xc0-\xff]{4}|\ufffd", value):
-            raise ValueError(f"{path}: {value[:100]!r} is garbled. Save the file as UTF-8.")
+            raise InputError(f"{path}: {value[:100]!r} is garbled. Save the file as UTF-8.")
         # "C:\new\table.lut" is valid TOML, but holds a line break and a tab in place of a path.
         if re.search(r"[\b\t\f\r\n]\w", value) and re.search(r"^[A-Za-z]:|\w\.\w{3,4}\Z", value):
-            raise ValueError(
+            raise InputError(
                 f"{path}: a backslash in {value[:100]!r} was read as a control character."
                 + _hint("\\")
             )

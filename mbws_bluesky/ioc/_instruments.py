@@ -20,6 +20,7 @@ from ..drivers import (
     StageDriver,
 )
 from ..drivers import epics_pvs as pvs
+from ..errors import InputError
 from . import _tables as tables
 from ._light import Light
 from ._record import Record
@@ -79,7 +80,7 @@ class Instruments:
             case ScannerDriver() if self._light and self._guards_all:
                 yield from tables.scanner_records(driver, run, list(self._channels), self._light)
             case ScannerDriver():
-                raise ValueError(
+                raise InputError(
                     "The IOC runs the interlock round every frame, so a rig whose scanner it "
                     "serves needs drivers for [laser], [pmt] and every further channel too."
                 )

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..drivers import Limits
 from ..drivers import epics_pvs as pvs
+from ..errors import InputError
 
 #: A number (an enum's is its index), text, or a flat array.
 Value = float | str | Sequence[float] | NDArray
@@ -106,7 +107,7 @@ class Record:
     async def put(self, request: Put) -> None:
         """Carry out a client's put. The PV takes the value only if the driver did."""
         if self._put is None:
-            raise ValueError(f"{self.pv.name} is read-only.")
+            raise InputError(f"{self.pv.name} is read-only.")
         if request.data_type not in ca.native_types:
             await self._acknowledge(request)
             return
@@ -126,7 +127,7 @@ class Record:
         elif request.data_type == ca.ChannelType.PUT_ACKT:
             await self._change_alarm(must_acknowledge_transient=request.metadata.value)
         else:
-            raise ValueError(f"{self.pv.name} takes a plain value, not {request.data_type.name}.")
+            raise InputError(f"{self.pv.name} takes a plain value, not {request.data_type.name}.")
 
     async def _post_if_changed(self, value: Value) -> None:
         new, held = self._encode(value), self.channel.value
@@ -156,7 +157,7 @@ class Record:
         name, states, length = self.pv.name, self.pv.states, self.channel.max_length
         data = request.data
         if not 1 <= len(data) <= length:
-            raise ValueError(
+            raise InputError(
                 f"{name} takes at most {length} and at least 1, not {len(data)} values."
             )
         if request.data_type == ca.ChannelType.STRING:  # as caput sends them
@@ -165,7 +166,7 @@ class Record:
                 data = np.array([states.index(w) if w in states else float(w) for w in words])
             except ValueError:
                 expected = " or ".join(states) or "a number"
-                raise ValueError(f"{name} takes {expected}, not {words[0]!r}.") from None
+                raise InputError(f"{name} takes {expected}, not {words[0]!r}.") from None
         if self.pv.type == "double":
             data = data.astype(float)
         else:
@@ -173,10 +174,10 @@ class Record:
                 whole = data.astype(np.uint8 if self.pv.type == "char" else np.int32, copy=False)
             if whole is not data and not np.array_equal(whole, data):
                 kind = "bytes, 0 to 255" if self.pv.type == "char" else "a whole number"
-                raise ValueError(f"{name} takes {kind}.")
+                raise InputError(f"{name} takes {kind}.")
             data = whole
         if states and not 0 <= data[0] < len(states):
-            raise ValueError(f"{name} takes {' or '.join(states)}, not {data[0]}.")
+            raise InputError(f"{name} takes {' or '.join(states)}, not {data[0]}.")
         return data if length > 1 else data[0].item()
 
     def _make_channel(self, value: Value, limits: Limits, length: int) -> ca.ChannelData:

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from ..drivers import INSTRUMENTS, LOOPBACK, Driver, Rig, server_port
 from ..drivers import epics_pvs as pvs
+from ..errors import InputError
 from ._instruments import Instruments
 from ._server import Server, listen, logger
 
@@ -40,13 +41,13 @@ def serve(
         If the port is taken, or an interface is not this computer's.
     """
     if not prefix.isascii() or any(c.isspace() or c in ".\"'${}" for c in prefix):
-        raise ValueError(
+        raise InputError(
             f"A PV prefix is ASCII with no spaces, dots, quotes, braces or $, like "
             f"{pvs.DEFAULT_PREFIX!r}; {prefix!r} is not."
         )
     interfaces = [interfaces] if isinstance(interfaces, str) else list(interfaces)
     if not interfaces:
-        raise ValueError(f"The IOC needs an interface to listen on, such as {LOOPBACK}.")
+        raise InputError(f"The IOC needs an interface to listen on, such as {LOOPBACK}.")
     if all(name == "localhost" or name.startswith("127.") for name in interfaces):
         # caproto takes these from the environment alone, and by default it broadcasts.
         os.environ.setdefault("EPICS_CAS_AUTO_BEACON_ADDR_LIST", "NO")

@@ -22,6 +22,7 @@ from ..drivers import (
     check_limits,
 )
 from ..drivers import epics_pvs as pvs
+from ..errors import InputError
 from ._light import Light
 from ._record import Record, V, Value
 
@@ -110,7 +111,7 @@ def slm_records(slm: SlmDriver, run: Run) -> Iterator[Record]:
 
     def show(levels: NDArray[np.uint8]) -> None:
         if levels.size != size:
-            raise ValueError(f"An SLM pattern must have {size} grey levels, not {levels.size}.")
+            raise InputError(f"An SLM pattern must have {size} grey levels, not {levels.size}.")
         slm.show(levels.reshape(slm.shape))
 
     def show_packed(data: NDArray[np.uint8]) -> None:

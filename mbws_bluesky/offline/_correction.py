@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.io import savemat
 
 from ..analysis import Preparation, Stack, SurveyFit, frame_indices
+from ..errors import InputError
 from ..files import read_flatness, read_lut, write_csv, write_slm_image
 from ..optics import Calibration, Optics, Pupil, Wavefront, check_panel, panel_levels, slm_pattern
 from ..report import write_report
@@ -36,7 +37,7 @@ class Panel:
         self._flatness = read_flatness(flatness) if flatness else None
         blank = panel_levels(np.zeros(calibration.slm_shape, np.uint8), self._lut, self._flatness)
         if suffix == "bmp" and blank.dtype != np.uint8:
-            raise ValueError(f"{lut} gives 16-bit levels, which BMP cannot hold. Use PNG.")
+            raise InputError(f"{lut} gives 16-bit levels, which BMP cannot hold. Use PNG.")
         if self._lut is not None and self._lut.max() > 255:
             warnings.warn(
                 f"{lut} goes up to {self._lut.max()}, so the images have 16 bits, but an 8-bit "

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..optics import LEVELS, Calibration, IndexVolume, Model, as_point, slm_pattern, solve
 from ..runs import (
     COMPUTED,
@@ -65,7 +66,7 @@ def _refit(survey: "Header", about: Description) -> tuple[Model, Check]:
     what, stack = f"{name} of run {survey.start['uid'][:8]}", survey_stack(survey)
     try:
         again = about.fit(stack).model
-    except ValueError as error:
+    except InputError as error:
         return stored, Check(what, False, f"its frames are refused. {error}")
     return again, _compared(what, stored, again)
 
@@ -104,7 +105,7 @@ class _Models:
 
     def _volume(self, about: Description) -> Model:
         if self._indices is None or about.volume is None:
-            raise ValueError(
+            raise InputError(
                 "This run used an index volume, which runs do not hold. Give it as `volume`."
             )
         expected, stated = about.volume["sha256"], about.volume
@@ -113,7 +114,7 @@ class _Models:
             self._indices, stated["pitch"], stated["z_step"], stated["top"], (x, y)
         )
         if expected not in self._known and fingerprint(volume) != expected:
-            raise ValueError("That is not the volume that this run used: its checksum differs.")
+            raise InputError("That is not the volume that this run used: its checksum differs.")
         self._known[expected] = volume
         return volume
 
@@ -188,7 +189,7 @@ def verify(run: "Header", *, volume: NDArray | None = None) -> list[Check]:
         models.held_by(run)
     shown = list(_wavefronts(run, models)) if about.ours and length(run, "wavefront") else []
     if not (losses or shown or models.checks):
-        raise ValueError(
+        raise InputError(
             f"{title(run)}, {run_status(run)}, holds no interface and no computed wavefront, so "
             "there is nothing to verify. Nothing was checked."
         )

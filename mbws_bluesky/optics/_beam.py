@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ._compute import SquareField, f32, fast_size, kernel, over_rows, unit_phasor
 from ._values import Optics
 from ._wavefront import LARGEST_PUPIL
@@ -160,7 +161,7 @@ class Source(Beam):
         self, size: int, pitch: float, aperture: Aperture, depth: float, optics: Optics
     ) -> None:
         if size > LARGEST_GRID:
-            raise ValueError(
+            raise InputError(
                 f"A target {depth:.0f} µm deep needs a {size}² grid, past the limit of "
                 f"{LARGEST_GRID}². Check that it is in µm, or use a lower NA or a smoother model."
             )

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import map_coordinates
 
+from ..errors import InputError
 from ._field import (
     CURVATURE_TERMS,
     DISTORTION_TERMS,
@@ -54,7 +55,7 @@ MEASURED = (
 def _matrix(name: str, value: ArrayLike) -> NDArray[np.float64]:
     matrix = np.array(value, dtype=float)
     if matrix.shape != (2, 2) or not np.isfinite(matrix).all() or np.linalg.cond(matrix) > 100:
-        raise ValueError(f"{name} must be an invertible 2 × 2 matrix, not {value!r}.")
+        raise InputError(f"{name} must be an invertible 2 × 2 matrix, not {value!r}.")
     return matrix
 
 
@@ -63,7 +64,7 @@ def _numbers(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) 
     array = np.array(value, dtype=float)
     if not np.isfinite(array).all() or (array.size and array.shape != (shape or (array.size,))):
         size = " × ".join(map(str, shape)) + " " if shape else ""
-        raise ValueError(f"{name} must hold {size}finite numbers, not {value!r:.100}.")
+        raise InputError(f"{name} must hold {size}finite numbers, not {value!r:.100}.")
     return tuple(map(tuple, array.tolist()) if array.ndim == 2 else array.tolist())
 
 
@@ -141,27 +142,27 @@ class Calibration:
         column, row = (float(value) for value in self.center)
         rows, columns = (int(size) for size in self.slm_shape)
         if max(rows, columns) > 16384:
-            raise ValueError(f"slm_shape {self.slm_shape} is past the limit of 16384 a side.")
+            raise InputError(f"slm_shape {self.slm_shape} is past the limit of 16384 a side.")
         if not (0 <= column < columns and 0 <= row < rows):
-            raise ValueError(
+            raise InputError(
                 f"center (column {column:g}, row {row:g}) lies outside an SLM of "
                 f"{columns} columns and {rows} rows."
             )
         if self.wavelength is not None:
             Optics(self.wavelength)  # refuses nanometres
         if self.sign not in (1, -1):
-            raise ValueError(f"sign must be 1 or -1, not {self.sign!r}.")
+            raise InputError(f"sign must be 1 or -1, not {self.sign!r}.")
         if not 0 <= self.unmodulated < 1:
-            raise ValueError(f"unmodulated is a share from 0 to 1, not {self.unmodulated!r}.")
+            raise InputError(f"unmodulated is a share from 0 to 1, not {self.unmodulated!r}.")
         response = _numbers("response", self.response)
         if response and not (1 < response[-1] - response[0] < 100 and np.diff(response).min() >= 0):
-            raise ValueError(
+            raise InputError(
                 "response must rise with the level, by some radians in all. For a phase that "
                 "falls, give its size and sign = -1."
             )
         for name, error in self.uncertainty.items():
             if name not in MEASURED or not 0 <= error < np.inf:
-                raise ValueError(
+                raise InputError(
                     f"uncertainty takes a number of 0 or more for any of {', '.join(MEASURED)}, "
                     f"not {name} = {error!r}."
                 )
@@ -245,7 +246,7 @@ class Calibration:
         """Where a frame that is read with M alone shows the true (x, y) µm, ``[2, ...]``."""
         linear = undistorted(self.distortion, position)
         if self.distortion and np.isnan(linear).any():
-            raise ValueError(f"(x, y) = {position!s} µm lies outside the galvos' field.")
+            raise InputError(f"(x, y) = {position!s} µm lies outside the galvos' field.")
         return linear
 
     def offset_for(self, x: float, y: float) -> tuple[float, float]:

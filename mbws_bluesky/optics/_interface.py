@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..errors import InputError
 from ._compute import inline, kernel
 from ._cone import Cone, nearest_pixels, off_the_map, straight_runs
 from ._faces import Faces, height_at
@@ -91,14 +92,14 @@ class Interface(Model):
     def __post_init__(self) -> None:
         z = np.array(self.z, dtype=np.float32, order="C")
         if z.ndim != 2 or min(z.shape) < 2:
-            raise ValueError(f"An interface is a [y, x] map of at least 2 × 2, not {z.shape}.")
+            raise InputError(f"An interface is a [y, x] map of at least 2 × 2, not {z.shape}.")
         if not np.isfinite(z).all():
-            raise ValueError("The interface holds NaN or infinity: fill the gaps, and mark them "
+            raise InputError("The interface holds NaN or infinity: fill the gaps, and mark them "
                              "False in `valid`.")  # fmt: skip
         require_positive("pitch", self.pitch)
         valid = np.ones(z.shape, bool) if self.valid is None else np.array(self.valid, bool)
         if valid.shape != z.shape or not valid.any():
-            raise ValueError(f"`valid` must have the shape of z, {z.shape}, and be True somewhere.")
+            raise InputError(f"`valid` must have the shape of z, {z.shape}, and be True somewhere.")
         object.__setattr__(self, "z", z)
         object.__setattr__(self, "pitch", float(self.pitch))
         object.__setattr__(self, "valid", valid)

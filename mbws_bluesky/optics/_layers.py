@@ -9,6 +9,7 @@ from typing import ClassVar, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..errors import InputError
 from ._cone import Cone, off_the_map
 from ._faces import Faces
 from ._interface import Interface
@@ -75,7 +76,7 @@ class Layers(Model):
         for number, (upper, lower) in enumerate(pairwise(faces)):
             overlap, x, y = max(_overlap(upper, lower, 1), _overlap(lower, upper, -1))
             if overlap > 1e-3:
-                raise ValueError(
+                raise InputError(
                     f"interfaces[{number}] and interfaces[{number + 1}] cross: at (x, y) = "
                     f"({x:.0f}, {y:.0f}) µm the second lies {overlap:.3g} µm above the first. "
                     "Give them top first, each nowhere above the one before."
@@ -109,7 +110,7 @@ class Layers(Model):
         if not isinstance(surface, Interface):
             raise TypeError(f"A window lies on an Interface, not on {type(surface).__name__}.")
         if side not in ("bottom", "top"):
-            raise ValueError(f"side must be 'bottom' or 'top', not {side!r}.")
+            raise InputError(f"side must be 'bottom' or 'top', not {side!r}.")
         require_positive("thickness", thickness)
         plane, secant = _plane_through(surface)
         relief, height = (surface.z - plane)[surface.valid], thickness * secant

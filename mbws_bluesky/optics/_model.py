@@ -9,6 +9,7 @@ from typing import ClassVar, Protocol, Self, runtime_checkable
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..errors import InputError
 from ._cone import Cone, above, footprint
 from ._values import Optics, Point
 from ._voxels import Voxels, sampled
@@ -86,7 +87,7 @@ def _sampled(model: Model, target: Point, optics: Optics) -> Voxels:
     if not np.allclose(
         model.index_at(points.real, points.imag, top - 0.01, optics), optics.n_immersion
     ):
-        raise ValueError(
+        raise InputError(
             f"This {type(model).__name__} holds more than immersion medium above its top_z, "
             f"{top:g} µm. Give it a top_z that lies above all of the sample."
         )
@@ -99,11 +100,11 @@ def model_from_fields(kind: str, fields: Fields) -> Model:
     Nothing is imported: a kind of your own is known once its class has been defined.
     """
     if kind not in _KINDS:
-        raise ValueError(
+        raise InputError(
             f"No model of kind {kind!r} is known, only {', '.join(sorted(_KINDS))}. "
             "Import the module that defines its class first."
         )
     try:
         return _KINDS[kind].from_fields(fields)
     except KeyError as error:
-        raise ValueError(f"The stored model of kind {kind!r} lacks the field {error}.") from None
+        raise InputError(f"The stored model of kind {kind!r} lacks the field {error}.") from None

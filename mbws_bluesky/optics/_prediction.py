@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ._model import Model
 from ._pupil import Pupil, phasor
 from ._solve import DEFAULT_OPTICS, choose_method, compute_wavefront, solve
@@ -122,7 +123,7 @@ def correction_radius(
     """
     require_order(order)
     if not 0 < share < 1:
-        raise ValueError(f"share must lie between 0 and 1, not {share!r}.")
+        raise InputError(f"share must lie between 0 and 1, not {share!r}.")
     wavefront = compute_wavefront(interface, target, optics, method)
     method, (x, y, z) = choose_method(interface, method), wavefront.target
     pupil = Pupil(optics, 192)

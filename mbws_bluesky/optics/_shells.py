@@ -9,6 +9,7 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..errors import InputError
 from ._compute import kernel
 from ._cone import Cone
 from ._model import Fields, Model
@@ -89,9 +90,9 @@ class Shells(Model):
         except (TypeError, ValueError):
             radii = ()
         if not radii or not all(0 < radius < math.inf for radius in radii):
-            raise ValueError(f"radii must be positive numbers of µm, not {self.radii!r}.")
+            raise InputError(f"radii must be positive numbers of µm, not {self.radii!r}.")
         if any(inner >= outer for outer, inner in pairwise(radii)):
-            raise ValueError(
+            raise InputError(
                 f"The radii {radii} are out of order: give the outermost first, and each one "
                 "smaller than the one before."
             )
@@ -102,7 +103,7 @@ class Shells(Model):
             axis = as_point(self.axis, "axis")
             length = math.hypot(*axis)
             if math.hypot(*axis[:2]) <= 1e-3 * length:
-                raise ValueError(
+                raise InputError(
                     f"axis {axis} is zero or lies along z, so the tube has no wall that faces the "
                     "objective. Give its direction, such as (0, 1, 0), or None for spheres."
                 )

@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ._calibration import LEVELS, Calibration
 from ._compute import f32, kernel, over_rows
 from ._pupil import Pupil, phasor
@@ -61,7 +62,7 @@ def _mode_turns(index: int, size: int, step: float) -> NDArray:
 def require_same_wavelength(calibration: Calibration, optics: Optics) -> None:
     """The place of each k on the SLM scales with the wavelength, as does the panel's response."""
     if calibration.wavelength and abs(calibration.wavelength / optics.wavelength - 1) > 0.002:
-        raise ValueError(
+        raise InputError(
             f"The calibration was measured at {calibration.wavelength:g} µm, but the wavelength is "
             f"now {optics.wavelength:g} µm. Calibrate at this wavelength."
         )
@@ -162,7 +163,7 @@ def panel_levels(
     """What a real panel must be sent: ``lut[(pattern + flatness) mod 256]``."""
     if flatness is not None:
         if flatness.shape != pattern.shape:
-            raise ValueError(
+            raise InputError(
                 f"The flatness map has shape {flatness.shape}, but the SLM has {pattern.shape}."
             )
         pattern = pattern + flatness.astype(np.uint8, copy=False)

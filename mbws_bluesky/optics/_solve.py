@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 
+from ..errors import InputError
 from ._cone import Cone
 from ._model import Model
 from ._values import Optics, Point, as_point, describe
@@ -21,7 +22,7 @@ def choose_method(model: Model, method: str | None) -> str:
             f"own, not {type(model).__name__}."
         )
     if method not in (None, "auto", *model.methods):
-        raise ValueError(
+        raise InputError(
             f"method {method!r} cannot solve this {type(model).__name__}: "
             f"use {' or '.join(map(repr, model.methods))}, or leave it out."
         )
@@ -43,7 +44,7 @@ def check_target(
     """Refuse a target that the model cannot serve, and warn of one that it serves poorly."""
     where, cone = describe(target), cone or model.cone(target, optics)
     if cone.refusal:
-        raise ValueError(f"Target {where} {cone.refusal}")
+        raise InputError(f"Target {where} {cone.refusal}")
     if cone.missing > TOLERATED_MISSING:
         needed = 2 * (cone.radius + max(abs(target[0]), abs(target[1])))
         warnings.warn(
@@ -64,7 +65,7 @@ def require_coverage(model: Model, target: Point, optics: Optics) -> Cone:
     """The target's cone, unless most of it misses the model: no light is spent on that."""
     cone = light_cone(model, target, optics)
     if cone.missing > 0.5:
-        raise ValueError(
+        raise InputError(
             "{:.0%} of the light cone of target ({:g}, {:g}, {:g}) misses the survey: ".format(
                 cone.missing, *target
             )
@@ -104,7 +105,7 @@ def compute_wavefront(
 
     Raises
     ------
-    ValueError
+    InputError
         If the target lies above the interface or beside the model.
 
     Warns

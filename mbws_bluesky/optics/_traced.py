@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ._beam import Aperture, Beam
 from ._compute import f32, fast_size, kernel, unit_phasor
 from ._cone import GRAZING, Cone
@@ -262,7 +263,7 @@ def solve_faces(geometry: Geometry, method: str, cone: Cone) -> Wavefront:
             if attempt and attempt.loss <= tolerated:
                 return attempt.finish()
     if not rays.count:
-        raise ValueError("No light reaches the target: the sample's faces turn it all away.")
+        raise InputError("No light reaches the target: the sample's faces turn it all away.")
     return _by_wpm(geometry, rays, cone)
 
 

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
+
 Point = tuple[float, float, float]
 
 
 def require_positive(name: str, value: float) -> None:
     if not (math.isfinite(value) and value > 0):
-        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
 
 
 def as_point(target: Sequence[float], name: str = "A target") -> Point:
@@ -21,7 +23,7 @@ def as_point(target: Sequence[float], name: str = "A target") -> Point:
     except (TypeError, ValueError):
         x = y = z = math.nan
     if not math.isfinite(x + y + z):
-        raise ValueError(f"{name} is three finite numbers, (x, y, z) in µm, not {target!r}.")
+        raise InputError(f"{name} is three finite numbers, (x, y, z) in µm, not {target!r}.")
     return x, y, z
 
 
@@ -29,7 +31,7 @@ def as_origin(origin: Sequence[float]) -> tuple[float, float]:
     try:
         return as_point((*origin, 0))[:2]
     except (TypeError, ValueError):
-        raise ValueError(f"origin is two finite numbers, (x, y) in µm, not {origin!r}.") from None
+        raise InputError(f"origin is two finite numbers, (x, y) in µm, not {origin!r}.") from None
 
 
 def as_indices(indices: Sequence[float], count: int, faces: str) -> tuple[float, ...]:
@@ -39,9 +41,9 @@ def as_indices(indices: Sequence[float], count: int, faces: str) -> tuple[float,
     except (TypeError, ValueError):
         values = (math.nan,)
     if not all(1 <= index < 5 for index in values):
-        raise ValueError(f"indices must be refractive indices from 1 to 5, not {indices!r}.")
+        raise InputError(f"indices must be refractive indices from 1 to 5, not {indices!r}.")
     if len(values) != count:
-        raise ValueError(
+        raise InputError(
             f"{count + 1} {faces} need {count} indices between them, not {len(values)}. The media "
             "outside and inside are n_immersion and n_sample of the Optics."
         )
@@ -70,15 +72,15 @@ class Optics:
         for name, value in vars(self).items():
             require_positive(name, value)
         if not 0.1 <= self.wavelength <= 20:
-            raise ValueError(f"wavelength is {self.wavelength:g}; give it in µm (804 nm is 0.804).")
+            raise InputError(f"wavelength is {self.wavelength:g}; give it in µm (804 nm is 0.804).")
         for name in ("n_immersion", "n_sample"):
             if not 0.99 < getattr(self, name) < 5:
-                raise ValueError(
+                raise InputError(
                     f"{name} is {getattr(self, name):g}; give the refractive index itself, such "
                     "as 1.33 for water."
                 )
         if self.numerical_aperture > 0.96 * self.n_immersion + 1e-9:
-            raise ValueError(
+            raise InputError(
                 f"numerical_aperture {self.numerical_aperture:g} is too high: the solvers need "
                 f"it to be at most 0.96 times n_immersion, which is {self.n_immersion:g}."
             )

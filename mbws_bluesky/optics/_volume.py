@@ -8,6 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..errors import InputError
 from ._beam import resampled
 from ._cone import Cone, footprint, nearest_pixels, off_the_map
 from ._model import Fields, Model
@@ -48,13 +49,13 @@ class IndexVolume(Model):
     def __post_init__(self) -> None:
         n = np.asanyarray(self.n)
         if n.ndim != 3 or n.shape[0] < 1 or min(n.shape[1:]) < 2 or n.dtype.kind != "f":
-            raise ValueError(
+            raise InputError(
                 f"An index volume is a [z, y, x] array of floats, not {n.dtype} {n.shape}."
             )
         require_positive("pitch", self.pitch)
         require_positive("z_step", self.z_step)
         if not math.isfinite(self.top):
-            raise ValueError(f"top must be a number of µm, not {self.top!r}.")
+            raise InputError(f"top must be a number of µm, not {self.top!r}.")
         object.__setattr__(self, "n", n)
         object.__setattr__(self, "origin", as_origin(self.origin))
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ._beam import Aperture, Source, run_of
 from ._cone import Cone, footprint
 from ._pupil import focal_shift_ratio
@@ -28,7 +29,7 @@ IndexAt = Callable[[NDArray, NDArray, NDArray], NDArray]
 
 def require_indices(low: float, high: float, optics: Optics) -> None:
     if not min(optics.numerical_aperture, 0.99) < low <= high < 5:
-        raise ValueError(
+        raise InputError(
             f"The volume holds values from {low:g} to {high:g}. It must hold the refractive index "
             "itself (such as 1.33), without NaN; add the medium's index to a difference map."
         )
@@ -175,7 +176,7 @@ def layer_edges(top: float, step: float, count: float, z: float) -> NDArray:
 def sampled(index_at: IndexAt, top: float, target: Point, optics: Optics) -> Voxels:
     """Layers of 1 µm, from the index at points; a face between two points is found to 1/16 µm."""
     if target[2] - top > 1e4:
-        raise ValueError(f"A target {target[2] - top:.0f} µm deep is past the limit of 10,000 µm.")
+        raise InputError(f"A target {target[2] - top:.0f} µm deep is past the limit of 10,000 µm.")
     edges = layer_edges(top, 1.0, math.inf, target[2])
 
     def at(x: NDArray, y: NDArray, z: NDArray) -> NDArray:

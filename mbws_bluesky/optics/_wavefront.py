@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..errors import InputError
 from ._compute import Real, bilinear, f32, inline, kernel, turns_of, wrapped
 from ._pupil import Pupil, axial, phasor
 from ._values import Optics, Point, describe
@@ -127,7 +128,7 @@ def warn_if_too_steep(share: float, target: Point) -> None:
 
 def require_order(order: int) -> None:
     if order not in range(1, 6):
-        raise ValueError(f"order is the photons per excitation, from 1 to 5, not {order!r}.")
+        raise InputError(f"order is the photons per excitation, from 1 to 5, not {order!r}.")
 
 
 def signal_share(wavefront: Wavefront, truth: Wavefront, order: int = 2) -> float:

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from .._console import say
 from ..analysis import measure_row_shift
+from ..errors import InputError
 from ..optics import Calibration, phase_pattern
 from ..protocols import MicroscopeLike
 from ..runs import calibration_event, gain_setting
@@ -62,7 +64,7 @@ class _Choices:
 def _named(name: str, parts: Parts) -> set[str]:
     listed = [parts] if isinstance(parts, str) else list(parts)
     if unknown := [part for part in listed if not (isinstance(part, str) and part in _FIELDS)]:
-        raise ValueError(f"{name} has no part {unknown[0]!r}. The parts are {', '.join(_FIELDS)}.")
+        raise InputError(f"{name} has no part {unknown[0]!r}. The parts are {', '.join(_FIELDS)}.")
     return set(listed)
 
 
@@ -84,7 +86,7 @@ def _starting_point(
     values = {name: value for name, value in values.items() if name not in stale} | given
     values["uncertainty"] = {k: v for k, v in errors if k not in stale and k not in given}
     if missing := [name for name in ("M", "G", "center") if name not in (*values, *parts)]:
-        raise ValueError(
+        raise InputError(
             f"There is no earlier calibration of this SLM and wavelength to take {missing[0]} "
             "from. Measure that too."
         )
@@ -109,7 +111,7 @@ def _stage_moves(
     first, near = (distance, distance) if displacement else (unit, 2 * unit)
     far = min(displacement or 10 * unit, (high - low).min() / 2 - first - BACKLASH)
     if far < near:
-        raise ValueError(
+        raise InputError(
             f"The stage's limits leave no room for moves of {near:g} µm. Give a smaller "
             "displacement, or give M and skip the distortion."
         )
@@ -122,8 +124,8 @@ def _beam(run: Run, known: Calibration, parts: Collection[str]) -> Plan[Calibrat
     try:
         beam = yield from measure_beam(run, run.microscope.camera)
         return replace(known, beam_center=beam, center=beam if "center" in parts else known.center)
-    except ValueError as error:
-        print(f"The camera could not find the beam, which the calibration can do without. {error}")
+    except InputError as error:
+        say(f"The camera could not find the beam, which the calibration can do without. {error}")
         yield from select(run.microscope, "out")
         return known
 
@@ -186,7 +188,7 @@ def _conclude(slide: Slide, verdicts: list[Verdict]) -> Plan[None]:
             f"(suspect {v.suspects})"
             for v in failed
         )
-        raise ValueError(
+        raise InputError(
             "The calibration fails its own check, and was not kept. With a pattern that no fit had "
             f"seen, the focus is not as foreseen: {'; '.join(findings)}. Measure those parts, "
             "if they were given or skipped. Otherwise check [optics], that the stage and the piezo "
@@ -288,7 +290,7 @@ def calibrate(
 
     found = yield from run.execute(body(), holder=None)
     microscope.calibration = found = replace(found, uid=run.uid)
-    print(repr(found).strip("<>") + ".")
+    say(repr(found).strip("<>") + ".")
     return found
 
 
@@ -348,5 +350,5 @@ def measure_lag(
 
     lag = yield from run.execute(body(), holder="slide")
     yield from set_scan(microscope, lag=lag)
-    print(f"The scanner's lag is {lag:.1f} µs. To keep it, set `lag = {lag:.1f}` in the rig file.")
+    say(f"The scanner's lag is {lag:.1f} µs. To keep it, set `lag = {lag:.1f}` in the rig file.")
     return lag

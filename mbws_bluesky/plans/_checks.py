@@ -10,6 +10,7 @@ from bluesky.protocols import Checkable
 from bluesky.utils import maybe_await
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..protocols import Settable
 from ..runs import gain_setting
 from ._run import Run
@@ -26,13 +27,13 @@ Numbers = float | Sequence[float] | NDArray
 def count(name: str, value: object, least: int = 1, most: int = MOST_FRAMES) -> int:
     found = number(name, value)
     if not (least <= found <= most and found == int(found)):
-        raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
+        raise InputError(f"{name} must be a whole number from {least} to {most}, not {value!r}.")
     return int(found)
 
 
 def fits(frames: int, pixels: float, most: int = MOST_PIXELS) -> None:
     if frames * pixels**2 > most:
-        raise ValueError(
+        raise InputError(
             f"{frames:,} frames of {pixels:g}² are {frames * pixels**2:.3g} pixels, past this "
             f"plan's limit of {most:.3g}. Take fewer frames, or smaller ones."
         )
@@ -40,13 +41,13 @@ def fits(frames: int, pixels: float, most: int = MOST_PIXELS) -> None:
 
 def number(name: str, value: object) -> float:
     if not (isinstance(value, numbers.Real) and math.isfinite(value)):
-        raise ValueError(f"{name} must be a finite number, not {value!r}.")
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
     return float(value)
 
 
 def positive(name: str, value: object) -> float:
     if (found := number(name, value)) <= 0:
-        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
     return found
 
 
@@ -57,7 +58,7 @@ def series(name: str, values: Numbers, length: int | None = None) -> list[float]
     several = isinstance(values, Iterable) and np.ndim(values)
     listed = list(values) if several else [values] * (length or 1)  # type: ignore[arg-type]
     if not listed or len(listed) != (length or len(listed)):
-        raise ValueError(f"{name} must be one number, or one for each depth; it has {len(listed)}.")
+        raise InputError(f"{name} must be one number, or one for each depth; it has {len(listed)}.")
     return [number(name, value) for value in listed]
 
 
@@ -70,7 +71,7 @@ def reachable(movable: Settable, values: Iterable[float]) -> None:
         low, high = -math.inf if low is None else low, math.inf if high is None else high
         for value in extremes:
             if low < high and not low <= value <= high:
-                raise ValueError(
+                raise InputError(
                     f"{movable.name} {value:g} is outside its limits, {low:g} to {high:g}."
                 )
 
@@ -113,7 +114,7 @@ def light(
     ):
         values = series(name, present if given is None else given, length)
         if min(values) <= 0:
-            raise ValueError(
+            raise InputError(
                 f"{signal.name} is {min(values):g}, so the frames would be dark. Set it first, "
                 f"with RE(mv(microscope.{path}, ...))."
             )

@@ -6,6 +6,7 @@ import numpy as np
 from bluesky.protocols import Readable
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..feedback import Algorithm, Hadamard
 from ..optics import Calibration
 from ..protocols import MicroscopeLike
@@ -124,9 +125,9 @@ def feedback(
     """
     run = yield from this_run()
     if (depth is None) == (piezo is None):
-        raise ValueError("Give either a depth below the model's surface, or piezo=, its position.")
+        raise InputError("Give either a depth below the model's surface, or piezo=, its position.")
     if start not in (None, "flat", "model"):
-        raise ValueError(f"start must be 'model' or 'flat', not {start!r}.")
+        raise InputError(f"start must be 'model' or 'flat', not {start!r}.")
     chosen, (light,) = chosen_algorithm(run, algorithm), check.light(run, power, gain)
     shape = Substack(
         frames, z_step, check.positive("width", width), check.count("pixels", pixels), average
@@ -134,7 +135,7 @@ def feedback(
     probe = probe_for(signal, shape, probe_dwell, ceiling)
     if piezo is not None:
         if start == "model" or model is not None or method is not None:
-            raise ValueError("To work from a model, give a depth in place of piezo=.")
+            raise InputError("To work from a model, give a depth in place of piezo=.")
         known = needed_calibration(microscope, calibration)
         return (yield from _from_piezo(run, known, (x, y, piezo), shape, light, chosen, probe))
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..analysis import busiest_place, contrast, fit_matrix, likeness, pitch_of
+from ..errors import InputError
 from ..optics import REFERENCE_PIXELS
 from ._operator import move_stage, stage_position
 from ._slide import CEILING, Slide, View
@@ -69,7 +70,7 @@ def find_beads(slide: Slide) -> Plan[View]:
             yield from slide.expose(view)
             return view
     (low, high), (power, gain) = slide.z_limits, tried
-    raise ValueError(
+    raise InputError(
         f"No beads were found with the piezo from {low:g} to {high:g} µm, at up to {power:.3g}% "
         f"power and a gain of {gain:.3g}: frames of one place share no features. Put in a slide of "
         "fluorescent beads, in focus well inside that range, and check the channel, the shutter "

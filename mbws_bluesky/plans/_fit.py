@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from bluesky.protocols import Readable
 
+from .._console import say
+from ..errors import InputError
 from ..optics import IndexVolume, Model, Optics
 from ..protocols import MicroscopeLike, Survey
 from ..runs import model_event
@@ -55,7 +57,7 @@ class ModelFit:
 def _chosen(fit: Sequence[str] | str) -> list[str]:
     names = [fit] if isinstance(fit, str) else list(fit)
     if not names or not all(name in _PARTS for name in names):
-        raise ValueError(f"fit must list any of {', '.join(map(repr, _PARTS))}, not {fit!r}.")
+        raise InputError(f"fit must list any of {', '.join(map(repr, _PARTS))}, not {fit!r}.")
     return names
 
 
@@ -134,9 +136,7 @@ def fit_model(
     if storable:
         microscope.survey = Survey(found.survey.interface, run.uid, run.stage, found.shift)
     if (error := run.results.get("n_sample_error")) is not None:
-        print(f"The sample's index is {found.optics.n_sample:.4f} ± {error:.4f}.")
+        say(f"The sample's index is {found.optics.n_sample:.4f} ± {error:.4f}.")
     if (change := run.results.get("surface_change")) is not None:
-        print(
-            f"The surface was mended by {change:.2f} µm rms." if change else "The surface stands."
-        )
+        say(f"The surface was mended by {change:.2f} µm rms." if change else "The surface stands.")
     return ModelFit(found.model, found.optics, error, run.uid, change)

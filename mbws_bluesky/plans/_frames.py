@@ -7,6 +7,7 @@ from bluesky.protocols import Readable
 from bluesky.utils import Msg
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..protocols import MicroscopeLike
 from ..runs import Event, FrameLabels, Value
 from ._operator import stage_position
@@ -146,7 +147,7 @@ def frame(
     others = run.detectors if detectors is None else detectors
     pixels = round((yield from number_of(microscope.scanner.pixels)))
     if recording and recording.pixels not in (None, pixels):
-        raise ValueError(
+        raise InputError(
             f"This run has frames of {recording.pixels} pixels, so it cannot hold one of {pixels}. "
             "Keep one size, or make two runs."
         )

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..analysis import Peak, fit_peak
+from ..errors import InputError
 from ..optics import Wavefront, blur_between, light_cone, slm_pattern, solve
 from ._inputs import Inputs, Site
 from ._run import Run
@@ -173,16 +174,16 @@ class IndexFit:
     def _judged(self, peaks: list[Peak], floor: float) -> Peak:
         start = "The image cannot tell the sample's index, and the model is unchanged: "
         if floor > LARGEST_ERROR:
-            raise ValueError(f"{start}at these depths the focus hardly depends on it. Go deeper.")
+            raise InputError(f"{start}at these depths the focus hardly depends on it. Go deeper.")
         found = combined(peaks)
         if not np.isfinite(found.error):
-            raise ValueError(
+            raise InputError(
                 f"{start}no index within {REACH} of the rig file's makes it clearly sharper. "
                 "Choose a place with something bright, or raise the power or the dwell; "
                 "`troubleshoot` checks the calibration and the survey."
             )
         if found.error > LARGEST_ERROR:
-            raise ValueError(
+            raise InputError(
                 f"{start}{found.position:.3f} ± {found.error:.3f} is too uncertain. Raise the "
                 "power or the dwell, or give more depths."
             )

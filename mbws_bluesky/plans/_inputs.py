@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..errors import InputError
 from ..optics import Calibration, IndexVolume, Model, Optics, Point, choose_method
 from ..protocols import MicroscopeLike, Survey
 from ..runs import (
@@ -85,7 +86,7 @@ class Site:
 
 def _db(microscope: MicroscopeLike) -> "Broker":
     if microscope.open_db is None:
-        raise ValueError("Runs can be named by uid only in a session with a store.")
+        raise InputError("Runs can be named by uid only in a session with a store.")
     return microscope.open_db()
 
 
@@ -105,7 +106,7 @@ def known_calibration(microscope: MicroscopeLike, given: object = None) -> Calib
 def needed_calibration(microscope: MicroscopeLike, given: object) -> Calibration:
     calibration = known_calibration(microscope, given)
     if calibration is None:
-        raise ValueError(
+        raise InputError(
             f"Rig {microscope.provenance()['rig']!r} has no calibration yet. Run "
             "RE(calibrate(microscope)), or set microscope.calibration = read_calibration(path)."
         )
@@ -122,7 +123,7 @@ def _stored_survey(microscope: MicroscopeLike, uid: str) -> Survey:
     source = (about.kind in ("fit", "registration") and model_source(run)) or run
     fitted = describe(source).optics if describe(source).kind == "fit" else None
     if fitted and run_status(source) != "success":
-        raise ValueError(f"{title(source)} ended before it had fitted a model.")
+        raise InputError(f"{title(source)} ended before it had fitted a model.")
     n_sample = fitted.n_sample if fitted else None
     return Survey(read_model(source), source.start["uid"], stage, about.shift, n_sample)
 
@@ -131,7 +132,7 @@ def _model_with(microscope: MicroscopeLike, checksum: str) -> Model:
     for run in _db(microscope)(mbws_model=checksum):
         if model_stream(run) and _CHECKSUM + fingerprint(model := read_model(run)) == checksum:
             return model
-    raise ValueError(
+    raise InputError(
         f"No run of the store holds the model {checksum[:20]}... Runs do not hold an IndexVolume: "
         "give that itself as model=."
     )
@@ -151,7 +152,7 @@ def _survey(microscope: MicroscopeLike, given: object, stage: tuple[float, float
         )
     # A stored survey is never taken unasked: it may be of another sample.
     if microscope.survey is None:
-        raise ValueError(
+        raise InputError(
             "This session has no survey yet of the sample as it now lies. Run "
             "RE(survey(microscope)), or pass model= the uid of a stored survey, an Interface or "
             "an IndexVolume."

@@ -5,6 +5,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..analysis import find_beam_center
+from ..errors import InputError
 from ..optics import LEVELS
 from ..protocols import CameraLike, MicroscopeLike
 from ._operator import select
@@ -41,7 +42,7 @@ def measure_beam(run: Run, camera: CameraLike) -> Plan[tuple[float, float]]:
     while saturated:
         exposure /= 2
         if exposure < max(getattr(camera.exposure, "limits", (0,))[0], 1e-3):
-            raise ValueError(
+            raise InputError(
                 "The camera saturates at its shortest exposure. Lower the laser power."
             )
         yield from move(camera.exposure, exposure)

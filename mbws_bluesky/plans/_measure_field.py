@@ -20,6 +20,7 @@ from ..analysis import (
     measure_shift,
     pitch_of,
 )
+from ..errors import InputError
 from ..optics import REFERENCE_PIXELS, Calibration, distorted
 from ._find_slide import step_stage
 from ._operator import stage_position
@@ -79,7 +80,7 @@ def _tiles(slide: Slide, view: View, radius: float, stage: NDArray) -> Plan[list
         if tile and (not tiles or contrast(tile.image) > 0.02 * contrast(tiles[0].image)):
             tiles.append(tile)
         if not tiles:
-            raise ValueError(
+            raise InputError(
                 "The beads near the axis were lost. Check that the slide is held fast."
             )
     return tiles
@@ -87,7 +88,7 @@ def _tiles(slide: Slide, view: View, radius: float, stage: NDArray) -> Plan[list
 
 def _require_enough(count: int, what: str) -> None:
     if count < FEWEST_PLACES:
-        raise ValueError(
+        raise InputError(
             f"Beads could be {what} at only {count} of {len(_RINGS) + 1} places in the field, and "
             f"{FEWEST_PLACES} are needed. Use a slide with more beads, all over, and in focus well "
             "inside the piezo's limits; or give skip=['distortion', 'curvature']."
@@ -118,7 +119,7 @@ def _geometry(
     """M and the distortion. A track is a move's number, and a tile's beads before and after."""
     move = tracks[:, 0].astype(int)
     if len(set(move)) < max(len(moves) - 2, 3 if "M" in parts else 2):
-        raise ValueError(
+        raise InputError(
             "The beads were lost when the stage moved. Check that it moves as far as it says, in "
             "µm, and that the slide stays in focus."
         )

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..analysis import contrast, fit_matrix, fit_response, measure_shift, response_pairs
+from ..errors import InputError
 from ..optics import LEVELS, Calibration, Optics, grey_levels, noll_orders, phase_pattern
 from ._slide import Slide, View, measured
 from ._stubs import Plan
@@ -118,7 +119,7 @@ def measure_sign(slide: Slide, view: View, known: Calibration) -> Plan[Calibrati
         yield from slide.show(phase_pattern(plain, slide.optics, phase, _WIDE_LENS))
         contrasts.append(contrast((yield from slide.look(slide.z + z))))
     if max(contrasts) < 1.5 * min(contrasts):
-        raise ValueError(
+        raise InputError(
             "A lens on the SLM does not bring the beads into focus, with either sign. Check that "
             "the piezo and the stage move as far as they say, in µm, and n_immersion."
         )
@@ -151,7 +152,7 @@ def measure_center(
         known = measured(known, center=(center, error))
         if np.hypot(*misses.mean(axis=1)) < (0.03 if rough else 0.01) * optics.k_max:
             return known
-    raise ValueError(
+    raise InputError(
         "The pupil's centre cannot be found: lenses on the SLM go on moving the image sideways. "
         "Check that the beam is on the SLM, that the slide is held fast, and for drift."
     )

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from bluesky.protocols import Readable
 
+from ..errors import InputError
 from ..feedback import Hadamard
 from ..optics import centred, correction_radius, depth_per_travel
 from ..protocols import MicroscopeLike
@@ -144,7 +145,7 @@ def compare(
     lights = check.light(run, power, gain, len(sites))
     paper = hadamard_search(modes, steps, passes)
     if algorithm is not None and paper != Hadamard():
-        raise ValueError("With algorithm=, give modes, steps and passes as that one's settings.")
+        raise InputError("With algorithm=, give modes, steps and passes as that one's settings.")
     chosen = paper if algorithm is None else chosen_algorithm(run, algorithm)
     probe = probe_for(signal, shape, probe_dwell, None if algorithm is None else CEILING)
     feedback = Feedback(run, inputs.calibration, shape, sites, chosen, probe)

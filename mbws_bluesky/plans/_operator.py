@@ -2,6 +2,8 @@
 
 import bluesky.plan_stubs as bps
 
+from .._console import say
+from ..errors import InputError
 from ..protocols import MicroscopeLike, SelectorLike, StageLike
 from ._stubs import Plan, in_background, is_preview, move, number_of, result_of, value_of
 
@@ -25,7 +27,7 @@ def request(microscope: MicroscopeLike, action: str) -> Plan[None]:
     if (yield from is_preview(microscope)):
         return
     if microscope.ask is None:
-        print(f"{action}, then resume the plan.")
+        say(f"{action}, then resume the plan.")
         yield from bps.pause()
         return
     answer = in_background(microscope.ask, f"\n{action}, then press Enter. ")
@@ -65,7 +67,7 @@ def stage_position(microscope: MicroscopeLike) -> Plan[tuple[float, float] | Non
 def move_stage(microscope: MicroscopeLike, x: float, y: float) -> Plan[None]:
     stage, here = microscope.xy_stage, (yield from stage_position(microscope))
     if stage is None or here is None:
-        raise ValueError("This rig has no stage.")
+        raise InputError("This rig has no stage.")
     if by_hand(stage) and (x, y) != here:
         steps = f"{x - here[0]:+g} µm in x and {y - here[1]:+g} µm in y"
         yield from request(microscope, f"Move the stage by {steps}, to ({x:g}, {y:g}) µm")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..errors import InputError
 from ..optics import METHODS, focal_shift_ratio
 from ..protocols import MicroscopeLike
 from . import _checks as check
@@ -54,7 +55,7 @@ def paper_experiment(
         "gain_ratio", gain_ratio
     ) ** progress
     if method not in METHODS:
-        raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+        raise InputError(f"method must be one of {METHODS}, not {method!r}.")
     check.reachable(microscope.pmt.gain, gain)
     # The exact range follows from the survey; this spares a calibration that would be for nothing.
     surface, optics = (yield from value_of(microscope.piezo)), microscope.optics

@@ -6,7 +6,9 @@ import numpy as np
 from bluesky.utils import Msg
 from numpy.typing import NDArray
 
+from .._console import say
 from ..analysis import DRIFT_REACH, Match, Stack, SurfaceMatcher, pitch_of
+from ..errors import InputError
 from ..optics import Point, phase_pattern
 from ..protocols import MicroscopeLike, Settable
 from ..runs import Description, descriptions, find_run, survey_of, survey_stack
@@ -28,7 +30,7 @@ def _survey_behind(microscope: MicroscopeLike, uid: str | None) -> tuple[Stack, 
         if (about := survey_of(run)) and about.settings and about.calibration:
             return survey_stack(run), about
         uid = None if about else descriptions(run)[0].survey_uid
-    raise ValueError(
+    raise InputError(
         "Registering compares new frames with a survey's, and this model comes from no survey that "
         "was taken here and stored. Run RE(survey(microscope)) first."
     )
@@ -43,7 +45,7 @@ class Registrar:
         assert self._about.settings
         assert self._about.calibration
         if self._about.channels not in ((), run.description.channels):
-            raise ValueError("The survey was taken with other detector channels. Survey again.")
+            raise InputError("The survey was taken with other detector channels. Survey again.")
         width = min(survey.pitch * min(survey.data.shape[1:]), _WIDEST)
         pixels = int(np.clip(width / survey.pitch, 32, _MOST_PIXELS))
         self._scan = check.scannable(run, **view(calibration, (0, 0), width, pixels))
@@ -60,7 +62,7 @@ class Registrar:
         low, high = getattr(microscope.piezo, "limits", (0, 0))
         positions = [z for z in positions if not low < high or low <= z <= high]
         if len(positions) < 3:
-            raise ValueError(
+            raise InputError(
                 "The surface has left the piezo's range. Focus on it, and survey again."
             )
         yield Msg("checkpoint")
@@ -110,7 +112,7 @@ class Registrar:
         """The inputs with the model where the sample is now."""
         match = yield from self.measure(inputs)
         if not match.holds:
-            raise ValueError(
+            raise InputError(
                 f"The surface does not match the survey: {match.unexplained:.0%} of the frames is "
                 f"unexplained at any shift within {DRIFT_REACH:g} µm. The sample has changed or "
                 "moved further, or its stain has faded. Survey again."
@@ -158,7 +160,7 @@ def register(
     if survey.n_sample:  # of a stored fit; from now on the session's optics hold it
         microscope.optics = replace(microscope.optics, n_sample=survey.n_sample)
         microscope.survey = replace(survey, n_sample=None)
-    print(
+    say(
         "Since the survey, the sample has drifted by ({:z.1f}, {:z.1f}, {:z.1f}) µm.".format(
             *survey.drift
         )

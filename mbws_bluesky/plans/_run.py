@@ -15,6 +15,7 @@ from bluesky.utils import IllegalMessageSequence, Msg
 from numpy.typing import NDArray
 
 from ..callbacks import Callback
+from ..errors import InputError
 from ..optics import Calibration
 from ..protocols import Channel, MicroscopeLike, Settable
 from ..runs import Description, Document, Stream, Value, own_keys, plain
@@ -84,7 +85,7 @@ class Run:
             if (yield from value_of(channel.pmt.overloaded)):
                 first = channel.pmt is microscope.pmt
                 which = "" if len(microscope.channels) == 1 else f" of channel {label!r}"
-                raise ValueError(
+                raise InputError(
                     f"The PMT{which} has tripped. Lower the laser power or the PMT gain, then call "
                     f"microscope.{'pmt' if first else f'channels[{label!r}].pmt'}.reset()."
                 )
@@ -117,7 +118,7 @@ class Run:
     def needs(self, instrument: T | None, name: str, cure: str = "") -> T:
         """An optional instrument of the microscope, which this plan cannot do without."""
         if instrument is None:
-            raise ValueError(
+            raise InputError(
                 f"{self.name} needs a {name}, and rig {self.description.rig!r} has none. "
                 f"Add a [{name}] table to its rig file{cure and f', or {cure}'}."
             )
@@ -135,7 +136,7 @@ class Run:
     def uses(self, calibration: Calibration, zoom: float | None = None, pixels: int = 0) -> None:
         """Declare the calibration, and the frames' geometry that follows from it."""
         if calibration.slm_shape != self.flat.shape:
-            raise ValueError(
+            raise InputError(
                 f"The calibration is for an SLM of shape {calibration.slm_shape}, but this one has "
                 f"{self.flat.shape}. Calibrate this rig."
             )
@@ -171,14 +172,14 @@ class Run:
         Only a ``blind`` body, whose moves do not depend on its frames, can be previewed.
         """
         if self.preview and not blind:
-            raise ValueError(
+            raise InputError(
                 f"{self.name} chooses its moves from what it measures, so they cannot be listed "
                 "beforehand. Its arguments have been checked, and are within the limits."
             )
         yield from checked()
         start = self._start_document()
         if clash := {"uid", "time", *start} & self.user_md.keys() - {"plan_name", "hints"}:
-            raise ValueError(f"md may not set {min(clash)!r}: the plan records that itself.")
+            raise InputError(f"md may not set {min(clash)!r}: the plan records that itself.")
         recording = Recording(self.microscope, self.description, self.stage)
         opened: list[Document] = []
         results: list[T] = []
@@ -242,7 +243,7 @@ def refuse_overwritten(intended: Document, start: Document) -> None:
     """Keywords of ``RE(plan, ...)`` replace what a plan records."""
     for key in own_keys(intended):
         if plain(start.get(key)) != plain(intended[key]):
-            raise ValueError(
+            raise InputError(
                 f"RE(plan, {key}=...) may not set {key!r}: the run records that itself. Give your "
                 "metadata another name."
             )
@@ -287,7 +288,7 @@ def _choose_detectors(run: Run, channel: object, detectors: object) -> None:
     if channel is not None:
         if not (isinstance(channel, str) and channel in microscope.channels):
             known = ", ".join(map(repr, microscope.channels))
-            raise ValueError(f"This rig has no channel {channel!r}. It has {known}.")
+            raise InputError(f"This rig has no channel {channel!r}. It has {known}.")
         run.declare(channel=channel)
     run.detectors = other_detectors(microscope, detectors)
 

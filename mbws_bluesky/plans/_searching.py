@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..analysis import find_bead, sharpness
+from ..errors import InputError
 from ..feedback import (
     Algorithm,
     Batch,
@@ -66,7 +67,7 @@ def probe_for(
     measures = {"brightness": frame_mean, "sharpness": sharpness}
     measure = measures.get(signal) if isinstance(signal, str) else signal
     if not callable(measure):
-        raise ValueError(
+        raise InputError(
             "signal must be 'bead', 'brightness', 'sharpness' or a function of a frame, "
             f"not {signal!r}."
         )

@@ -10,6 +10,7 @@ from bluesky.utils import Msg
 from numpy.typing import NDArray
 
 from ..callbacks import WavefrontComputer
+from ..errors import InputError
 from ..optics import (
     Calibration,
     IndexVolume,
@@ -40,9 +41,9 @@ MOST_SITES = 20_000
 def _noting_depth(depth: float, model: Model) -> Iterator[None]:
     try:
         yield
-    except ValueError as error:
+    except InputError as error:
         origin = f"Depth counts from z = {model.surface_z:.1f} µm"
-        raise ValueError(f"At depth {depth:g} µm: {error} {origin}.") from None
+        raise InputError(f"At depth {depth:g} µm: {error} {origin}.") from None
 
 
 def site_in(run: Run, inputs: Inputs, x: float, y: float, depth: float) -> Site:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..analysis import bead_light, contrast, light_noise, peak_position
+from ..errors import InputError
 from ..optics import REFERENCE_PIXELS, Calibration
 from ..protocols import Settable
 from ..runs import Event, gain_setting
@@ -171,7 +172,7 @@ class Slide:
             before = self.brightness
             yield from self.light(before * self.ceiling / 3 / min(peak, 3), self.power)
             if math.isinf(peak) and self.brightness > 0.99 * before:
-                raise ValueError(
+                raise InputError(
                     "The slide saturates the detector at the lowest power and gain that the rig "
                     "allows. Use dimmer beads or a filter."
                 )
@@ -188,7 +189,7 @@ class Slide:
                 self._full_scale = min(self._full_scale, image.max())
             if not (yield from self._guard(self._peak(image))):
                 return image, brightness
-        raise ValueError("The detector stays saturated as the light is turned down. Check it.")
+        raise InputError("The detector stays saturated as the light is turned down. Check it.")
 
     def look(
         self, z: float | None = None, series: str = "", move: ArrayLike = (0, 0)
@@ -285,7 +286,7 @@ class Slide:
         """Follow the drift and the bleaching."""
         yield from self.aim(replace(view, dwell=self.dwell))
         if (z := (yield from self.find_focus(self.z, 8 * self.depth))) is None:
-            raise ValueError(
+            raise InputError(
                 f"The beads, last in focus at {self.z:.1f} µm, were lost. Check that the slide is "
                 "held fast, does not bleach, and is in focus well inside the piezo's limits."
             )

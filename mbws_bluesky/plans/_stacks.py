@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..analysis import FEWEST_FRAMES, Dye, Preparation, Shape
 from ..callbacks import InterfaceReconstructor
+from ..errors import InputError
 from ..optics import Model, phase_pattern
 from ..protocols import MicroscopeLike, Survey
 from ..runs import survey_events
@@ -142,7 +143,7 @@ def survey(
 
     def body() -> Plan[None]:
         if run.recording and run.recording.pixels:
-            raise ValueError("A survey's frames must be the first of their run.")
+            raise InputError("A survey's frames must be the first of their run.")
         yield from set_scan(microscope, **scan)
         yield from move(microscope.slm.pattern, sharpest)
         yield from sweep

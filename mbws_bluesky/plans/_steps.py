@@ -8,6 +8,7 @@ import numpy as np
 from bluesky.protocols import Checkable, Readable
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..optics import Wavefront, centred, check_panel
 from ..protocols import MicroscopeLike
 from . import _checks as check
@@ -21,9 +22,9 @@ from ._stubs import P, Plan, T, move, number_of
 
 def _check_correction(run: Run, correction: str, pattern: NDArray | None) -> None:
     if not (isinstance(correction, str) and re.fullmatch(r"\w{1,32}", correction, re.ASCII)):
-        raise ValueError(f"correction must be one short word, not {correction!r}.")
+        raise InputError(f"correction must be one short word, not {correction!r}.")
     if (pattern is None) != (correction in ("model", "none")):
-        raise ValueError(
+        raise InputError(
             "correction is 'model' for the computed pattern and 'none' for a flat one. A pattern "
             "of your own needs both pattern= and a name, such as correction='mine'."
         )

@@ -18,6 +18,7 @@ from bluesky.protocols import Movable, Readable, Reading, Triggerable
 from bluesky.utils import Msg
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..protocols import MicroscopeLike
 
 T = TypeVar("T")
@@ -51,7 +52,7 @@ def read(readable: Readable) -> Plan[dict[str, Reading]]:
     if inspect.iscoroutine(direct):
         direct.close()
     if not isinstance(direct, dict):
-        raise ValueError(
+        raise InputError(
             f"This plan cannot be previewed: it starts from the reading of {readable.name}, which "
             "only a RunEngine can get. Run it; it checks its whole range before anything moves."
         )

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..errors import InputError
 from ..feedback import FEWEST_READINGS, Auto, Residual, SurfaceFit
 from ..optics import solve
 from ..runs import fingerprint
@@ -32,7 +33,7 @@ class SurfacePart:
         # Each place is (x, y, depth), and the site whose power and gain it takes.
         self._places = [((*site.target[:2], site.depth), n) for n, site in enumerate(sites)]
         if check.number("field", field) < 0:
-            raise ValueError(f"field must be 0 or more, not {field!r}.")
+            raise InputError(f"field must be 0 or more, not {field!r}.")
         if field and len({site.target[:2] for site in sites}) == 1:
             order = np.argsort([site.depth for site in sites]).tolist()
             (x, y, depth), deepest = self._places[order[-1]]

@@ -10,6 +10,7 @@ import numpy as np
 from bluesky.protocols import Readable
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..protocols import MicroscopeLike
 from . import _checks as check
 from ._checks import Numbers
@@ -30,7 +31,7 @@ def _places(targets: Sequence[Sequence[float]] | NDArray) -> NDArray:
     except (TypeError, ValueError):
         places = np.empty(0)
     if places.ndim != 2 or places.shape[1] != 3 or not 1 <= len(places) <= MOST_TARGETS:
-        raise ValueError(
+        raise InputError(
             f"targets must be a list of 1 to {MOST_TARGETS} places, each (x, y, depth) in µm, such "
             f"as [(0, 0, 150), (30, -20, 200)]; not {targets!r:.100}."
         )
@@ -93,7 +94,7 @@ def time_lapse(
     x, y, depths = _places(targets).T
     num = check.count("num", num)
     if check.number("interval", interval) < 0:
-        raise ValueError(f"interval must be 0 or more seconds, not {interval!r}.")
+        raise InputError(f"interval must be 0 or more seconds, not {interval!r}.")
     inputs = yield from work_from(run, model, method, calibration)
     sites = announce(run, inputs, depths, x, y)
     shape = Substack(frames, z_step, width, pixels, average)

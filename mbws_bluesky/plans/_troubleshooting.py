@@ -5,6 +5,8 @@ from dataclasses import asdict, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from .._console import say
+from ..errors import InputError
 from ..optics import PhaseAt, Wavefront, blur_between, centred, predict_focus, solve
 from ..protocols import MicroscopeLike
 from ..runs import Diagnosis, Finding
@@ -67,7 +69,7 @@ class _Examination:
         self._jitter, self._patient = 0.05, False
         try:
             self._registrar: Registrar | None = Registrar(run, inputs)
-        except ValueError as error:
+        except InputError as error:
             self._registrar, self.found["survey"] = None, Finding("survey", "unknown", str(error))
 
     def _note(self, finding: Finding) -> None:
@@ -302,5 +304,5 @@ def troubleshoot(
         return Diagnosis(tuple(findings))
 
     diagnosis = yield from run.execute(body())
-    print(diagnosis)
+    say(diagnosis)
     return diagnosis

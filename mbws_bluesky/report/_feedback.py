@@ -10,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from ..errors import InputError
 from ..runs import describe, length
 from ..store import read_stream
 from ._drawing import new_figure, tidy
@@ -45,7 +46,7 @@ def feedback_figure(run: "Header") -> Figure:
     events = read_stream(run, "feedback")
     depths, counted = _depths(run, events), "readings" in events
     if not (targets := sorted(depths, key=depths.__getitem__)):
-        raise ValueError("The run holds no wavefront of the targets that feedback worked on.")
+        raise InputError("The run holds no wavefront of the targets that feedback worked on.")
     targets = [targets[index] for index in spread(len(targets), MOST_CURVES)]
     figure = new_figure(3.4)
     axes = figure.add_subplot(xlabel="Readings" if counted else "Modes", ylabel="Signal (counts)")

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
+from ..errors import InputError
 from ..optics import Calibration, Model, Optics, Prediction, Wavefront, centred
 from ..runs import pupil_phase
 from ..store import run_status
@@ -110,12 +111,12 @@ def _run_figure(run: "Header") -> Figure:
         for part in section(run):
             if isinstance(part, Picture):
                 return part.figure
-    raise ValueError(f"Run {run.start['uid'][:8]} holds nothing to draw.")
+    raise InputError(f"Run {run.start['uid'][:8]} holds nothing to draw.")
 
 
 def _timeline(runs: list["Header"]) -> Figure:
     if not runs:
-        raise ValueError("The search found no run, so there is nothing to draw.")
+        raise InputError("The search found no run, so there is nothing to draw.")
     figure = Figure((9, 1.4 + 0.28 * len(runs)), layout="constrained")
     axes, names = figure.add_subplot(), []
     for row, run in enumerate(runs):

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from ..analysis import frame_signal
+from ..errors import InputError
 from ..runs import describe, has_substacks, substacks, title
 from ..store import read_stream
 from ._frames import each
@@ -17,7 +18,7 @@ def substack_signals(run: "Header", channel: str | None = None) -> "pandas.DataF
     import pandas
 
     if not has_substacks(run):
-        raise ValueError(
+        raise InputError(
             f"{title(run)} holds no sub-stacks, so it has no depth profile. Plans such as compare "
             "and model_stack take them."
         )
@@ -54,7 +55,7 @@ def depth_profile(run: "Header", *, channel: str | None = None) -> "pandas.DataF
 
     Raises
     ------
-    ValueError
+    InputError
         If the run has no sub-stacks.
     """
     return by_depth(substack_signals(run, channel))

@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import __version__
 from ..analysis import Dye, Preparation, Shape, Stack, SurveyFit
+from ..errors import InputError
 from ..optics import Calibration, Optics, Point
 
 RUN_FORMAT = 2
@@ -135,7 +136,7 @@ class Description:
         if channel in (None, self.channel):
             return name
         if channel not in self.channels:
-            raise ValueError(f"The run has no channel {channel!r}; it has {list(self.channels)}.")
+            raise InputError(f"The run has no channel {channel!r}; it has {list(self.channels)}.")
         return f"{name}_{channel}"
 
     def fit(self, stack: Stack) -> SurveyFit:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ..store import read_stream
 from ._description import Description
 from ._events import FrameLabels
@@ -45,7 +46,7 @@ def frame_table(run: "Header", channel: str | None = None) -> FrameTable:
     Counts times the scale are what the power and gain from before the run would have given.
     """
     if not has_frames(run):
-        raise ValueError(f"{title(run)} holds no z-stack, nor frames of take_frame.")
+        raise InputError(f"{title(run)} holds no z-stack, nor frames of take_frame.")
     about = next(about for about in descriptions(run).values() if about.ours)
     stored = read_stream(run, "primary", fields(run, "primary", 0))
     size = len(stored["piezo"])
@@ -77,15 +78,15 @@ def frame_matrix(run: "Header", numbers: NDArray) -> NDArray:
     """Pixels per µm, which the frames with these descriptions must share."""
     known = descriptions(run)
     if not known.keys() >= (used := set(numbers.tolist())):
-        raise ValueError(f"{title(run)} has lost the description of some frames, with their size.")
+        raise InputError(f"{title(run)} has lost the description of some frames, with their size.")
     first, *others = (known[number].frame_matrix for number in sorted(used))
     if first is None or None in others:
-        raise ValueError(
+        raise InputError(
             f"{title(run)} is not a calibrated z-stack, so it has no voxel size. "
             "read_stream(run, 'primary')['image'] gives its raw frames."
         )
     if not all(np.allclose(np.array(first), np.array(other), rtol=1e-6) for other in others):
-        raise ValueError(
+        raise InputError(
             f"{title(run)} has frames of several widths, which make no one volume. "
             "read_stream(run, 'primary')['image'] gives its raw frames."
         )

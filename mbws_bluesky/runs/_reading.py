@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from ..errors import InputError
 from ..store import read_stream, run_damage, run_status
 from ._description import RUN_FORMAT, Description, Document
 from ._format_1 import describe_format_1
@@ -17,7 +18,7 @@ def describe_start(start: Document) -> Description:
     """What a start document says, be it of our plans or of any other."""
     version = start.get("mbws_format")
     if isinstance(version, int) and version > RUN_FORMAT:
-        raise ValueError(
+        raise InputError(
             f"Run {start['uid'][:8]} has format {version}, and this release reads {RUN_FORMAT}. "
             "Upgrade mbws_bluesky."
         )
@@ -62,7 +63,7 @@ def find_run(db: "Broker", key: str) -> "Header":
     try:
         run = db[-1 if key == "last" else key]
     except (KeyError, IndexError, ValueError):
-        raise ValueError(
+        raise InputError(
             f"The store has no single run {key!r}. Give at least the first five characters of a "
             "uid; `mbws runs` lists them."
         ) from None

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..analysis import Stack, SurveyFit, pitch_of
+from ..errors import InputError
 from ..optics import Calibration, IndexVolume, Interface, Model, model_from_fields
 from ..store import read_stream, run_damage, run_status
 from ._description import Description
@@ -21,10 +22,10 @@ if TYPE_CHECKING:
 
 def _last_event(run: "Header", stream: str) -> dict[str, Any]:
     if not (describe(run).ours and length(run, stream)):
-        raise ValueError(f"{title(run)}, {run_status(run)}, holds no {stream}.")
+        raise InputError(f"{title(run)}, {run_status(run)}, holds no {stream}.")
     event = {key: column[0] for key, column in read_stream(run, stream, rows=[-1]).items()}
     if run_damage(run) and event["seq_num"] != run.stop.get("num_events", {}).get(stream):
-        raise ValueError(f"{title(run)} is damaged, and may have lost its last {stream}.")
+        raise InputError(f"{title(run)} is damaged, and may have lost its last {stream}.")
     del event["time"], event["seq_num"]
     return event
 
@@ -81,7 +82,7 @@ def read_interface(run: "Header") -> Interface:
     """The interface that a survey found."""
     model = model_in(run, model_stream(run) or "interface")
     if not isinstance(model, Interface):
-        raise ValueError(f"{title(run)} holds {model!r}, not one interface. Use read_model.")
+        raise InputError(f"{title(run)} holds {model!r}, not one interface. Use read_model.")
     return model
 
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..analysis import pitch_of
+from ..errors import InputError
 from ..optics import centred
 from ..store import read_stream
 from ._description import Description
@@ -43,14 +44,14 @@ def _planes(z: NDArray, events: NDArray, about: Description) -> tuple[NDArray, N
 def _chosen(table: FrameTable, correction: str | None, target: int | None) -> tuple[str, NDArray]:
     held = [name for name in dict.fromkeys(table["correction"].tolist()) if name != LOST]
     if not held:
-        raise ValueError("The run has lost the wavefronts of all its frames.")
+        raise InputError("The run has lost the wavefronts of all its frames.")
     correction = correction or held[-1]
     if correction not in held:
-        raise ValueError(f"The run has no frames with correction {correction!r}; it has {held}.")
+        raise InputError(f"The run has no frames with correction {correction!r}; it has {held}.")
     chosen = table["correction"] == correction
     if target is not None:
         if target not in (targets := np.unique(table["target"][chosen]).tolist()):
-            raise ValueError(f"The run has no frames of target {target!r}; it has {targets}.")
+            raise InputError(f"The run has no frames of target {target!r}; it has {targets}.")
         chosen &= table["target"] == target
     return correction, np.flatnonzero(chosen)
 
@@ -108,7 +109,7 @@ class Stitcher:
         self.seconds = began - run.start["time"]
         self.shape = len(firsts), len(self.z), len(self.y), len(self.x)
         if max(np.prod(self.shape, dtype=float), self._mosaic.extent.prod()) > LARGEST_VOLUME:
-            raise ValueError(
+            raise InputError(
                 f"The volume would have {' × '.join(map(str, self.shape[not self.timed :]))} "
                 "voxels, past the limit of 2³¹. Read one target at a time, or its frames with "
                 "read_stream."

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ..errors import InputError
 from ._sample import PRESETS
 
 _RANGES = {
@@ -95,14 +96,14 @@ class Simulation:
 
     def __post_init__(self) -> None:
         if self.seed < 0:
-            raise ValueError(f"seed must be 0 or more, not {self.seed}.")
+            raise InputError(f"seed must be 0 or more, not {self.seed}.")
         if 0 in (*self.scanner_pitch, *self.slm_scale) or self.slm_gamma <= 0:
-            raise ValueError("scanner_pitch, slm_scale and slm_gamma must not be zero.")
+            raise InputError("scanner_pitch, slm_scale and slm_gamma must not be zero.")
         if self.solver == "bpm" and self.sample not in PRESETS:
-            raise ValueError(f"solver 'bpm' cannot solve the sample {self.sample!r}: use 'wpm'.")
+            raise InputError(f"solver 'bpm' cannot solve the sample {self.sample!r}: use 'wpm'.")
         for name, (low, high) in _RANGES.items():
             if not low <= (value := getattr(self, name)) <= high:
-                raise ValueError(f"{name} must be from {low:g} to {high:g}, not {value:g}.")
+                raise InputError(f"{name} must be from {low:g} to {high:g}, not {value:g}.")
         if self.imperfect:
             for name, drawn in random_faults(self.seed).items():
                 if getattr(self, name) == getattr(Simulation, name):

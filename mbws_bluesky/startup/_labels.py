@@ -7,6 +7,7 @@ from bluesky.preprocessors import msg_mutator
 from bluesky.utils import Msg
 
 from ..devices import Microscope
+from ..errors import InputError
 from ..plans import Plan, refuse_overwritten
 from ..runs import Description, Document, own_keys
 
@@ -73,7 +74,7 @@ class Labeller:
         labels = Description(**m.provenance(), drivers=m.sources()).to_start()
         for key in own_keys(labels):
             if msg.kwargs.get(key, labels[key]) != labels[key]:
-                raise ValueError(f"md may not set {key!r}: the run records that itself.")
+                raise InputError(f"md may not set {key!r}: the run records that itself.")
         return msg._replace(kwargs={"seed": None} | msg.kwargs | labels)
 
     def _validate(self, md: MutableMapping[str, object]) -> None:

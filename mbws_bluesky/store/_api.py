@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..errors import InputError
 from ._folder import open_folder
 from ._status import source_of
 
@@ -19,7 +20,7 @@ def is_url(location: str | os.PathLike[str]) -> bool:
         return True
     # Path() turns "http://host" into "http:/host", which must not become a folder.
     if not text or "://" in text or text.lower().startswith(("http:", "https:")):
-        raise ValueError("A store's location is a folder, or an http(s) URL given as a string.")
+        raise InputError("A store's location is a folder, or an http(s) URL given as a string.")
     return False
 
 
@@ -42,7 +43,7 @@ def open_store(location: str | os.PathLike[str]) -> "Broker":
     ------
     OSError
         If the folder is not a store, or the server cannot be reached or refuses access.
-    ValueError
+    InputError
         If the store has a newer format than this version knows.
     """
     # Tiled takes seconds to import. Writing to a folder, or a wrong path, need not wait for it.
@@ -90,11 +91,11 @@ def read_stream(
     streams = source.streams()
     if stream not in streams:
         uid = source.start["uid"]
-        raise ValueError(f"Run {uid} has no stream {stream!r}; it has {sorted(streams)}.")
+        raise InputError(f"Run {uid} has no stream {stream!r}; it has {sorted(streams)}.")
     columns = streams[stream].columns
     names = [fields] if isinstance(fields, str) else list(columns if fields is None else fields)
     if unknown := [name for name in names if name not in columns]:
-        raise ValueError(f"Stream {stream!r} has no field {unknown[0]!r}; it has {list(columns)}.")
+        raise InputError(f"Stream {stream!r} has no field {unknown[0]!r}; it has {list(columns)}.")
     index = np.arange(len(streams[stream]))
     if rows is not None:
         try:
@@ -104,7 +105,7 @@ def read_stream(
                 raise OSError(
                     f"Stream {stream!r} has {len(index)} rows. {source.damage()}"
                 ) from None
-            raise ValueError(
+            raise InputError(
                 f"rows must be a slice or a list of indices into the {len(index)} rows of "
                 f"stream {stream!r}: {error}"
             ) from error

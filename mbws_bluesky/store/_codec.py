@@ -12,6 +12,8 @@ import msgpack
 import numpy as np
 import zstandard
 
+from ..errors import InputError
+
 Document = dict[str, Any]  # as in the event model: any key, with any value that JSON can hold
 
 _INLINE, _PACKED = 1, 2  # msgpack extension codes
@@ -115,7 +117,7 @@ def decode(body: bytes, path: Path, offset: int) -> tuple[str, Document]:
         code_of_dtype, shape, *rest = msgpack.unpackb(payload)
         dtype = np.dtype(code_of_dtype)
         if dtype.kind not in _ARRAY_KINDS:
-            raise ValueError(f"{path} holds an array of type {dtype}, which no store writes.")
+            raise InputError(f"{path} holds an array of type {dtype}, which no store writes.")
         if code == _INLINE:
             return np.frombuffer(rest[0], dtype).reshape(shape).copy()[()]
         return PackedArray(path, offset + rest[0], rest[1], dtype, tuple(shape), *rest[2:3])

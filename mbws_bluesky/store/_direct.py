@@ -27,6 +27,7 @@ from tiled.serialization import array, table  # noqa: F401 - they register their
 from tiled.structures.table import TableStructure
 from tiled.utils import safe_json_dump
 
+from ..errors import InputError
 from . import _layout, _tree
 from ._codec import Document
 from ._columns import Column
@@ -175,7 +176,7 @@ def _contents(node: Node, request: httpx.Request) -> httpx.Response:
             return httpx.Response(200, content=b"".join(_tree.json_documents(node.run)))
         if media_type == "application/json":
             return httpx.Response(200, content=safe_json_dump(_outline(node)))
-        raise ValueError(
+        raise InputError(
             f"This cannot be exported as {wanted!r}. Use db.v2[uid].export('run.h5') for a whole "
             "run, or header.table(stream).to_csv(...) for a stream."
         )

@@ -6,6 +6,7 @@ import uuid
 from pathlib import Path
 from urllib.parse import quote
 
+from ..errors import InputError
 from ._file_run import FileRun, warn_once
 from ._records import sync_folder
 
@@ -15,12 +16,12 @@ _MARKER = "mbws-store.json"
 
 def check_format(version: object, what: object) -> None:
     if type(version) is not int or version < 1:
-        raise ValueError(
+        raise InputError(
             f"{what} has no valid format version. Restore it from a copy; this release writes "
             f"{json.dumps({'format': FORMAT})}."
         )
     if version > FORMAT:
-        raise ValueError(
+        raise InputError(
             f"{what} has store format {version}, and this version of mbws-bluesky knows formats "
             f"up to {FORMAT}. Upgrade mbws-bluesky. Nothing was changed."
         )

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..errors import InputError
 from ._api import is_url, open_store
 from ._codec import Document
 from ._file_run import FileRun
@@ -49,7 +50,7 @@ class QuickStore:
             return open_store(self._folder)[key]
         uids = [key] if key in runs else [uid for uid in runs if uid.startswith(key)]
         if len(key) < _SHORTEST_UID or len(uids) > 1:
-            raise ValueError(f"{key!r} is too little of a uid; give more characters.")
+            raise InputError(f"{key!r} is too little of a uid; give more characters.")
         if not uids:
             raise KeyError(f"No run has a uid that begins with {key!r}.")
         return QuickRun(runs[uids[0]], self)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import filelock
 
+from ..errors import InputError
 from ._codec import Document, encode
 
 HEAD = struct.Struct("<IQI")  # bytes of document, bytes of arrays, CRC-32 of document
@@ -56,7 +57,7 @@ class RecordWriter:
     def __init__(self, path: Path) -> None:
         self.path = path
         if path.exists():
-            raise ValueError(f"The store already holds run {path.stem}; a run is written once.")
+            raise InputError(f"The store already holds run {path.stem}; a run is written once.")
         self._lock = run_lock(path)
         self._lock.acquire(timeout=1)
         try:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import mongoquery
 import numpy as np
 
+from ..errors import InputError
 from ._codec import Document, plain
 
 MISSING = object()
@@ -57,10 +58,10 @@ def _has_operators(value: object) -> bool:
     operators = [key for key in value if key.startswith("$")]
     for operator in operators:
         if operator not in _OPERATORS.split():
-            raise ValueError(
+            raise InputError(
                 f"A search knows no {operator!r}. It takes {_OPERATORS}, as in "
                 'db(scan_id={"$gt": 3}).'
             )
         if operator in _OF_LISTS and not isinstance(value[operator], list):
-            raise ValueError(f'{operator} takes a list, as in db(scan_id={{"$in": [1, 2]}}).')
+            raise InputError(f'{operator} takes a list, as in db(scan_id={{"$in": [1, 2]}}).')
     return _has_operators(list(value.values())) or bool(operators)

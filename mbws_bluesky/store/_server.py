@@ -15,6 +15,7 @@ from tiled.client.utils import ClientError
 from tiled.structures.core import StructureFamily
 from tiled.structures.data_source import DataSource
 
+from ..errors import InputError
 from . import _layout
 from ._codec import Document, plain
 from ._columns import Stream
@@ -31,7 +32,7 @@ class Server:
     def __init__(self, url: str) -> None:
         parts = urlsplit(url)
         if parts.query or "@" in parts.netloc:
-            raise ValueError(f"Leave keys and passwords out of a store's URL; set {_KEY} instead.")
+            raise InputError(f"Leave keys and passwords out of a store's URL; set {_KEY} instead.")
         self.url = url.rstrip("/")
         home = Path(os.environ.get("MBWS_SPOOL_DIR") or Path.home() / ".mbws" / "spool")
         self.spool = home / hashlib.sha256(self.url.encode()).hexdigest()[:16]
@@ -63,7 +64,7 @@ class Server:
             node = from_context(self.context, node_path_parts=self.path)
         except ClientError as error:
             if error.response.status_code == 404:
-                raise ValueError(f"The server has nothing at {self.url}; check the URL.") from error
+                raise InputError(f"The server has nothing at {self.url}; check the URL.") from error
             raise denied from error
         return _container(node)
 

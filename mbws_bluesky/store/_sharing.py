@@ -6,6 +6,7 @@ import socket
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
+from ..errors import InputError
 from ._api import is_url
 from ._file_run import FileRun
 from ._folder import open_folder
@@ -22,9 +23,9 @@ def serve(
 ) -> None:
     """Serve a folder store read-only until interrupted. `ready` is told the port."""
     if is_url(location):
-        raise ValueError(f"{location} is a server already; give the folder of a store.")
+        raise InputError(f"{location} is a server already; give the folder of a store.")
     if len(key) < _SHORTEST_KEY or not (key.isascii() and key.isalnum()):
-        raise ValueError(f"An API key is {_SHORTEST_KEY} or more letters and digits.")
+        raise InputError(f"An API key is {_SHORTEST_KEY} or more letters and digits.")
     folder = open_folder(location)
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -48,14 +49,14 @@ def serve(
 def push(runs: Iterable["Header"], url: str) -> Iterator[tuple[str, str | OSError]]:
     """Copy a folder's runs to a Tiled server. Yield each uid, and what became of its run."""
     if not is_url(url):
-        raise ValueError(f"{url!r} is no http(s) URL. To another folder, copy the .run files.")
+        raise InputError(f"{url!r} is no http(s) URL. To another folder, copy the .run files.")
     from ._server import Server
 
     server = Server(url)
     with contextlib.closing(server.context):
         for run in map(source_of, runs):
             if not isinstance(run, FileRun):
-                raise ValueError("Runs are pushed from a folder store, not from a server.")
+                raise InputError("Runs are pushed from a folder store, not from a server.")
             if run.stop is None:
                 yield run.start["uid"], "still running; push it later"
                 continue

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Self, cast
 
+from ..errors import InputError
 from ._api import is_url, open_store
 from ._codec import Document
 from ._file_run import FileRun
@@ -114,7 +115,7 @@ class StoreWriter:
             return
         with self._lock:
             if self._closed:
-                raise ValueError("This StoreWriter is closed; make a new one.")
+                raise InputError("This StoreWriter is closed; make a new one.")
             with _explained(self._folder):
                 self._write(name, dict(doc))
 
@@ -138,12 +139,12 @@ class StoreWriter:
         if name == "start":
             return self._start(doc)
         if name not in _PARENT:
-            raise ValueError(f"{name!r} is not a kind of Bluesky document.")
+            raise InputError(f"{name!r} is not a kind of Bluesky document.")
         parent = doc.get(_PARENT[name], "")
         if name == "stop" and parent in self._refused:
             return self._refused.remove(parent)  # a second error would hide the first
         if parent not in self._files:
-            raise ValueError(
+            raise InputError(
                 f"This {name} document belongs to no open run; subscribe the StoreWriter before "
                 "the run starts."
             )
@@ -158,7 +159,7 @@ class StoreWriter:
     def _start(self, doc: Document) -> None:
         uid = doc["uid"]
         if not isinstance(doc.get("time"), int | float):
-            raise ValueError("A start document needs a time, in seconds since 1970.")
+            raise InputError("A start document needs a time, in seconds since 1970.")
         if uid not in self._files:
             self._refused.add(uid)
         file = RecordWriter(run_path(self._folder, uid))

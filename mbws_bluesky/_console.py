@@ -1,0 +1,64 @@
+"""Output that can neither fail nor hold up its caller.
+
+One click in a Windows console blocks every write to it until a key is pressed, and a pipe's
+encoding may lack µ or π. Neither may stop a plan, or the thread that watches the shutter.
+"""
+
+import contextlib
+import queue
+import sys
+import threading
+from collections.abc import Callable
+from functools import partial
+from typing import TextIO
+
+#: Seconds that a caller waits for its output, so that lines usually keep their order.
+PATIENCE = 0.25
+
+
+class _Writer:
+    """Does the writing, in order, on one thread of its own."""
+
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue[tuple[Callable[[], object], threading.Event]]
+        self._jobs, self._started = queue.SimpleQueue(), threading.Lock()
+        self.blocked = False
+
+    def submit(self, job: Callable[[], object], wait: bool) -> None:
+        if self._started.acquire(blocking=False):
+            threading.Thread(target=self._work, name="mbws-console", daemon=True).start()
+        done = threading.Event()
+        self._jobs.put((job, done))
+        if wait and not self.blocked:
+            self.blocked = not done.wait(PATIENCE)
+
+    def _work(self) -> None:
+        while True:
+            job, done = self._jobs.get()
+            with contextlib.suppress(Exception):  # a closed or broken stream
+                job()
+            self.blocked = False
+            done.set()
+
+
+_writer = _Writer()
+
+
+def in_turn(job: Callable[[], object], *, wait: bool = True) -> None:
+    """Run ``job``, which writes to the console, behind all earlier output."""
+    _writer.submit(job, wait)
+
+
+def _write(stream: TextIO, text: str) -> None:
+    try:
+        stream.write(text)
+    except UnicodeEncodeError as error:
+        spelt = text.replace("π", "pi")
+        encoding = getattr(stream, "encoding", None) or error.encoding
+        stream.write(spelt.encode(encoding, "replace").decode(encoding))
+    stream.flush()
+
+
+def say(text: object) -> None:
+    """Like ``print``. While the console is blocked, the line is kept for later."""
+    in_turn(partial(_write, sys.stdout, f"{text}\n"))

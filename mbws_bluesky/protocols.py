@@ -153,6 +153,8 @@ class MicroscopeLike(Readable, Triggerable, Stageable, Protocol):
     frame_power: Readable
     #: Set to `Probes`, it then holds the measure of a frame taken with each.
     probe: Settable
+    #: How many of those frames had a saturated pixel.
+    probe_saturated: Readable
     #: True leaves the shutter open between frames while the microscope is staged.
     keep_open: Settable
     optics: Optics

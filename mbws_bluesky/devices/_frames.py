@@ -40,19 +40,24 @@ class Frames:
             duration = 3e-6 * reach.get(scanner.pixels) ** 2 * reach.get(scanner.dwell)
             reach.finish(scanner, scanner.trigger, _OWN_TIMEOUT + duration)
 
-    def series(self, patterns: Iterable[NDArray[np.uint8]], channel: str) -> Iterator[NDArray]:
-        """One channel's frame with each pattern."""
+    def series(
+        self, patterns: Iterable[NDArray[np.uint8]], channel: str
+    ) -> Iterator[tuple[NDArray, bool]]:
+        """One channel's frame with each pattern, and whether it has a saturated pixel."""
         if isinstance(self.scanner, Scanner) and isinstance(self.slm, Slm):
             # Straight to the drivers: two statuses would cost more than the reading.
             scan, index = self.scanner.scan(), list(self.channels).index(channel)
             for pattern in patterns:
                 self.slm.show(pattern)
-                yield self.scanner.acquire(scan)[index]
+                frame = self.scanner.acquire(scan)[index]
+                yield frame, bool(frame.max() >= self.scanner.full_scale)
         else:
             for pattern in patterns:
                 self.reach.set(self.slm.pattern, pattern, _OWN_TIMEOUT)
                 self.take()
-                yield np.asarray(self.reach.get(self.channels[channel].image))
+                signals = self.channels[channel]
+                frame = np.asarray(self.reach.get(signals.image))
+                yield frame, bool(self.reach.get(signals.saturated))
 
     def park(self) -> None:
         self.reach.set(self.scanner.parked, True, self.timeout())

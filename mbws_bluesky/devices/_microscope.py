@@ -85,6 +85,8 @@ class Microscope(Device):
     """
 
     probe: like.Settable = Component(_Probe, kind=Kind.omitted)
+    #: How many of the last probe's frames had a saturated pixel.
+    probe_saturated: Readable = Component(Signal, value=0, kind=Kind.omitted)
     #: True leaves the shutter open between frames, until the microscope is unstaged.
     keep_open: like.Settable = Component(Signal, value=False, kind=Kind.omitted)
 
@@ -237,11 +239,13 @@ class Microscope(Device):
             )
 
         def job(held: Held, interrupted: Callable[[], bool]) -> None:
-            measures = []
-            for frame in self._frames.series(probes, channel):
+            measures, saturated = [], 0
+            for frame, clipped in self._frames.series(probes, channel):
                 if interrupted() or not (self._light.guarded or self._confirm(held, interrupted)):
                     return
                 measures.append(measure(frame))
+                saturated += clipped
+            cast(Signal, self.probe_saturated).put(saturated)
             cast(Signal, self.probe).put(np.array(measures))
 
         return self._in_the_light(job, len(probes))

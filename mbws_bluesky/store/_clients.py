@@ -8,6 +8,7 @@ import copy
 import functools
 import numbers
 import os
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -17,6 +18,7 @@ from bluesky_tiled_plugins.clients.bluesky_event_stream import BlueskyEventStrea
 from bluesky_tiled_plugins.clients.bluesky_run import BlueskyRunV2SQL
 from bluesky_tiled_plugins.clients.catalog_of_bluesky_runs import CatalogOfBlueskyRuns
 from tiled.client import Context, from_context
+from tiled.queries import Eq
 from tiled.utils import OneShotCachedMap
 
 from ._codec import Document
@@ -24,6 +26,7 @@ from ._columns import Stream
 from ._direct import FolderContext
 from ._file_run import FileRun
 from ._hdf5 import HDF5_SUFFIXES, write_hdf5
+from ._quick import too_little_of_a_uid
 from ._remote_run import RemoteRun
 
 if TYPE_CHECKING:
@@ -77,6 +80,28 @@ class Catalog(CatalogOfBlueskyRuns):
             if not isinstance(key, numbers.Integral):
                 raise
             raise IndexError(f"There is no db[{key}]: the store has {self.count()} runs.") from None
+
+    def _lookup_by_partial_uid(self, partial_uid: str) -> "Run":
+        try:
+            return super()._lookup_by_partial_uid(partial_uid)
+        except ValueError as error:
+            if str(error).startswith("Partial uid"):
+                raise too_little_of_a_uid(partial_uid) from None
+            raise
+
+    def _lookup_by_scan_id(self, scan_id: int) -> "Run":
+        """The newest run of that number, as in databroker, but with a warning if there are more."""
+        found = list(self.search(Eq("start.scan_id", scan_id)).values())
+        if not found:
+            raise KeyError(f"No run has scan_id {scan_id}.")
+        *older, newest = sorted(found, key=lambda run: run.start["time"])
+        if older:
+            warnings.warn(
+                f"{len(found)} runs have scan_id {scan_id}, and this is the newest, "
+                f"{newest.start['uid'][:8]}. db(scan_id={scan_id}) lists them; choose one by uid.",
+                stacklevel=5,
+            )
+        return newest
 
 
 class Run(BlueskyRunV2SQL):

@@ -1,7 +1,9 @@
 """A store on disk: a folder with a format marker and one file for each run."""
 
+import contextlib
 import json
 import os
+import shutil
 import uuid
 from pathlib import Path
 from urllib.parse import quote
@@ -12,6 +14,7 @@ from ._records import sync_folder
 
 FORMAT = 1
 _MARKER = "mbws-store.json"
+_SCAN_IDS = "scan-ids"
 
 
 def check_format(version: object, what: object) -> None:
@@ -62,6 +65,27 @@ def _create(marker: Path) -> None:
 
 def run_path(folder: Path, uid: str) -> Path:
     return folder / f"{quote(uid, safe='')}.run"
+
+
+def claim_scan_id(folder: Path, after: int) -> int:
+    """Return the first number above `after` that no writer of this store has been given.
+
+    Each number is claimed by creating an empty file of that name. Only one process can succeed in
+    that, on any system, so there is no lock to wait for and no counter that a crash could garble.
+    """
+    claims = folder / _SCAN_IDS
+    with contextlib.suppress(FileExistsError):
+        claims.mkdir()
+        with contextlib.suppress(OSError):  # some disks have no permissions
+            shutil.copymode(folder, claims)  # whoever may add runs may also claim numbers
+    number = after + 1
+    while True:
+        try:
+            (claims / str(number)).touch(exist_ok=False)
+        except FileExistsError:
+            number += 1
+        else:
+            return number
 
 
 def list_runs(folder: Path) -> dict[str, FileRun]:

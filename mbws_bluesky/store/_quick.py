@@ -30,6 +30,14 @@ def open_runs(location: str | os.PathLike[str]) -> "QuickStore | Broker":
     return open_store(location) if is_url(location) else QuickStore(open_folder(location))
 
 
+def too_little_of_a_uid(key: str) -> InputError:
+    """The error for the beginning of a uid that is too short, or that several runs share."""
+    return InputError(
+        f"{key!r} is too little of a uid to name one run. Give at least its first "
+        f"{max(_SHORTEST_UID, len(key) + 1)} characters; `mbws runs` lists the runs."
+    )
+
+
 class QuickStore:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -50,7 +58,7 @@ class QuickStore:
             return open_store(self._folder)[key]
         uids = [key] if key in runs else [uid for uid in runs if uid.startswith(key)]
         if len(key) < _SHORTEST_UID or len(uids) > 1:
-            raise InputError(f"{key!r} is too little of a uid; give more characters.")
+            raise too_little_of_a_uid(key)
         if not uids:
             raise KeyError(f"No run has a uid that begins with {key!r}.")
         return QuickRun(runs[uids[0]], self)

@@ -7,13 +7,14 @@ import itertools
 import os
 import threading
 from collections.abc import Iterator, Mapping
+from numbers import Integral
 from typing import TYPE_CHECKING, Self, cast
 
 from ..errors import InputError
 from ._api import is_url, open_store
 from ._codec import Document
 from ._file_run import FileRun
-from ._folder import open_folder, run_path
+from ._folder import claim_scan_id, open_folder, run_path
 from ._quick import QuickStore
 from ._records import RecordWriter
 
@@ -84,6 +85,7 @@ class StoreWriter:
         self._refused: set[str] = set()
         self._lock = threading.Lock()  # monitored signals emit from their own threads
         self._closed = False
+        self._scan_id: int | None = None  # the last that this writer gave out
 
     @functools.cached_property
     def db(self) -> "Broker":
@@ -104,6 +106,21 @@ class StoreWriter:
         runs = itertools.islice(self.runs(), _NEWEST if self._server else None)
         numbers = (run.start.get("scan_id") for run in runs)
         return max((number for number in numbers if type(number) is int), default=0)
+
+    def next_scan_id(self, md: Mapping[str, object] | None = None) -> int:
+        """Reserve a ``scan_id`` that no other writer of this store gets.
+
+        Use it as ``RunEngine(scan_id_source=writer.next_scan_id)``. The number is also above the
+        ``scan_id`` in ``md``, which is the RunEngine's metadata.
+        """
+        # Other computers reserve nothing here, so a server is asked each time.
+        if self._scan_id is None or self._server:
+            self._scan_id = self.last_scan_id()
+        own = (md or {}).get("scan_id")
+        after = max(self._scan_id, int(own) if isinstance(own, Integral) else 0)
+        with _explained(self._folder):
+            self._scan_id = claim_scan_id(self._folder, after)
+        return self._scan_id
 
     def __call__(self, name: str, doc: Mapping[str, object]) -> None:
         """Store one document."""

@@ -49,12 +49,20 @@ def push(
     ] = None,
     store: Store = DEFAULT_STORE,
 ) -> None:
-    """Copy runs to a Tiled server, with the key in TILED_API_KEY. It is safe to repeat."""
+    """Copy runs to a Tiled server, with the key in TILED_API_KEY. It is safe to repeat.
+
+    The surveys, calibrations and fits that a run was made from go with it.
+    """
     from .. import store as stores
-    from ..runs import find_run
+    from ..runs import find_run, with_sources
 
     db = stores.open_runs(store)
-    chosen = [find_run(db, key) for key in runs] if runs else list(db())[::-1]
+    if runs:
+        chosen, missing = with_sources(find_run(db, key) for key in runs)
+    else:
+        chosen, missing = list(db())[::-1], []
+    for uid in missing:
+        say(f"Run {stores.printable(uid)} was used too, but is not in this store and is not sent.")
     failures = 0
     for uid, outcome in stores.push(chosen, url):
         failures += isinstance(outcome, OSError)

@@ -39,6 +39,7 @@ from ._reading import (
     own_keys,
     title,
     wavefront_rows,
+    with_sources,
 )
 from ._results import (
     calibration_in,

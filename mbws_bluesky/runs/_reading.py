@@ -1,5 +1,6 @@
 """Finding a stored run, and what it says of itself."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,8 @@ from ._format_1 import describe_format_1
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker, Header
+
+_UID_LENGTH = 36
 
 
 def describe_start(start: Document) -> Description:
@@ -62,13 +65,43 @@ def find_run(db: "Broker", key: str) -> "Header":
     """A run by its uid, the start of one, or "last"."""
     try:
         run = db[-1 if key == "last" else key]
-    except (KeyError, IndexError, ValueError):
-        raise InputError(
-            f"The store has no single run {key!r}. Give at least the first five characters of a "
-            "uid; `mbws runs` lists them."
-        ) from None
+    except LookupError:
+        raise InputError(_why_missing(key)) from None
     describe_start(run.start)
     return run
+
+
+def _why_missing(key: str) -> str:
+    if key == "last":
+        return "The store holds no runs yet. Is it the right store?"
+    if len(key) == _UID_LENGTH:
+        return (
+            f"Run {key} is not in this store. Copy its .run file from the store that has it, or "
+            "send it to a server with `mbws push`."
+        )
+    return f"The store has no single run {key!r}: no uid begins so. `mbws runs` lists them."
+
+
+def with_sources(runs: Iterable["Header"]) -> tuple[list["Header"], list[str]]:
+    """These runs and all that they were made from, oldest first; and the uids that a store lacks.
+
+    A run names the survey and the calibration that it used. A fit or a refinement stands in for
+    either, and in turn names those that it started from.
+    """
+    found = {run.start["uid"]: run for run in runs}
+    waiting, missing = list(found.values()), set()
+    while waiting:
+        run = waiting.pop()
+        used = descriptions(run).values()
+        named = {uid for about in used for uid in (about.survey_uid, about.calibration_uid) if uid}
+        for uid in named - found.keys() - missing:
+            try:
+                found[uid] = run.db[uid]
+            except (KeyError, InputError):  # a calibration file may hold any text as its uid
+                missing.add(uid)
+            else:
+                waiting.append(found[uid])
+    return sorted(found.values(), key=lambda run: run.start["time"]), sorted(missing)
 
 
 def title(run: "Header") -> str:

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tracemalloc
+import uuid
 from contextlib import closing
 
 import h5py
@@ -18,6 +19,8 @@ from tiled.client.array import ArrayClient
 from tiled.queries import Key
 
 from mbws_bluesky.cli import _app
+from mbws_bluesky.errors import InputError
+from mbws_bluesky.runs import Description, find_run
 from mbws_bluesky.store import StoreWriter, open_store, read_stream, run_status, write_hdf5
 from tests.store.helpers import Run, assert_frames, describe, frame, write_frames
 from tests.store.test_damage import SECOND_FRAME, Victim
@@ -166,3 +169,38 @@ def test_pushing_is_safe_to_repeat(url, folder, capsys, monkeypatch):
         assert push(victim.uid[:8]) == ["sent"]
         assert [run_status(run) for run in db()] == ["success"] * 3
         assert_frames(read_stream(db[victim.others[1]], "primary"), 2)
+
+
+def test_a_pushed_run_takes_along_what_it_was_made_from(url, writer, folder, capsys):
+    def run(*later, **uses):
+        made = Run(writer, **Description("steps", **uses).to_start())
+        for about in later:
+            made.event("description", mbws=about.to_text())
+        return made.stop()
+
+    gone, _unrelated = str(uuid.uuid4()), run()
+    calibration = run()
+    refined = run(calibration_uid=calibration)
+    survey = run(calibration_uid=gone)
+    fit = run(survey_uid=survey)
+    last = run(Description("steps", survey_uid=fit), calibration_uid=refined)
+    mbws("push", url, "last", "--store", folder)
+    assert f"Run {gone} was used too, but is not in this store" in capsys.readouterr().err
+    with closing(open_store(url)) as db:
+        assert list(db.v2) == [calibration, refined, survey, fit, last]
+
+
+def test_a_run_that_is_not_found_says_why(any_writer):
+    def refusal(key):
+        with pytest.raises(InputError) as caught:
+            find_run(any_writer.runs, key)
+        return str(caught.value)
+
+    assert "holds no runs" in refusal("last")
+    for uid in ("abcdef-1", "abcdef-2"):
+        any_writer("start", {"uid": uid, "time": 1.0})
+    assert "first 5 characters" in refusal("abc")
+    assert "first 7 characters" in refusal("abcdef")
+    assert "no uid begins so" in refusal("fedcba")
+    uid = str(uuid.uuid4())
+    assert refusal(uid).startswith(f"Run {uid} is not in this store. Copy")

@@ -1,6 +1,6 @@
 """What the method achieves in the simulator, always with a measured calibration and survey.
 
-    python benchmarks/experiments.py seeds [SEED ...]
+    python benchmarks/experiments.py seeds | shallow [SEED ...]
     python benchmarks/experiments.py noise | wide_field | refine | prediction | volume
 
 It scores against the simulator's truth, with the tests' bench.
@@ -36,9 +36,9 @@ def surveyed(store, skip=(), **simulation):
 
 
 def seeds(store, *chosen):
-    print("seed | feedback / none at 89, 168, 246, 325 µm | at 325 µm: model / best other, "
+    print("seed | feedback / base at 89, 168, 246, 325 µm | at 325 µm: model / best other, "
           "model / mirrored, model / other sample | lowest share | "
-          "model / none, background-free")  # fmt: skip
+          "model / base, background-free | base")  # fmt: skip
     for seed in map(int, chosen or range(12)):
         with Bench(store, calibrated=False, seed=seed) as bench:
             bench.run(plans.paper_experiment, **DEMO)
@@ -52,20 +52,23 @@ def seeds(store, *chosen):
             dark = np.median(read_stream(bench.db[-1], "primary", ["image"], [-1])["image"]) / 7
             free = signal.iloc[-1] - dark
             deepest, found = signal.iloc[-1], bench.microscope.survey.interface
-            rivals = [max(deepest["none"], deepest["feedback"])]
+            rivals = [deepest.drop("model").max()]
+            # Without a system correction, a flat SLM is what the gains count from.
+            base = "system" if "system" in signal else "none"
             for wrong in (
                 Interface(found.z[:, ::-1], found.pitch),
                 rough_surface(2.5, 30, seed=99),
             ):
                 bench.run(plans.model_stack, [325], model=wrong, **DEEP)
                 rivals.append(bench.signals()[0])
-            helped = (signal["feedback"] / signal["none"]).to_numpy().round(1)
+            helped = (signal["feedback"] / signal[base]).to_numpy().round(1)
             print(
                 seed,
                 helped,
                 (deepest["model"] / np.array(rivals)).round(1),
                 f"{min(shares):.3f}",
-                f"{free['model'] / free['none']:.0f}",
+                f"{free['model'] / free[base]:.0f}",
+                base,
                 flush=True,
             )
 
@@ -74,9 +77,20 @@ def noise(store):
     for seed in range(3):
         with Bench(store, calibrated=False, seed=seed, noise=False) as bench:
             bench.run(plans.paper_experiment, **DEMO | {"depths": [42, *DEMO["depths"]]})
-            signal = depth_profile(bench.db[-1])
-            helped = (signal["feedback"] / signal["none"]).round(2).to_dict()
-            print(f"seed {seed}, noise off, feedback / none: {helped}", flush=True)
+            gains = depth_profile(bench.db[-1], gains=True)
+            helped = gains["feedback_over_system"].round(2).to_dict()
+            print(f"seed {seed}, noise off, feedback / system: {helped}", flush=True)
+
+
+def shallow(store, *chosen):
+    """A poor objective, 12 µm under a flat surface, where the model has nothing to correct."""
+    for seed in map(int, chosen or range(400, 406)):
+        with surveyed(
+            Path(store, str(seed)), seed=seed, sample="flat", aberration=ABERRATION
+        ) as bench:
+            bench.run(plans.before_and_after, [12], frames=11, power=10)
+            gains = depth_profile(bench.db[-1], gains=True).iloc[0]
+            print(f"seed {seed}: {gains.round(3).to_dict()}", flush=True)
 
 
 def mean_bead_signal(volume, beads):
@@ -106,7 +120,9 @@ def refine(store):
             Path(store, str(seed)), ["aberration"], seed=seed, aberration=ABERRATION
         ) as bench:
             bench.run(plans.compare, [325], **DEEP)
-            none, hadamard, model = bench.signals()
+            none, hadamard, model = depth_profile(bench.db[-1]).loc[
+                325, ["none", "feedback", "model"]
+            ]
             left = np.add(
                 bench.run(plans.refine, 325, keep=True, **DEEP).system_correction, ABERRATION
             )
@@ -129,9 +145,10 @@ def prediction(store):
             x, y, z = beads[distances.argmax()]
             frames = {"frames": 17, "z_step": 1, "width": 8, "pixels": 27, "gain": gain}
             bench.run(plans.compare, [z - interface.mean_z], x=x, y=y, modes=4, **frames)
-            peaks = (bench.column("image") - 64.0 - 2 * gain).reshape(3, -1).max(axis=1)
+            stacks = bench.column("image").reshape(-1, 17 * 27**2)
+            base, _, model = stacks[-3:].max(axis=1) - 64.0 - 2 * gain
             expected = predict_focus(interface, (x, y, z)).gain
-            print(f"z {z:.0f} µm: predicted {expected:.0f}×, seen {peaks[2] / peaks[0]:.0f}×")
+            print(f"z {z:.0f} µm: predicted {expected:.0f}×, seen {model / base:.0f}×")
 
 
 def volume(store):
@@ -145,7 +162,7 @@ def volume(store):
             print(f"{type(model).__name__}: signal {bench.signals()[0]:.0f}")
 
 
-ALL = seeds, noise, wide_field, refine, prediction, volume
+ALL = seeds, shallow, noise, wide_field, refine, prediction, volume
 EXPERIMENTS = {experiment.__name__: experiment for experiment in ALL}
 if len(sys.argv) < 2 or sys.argv[1] not in EXPERIMENTS:
     sys.exit(__doc__)

@@ -20,16 +20,31 @@ from mbws_bluesky.cli._samples import REHEARSALS
 from mbws_bluesky.plans import correct_at
 from mbws_bluesky.report import depth_profile, write_report
 from mbws_bluesky.runs import stored_fit
+from mbws_bluesky.store import read_stream
 from tests.bench import Bench
 from tests.truth import share_now
 
+TITLES = {
+    "none": "No correction",
+    "system": "System correction alone",
+    "model": "With the model",
+}
+PLACES = {
+    "window": "brain 300 µm under a tilted window",
+    "skull": "brain 160 µm under a skull that does not scatter",
+    "tube": "cells 90 µm inside a glass tube",
+    "spheroid": "spheroid, 190 µm below its top",
+}
 
-def before_and_after(title, before, after):
-    figure = Figure((8, 4.4), layout="constrained")
-    names = "No correction", "Model-based"
-    for axes, stack, name in zip(figure.subplots(1, 2), (before, after), names, strict=True):
-        axes.imshow(stack.max(axis=0), "magma", vmin=66, vmax=np.percentile(after.max(0), 99.5))
-        axes.set(title=name, xticks=[], yticks=[])
+
+def side_by_side(title, stacks):
+    figure = Figure(
+        (min(4 * len(stacks), 10.5), 4.4 if len(stacks) < 3 else 4), layout="constrained"
+    )
+    brightest = np.percentile(stacks["model"].max(axis=0), 99.5)
+    for axes, (name, stack) in zip(figure.subplots(1, len(stacks)), stacks.items(), strict=True):
+        axes.imshow(stack.max(axis=0), "magma", vmin=66, vmax=brightest)
+        axes.set(title=TITLES[name], xticks=[], yticks=[])
     figure.suptitle(f"Simulated {title}; one colour scale", size=10)
     return figure
 
@@ -44,14 +59,17 @@ for case in sys.argv[1:] or (*REHEARSALS, "window-imperfect"):
         write_report(bench.db[uids[-1]], folder / "report.html")
         print(f"{folder / 'report.html'}: {time.process_time() - began:.0f} s of CPU")
         print(f"  {stored_fit(bench.db[uids[1]]).summary}\n  truth: {bench.world.true_surface}")
-        title = name + " on an imperfect microscope" * bool(faults)
-        title += f": {rehearsal.depths[-1]:g} µm deep, {rehearsal.width:g} µm across"
-        frames = np.array([event["data"]["image"] for event in bench.events()[-18:]])
-        save(before_and_after(title, *np.split(frames, 2)), case)
-        profile = depth_profile(bench.db[uids[-1]])
-        for depth, gain in zip(rehearsal.depths, profile["model"] / profile["none"], strict=True):
+        run = bench.db[uids[-1]]
+        corrections = list(depth_profile(run))
+        title = f"{PLACES[name]}, on {'an imperfect' if faults else 'a good'} microscope"
+        frames = read_stream(run, "primary", ["image"])["image"]
+        deepest = frames.reshape(len(rehearsal.depths), len(corrections), -1, *frames.shape[1:])[-1]
+        stacks = dict(zip(corrections, deepest, strict=True))
+        save(side_by_side(f"{title}; {rehearsal.width:g} µm across", stacks), case)
+        for depth, gains in depth_profile(run, gains=True).iterrows():
             shares = []
-            for correction in ("none", "model"):
+            for correction in corrections:
                 bench.run(correct_at, depth, x=rehearsal.x, correction=correction)
                 shares.append(share_now(bench, "wpm" if name == "skull" else "rays"))
-            print(f"  {depth} µm: share {shares[0]:.3f} → {shares[1]:.3f}; cells {gain:.1f}×")
+            listed = " → ".join(f"{share:.3f}" for share in shares)
+            print(f"  {depth} µm: share {listed}; cells {gains.round(2).to_dict()}", flush=True)

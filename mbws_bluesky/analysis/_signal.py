@@ -10,8 +10,11 @@ AVERAGING_PIXELS = 10
 def frame_signal(frame: NDArray) -> float:
     """The paper's measure: the maximum after a 10 × 10 moving average, background included."""
     frame = np.asarray(frame, np.float32)
-    # Zeros beyond the edge: a reflection would count a bead there twice.
-    return float(ndimage.uniform_filter(frame, AVERAGING_PIXELS, mode="constant").max())
+    # Beyond the edge lies the frame's own background. A reflection would count a bead there twice,
+    # and zeros would outshine every bead on a detector whose pedestal is negative.
+    beyond = float(np.median(frame))
+    smooth = ndimage.uniform_filter(frame, AVERAGING_PIXELS, mode="constant", cval=beyond)
+    return float(smooth.max())
 
 
 def sharpness(frame: NDArray) -> float:
@@ -36,9 +39,9 @@ def peak_position(positions: NDArray, signals: NDArray) -> float:
     """Where a sampled peak is highest: a parabola through the best sample and its neighbours."""
     best = int(np.clip(np.argmax(signals), 1, len(signals) - 2))
     around = slice(best - 1, best + 2)
-    curvature, slope, _ = np.polyfit(
-        positions[around], np.log(np.maximum(signals[around], 1e-9)), 2
-    )
+    # Logarithms make it exact for a Gaussian, but readings on a negative pedestal have none.
+    heights = np.log(signals[around]) if np.min(signals[around]) > 0 else signals[around]
+    curvature, slope, _ = np.polyfit(positions[around], heights, 2)
     if curvature >= 0:
         return float(positions[np.argmax(signals)])
     return float(np.clip(-slope / (2 * curvature), positions[0], positions[-1]))

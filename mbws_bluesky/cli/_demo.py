@@ -50,9 +50,7 @@ def demo(
     ] = Sample.paper,
     imperfect: Annotated[
         bool,
-        typer.Option(
-            "--imperfect", help="Draw a real microscope's faults from the seed; no camera."
-        ),
+        typer.Option("--imperfect", help="Draw the simulator's faults from the seed; no camera."),
     ] = False,
 ) -> None:
     """Run the paper's experiment: calibrate, survey, compare."""
@@ -104,13 +102,15 @@ def _write_results(run: "Header", out: Path) -> None:
     from ..report import depth_profile, write_report
     from ..runs import describe
 
-    about, profile = describe(run), depth_profile(run).filter(["none", "feedback", "model"])
+    about, profile = describe(run), depth_profile(run)
+    gains = depth_profile(run, gains=True)
     advantage = profile["model"] / profile.drop(columns="model").max(axis=1)
     summary = {
         "format": 1,
         "depths_um": profile.index.tolist(),
         "signal": {name: column.tolist() for name, column in profile.items()},
         "model_over_best_other": advantage.tolist(),
+        **gains.to_dict("list"),
         "simulated": about.simulated,
         "seed": about.seed,
         "method": about.method,
@@ -125,8 +125,16 @@ def _write_results(run: "Header", out: Path) -> None:
     origin = f"simulated, seed {about.seed}" if about.simulated else f"rig {about.rig}"
     print(f"\nSignal of each sub-stack's brightest frame, counts at the starting gain ({origin})\n")
     names = "".join(f"{name:>10}" for name in profile)
-    print(f"{'depth µm':>9}{names}{'model / best other':>21}")
-    for (depth, row), ratio in zip(profile.iterrows(), advantage, strict=True):
-        print(f"{depth:9.0f}" + "".join(f"{signal:10.0f}" for signal in row) + f"{ratio:20.1f}×")
+    ratios = {"model / best other": advantage}
+    if "system" in profile:
+        ratios = {"system / none": gains["system_over_none"], **ratios}
+    print(f"{'depth µm':>9}{names}" + "".join(f"{name:>21}" for name in ratios))
+    for depth, row in profile.iterrows():
+        signals = "".join(f"{signal:10.0f}" for signal in row)
+        print(f"{depth:9.0f}{signals}" + "".join(f"{r[depth]:20.1f}×" for r in ratios.values()))
+    if "system" in profile:
+        print("\n'system' mends the microscope's own faults, and is part of the columns after it.")
+    else:
+        print("\nThe calibration has no system correction, so none of the gain is due to one.")
     print(f"\nReport:  {out / 'report.html'}\nSummary: {out / 'summary.json'}")
     print(f"Runs:    mbws runs --store {out / 'store'}")

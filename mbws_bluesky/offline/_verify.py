@@ -8,7 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..optics import LEVELS, Calibration, IndexVolume, Model, as_point, slm_pattern, solve
+from ..optics import (
+    LEVELS,
+    Calibration,
+    IndexVolume,
+    Model,
+    as_point,
+    phase_pattern,
+    slm_pattern,
+    solve,
+)
 from ..runs import (
     COMPUTED,
     Description,
@@ -126,6 +135,32 @@ def _phase_errors(calibration: Calibration, pattern: NDArray, stored: NDArray) -
     return (phases[pattern[lit]] - phases[stored[lit]] + np.pi) % (2 * np.pi) - np.pi
 
 
+def _rms(error: NDArray) -> float:
+    return float(np.sqrt(np.sum(error**2) / max(error.size, 1)))
+
+
+def _system_corrections(run: "Header") -> Iterator[Check]:
+    """The patterns that a comparison counts its gains from.
+
+    In a lab's own plan, "system" may name a pattern of the lab's, which nothing can recompute.
+    """
+    about = descriptions(run)[0]
+    if not (about.kind == "substacks" and about.calibration and about.optics):
+        return
+    corrections = read_stream(run, "wavefront", ["correction"])["correction"]
+    for row in np.flatnonzero(corrections == "system").tolist():
+        stored = {k: v[0] for k, v in read_stream(run, "wavefront", rows=[row]).items()}
+        pattern = phase_pattern(about.calibration, about.optics)
+        rms = _rms(_phase_errors(about.calibration, pattern, stored["slm_pattern"]))
+        yield Check(
+            "system correction at ({target_x:.1f}, {target_y:.1f}, {target_z:.1f})".format(
+                **stored
+            ),
+            rms <= PHASE_TOLERANCE,
+            f"{rms:.4f} rad rms",
+        )
+
+
 def _wavefronts(run: "Header", models: _Models) -> Iterator[Check]:
     known = descriptions(run)
     corrections = read_stream(run, "wavefront", ["correction"])["correction"]
@@ -145,7 +180,7 @@ def _wavefronts(run: "Header", models: _Models) -> Iterator[Check]:
         else:
             turned = np.exp(1j * (pupil_phase(optics, wavefront.phase_at) - stored["phase"]))
             error, kind = np.angle(turned[~np.isnan(stored["phase"])]), "wavefront"
-        rms = float(np.sqrt(np.sum(error**2) / max(error.size, 1)))
+        rms = _rms(error)
         shift = abs(piezo - float(stored["nominal_z"]))
         yield Check(
             "{} for ({:.1f}, {:.1f}, {:.1f})".format(kind, *target),
@@ -187,7 +222,9 @@ def verify(run: "Header", *, volume: NDArray | None = None) -> list[Check]:
         return losses  # what is left of the inputs need not give the stored results
     if survey_of(run):
         models.held_by(run)
-    shown = list(_wavefronts(run, models)) if about.ours and length(run, "wavefront") else []
+    shown = []
+    if about.ours and length(run, "wavefront"):
+        shown = [*_system_corrections(run), *_wavefronts(run, models)]
     if not (losses or shown or models.checks):
         raise InputError(
             f"{title(run)}, {run_status(run)}, holds no interface and no computed wavefront, so "

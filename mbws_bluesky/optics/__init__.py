@@ -14,6 +14,7 @@ from ._section import index_section
 from ._shells import Shells
 from ._slm import (
     check_panel,
+    corrects_system,
     panel_levels,
     phase_pattern,
     pupil_half_widths,

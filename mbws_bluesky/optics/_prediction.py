@@ -19,13 +19,14 @@ _DISTANCES = 2.0 * 1.5 ** np.arange(11)
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """The focus at one target, for a uniformly filled pupil and a perfect model.
+    """The focus at one target, for a uniformly filled pupil, a perfect objective and model.
 
     Attributes
     ----------
     gain
         A point bead's peak signal with the correction, over its peak without
-        (wherever that is brightest, within ±8 µm in z).
+        (wherever that is brightest, within ±8 µm in z). On a real microscope it is the gain over
+        the system correction alone, not over a flat SLM.
     signal
         The corrected peak over that of a focus in pure immersion medium, without attenuation.
     lateral_fwhm, axial_fwhm

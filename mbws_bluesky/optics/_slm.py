@@ -19,6 +19,8 @@ from ._zernike import zernike
 OVERFILL = 1.02
 # Less unmodulated light than this is not worth a piston, which can add wraps to a weak pattern.
 SLIGHT = 0.02
+# An aberration of this many rad rms costs a perfect focus 0.5% of its two-photon signal.
+NEGLIGIBLE_ABERRATION = 0.05
 
 
 @kernel
@@ -140,6 +142,15 @@ def phase_pattern(
     if phase is not None:
         turns += phase(k, k[:, None]) / (2 * np.pi)
     return _pattern(turns, optics.k_max / 48, calibration, optics, reach, phase is None)
+
+
+def corrects_system(calibration: Calibration) -> bool:
+    """Whether the system correction alone does noticeably more than a flat SLM.
+
+    It has two parts: the Zernike terms, and the piston that suits the unmodulated light.
+    """
+    aberration = float(np.linalg.norm(calibration.system_correction))
+    return aberration > NEGLIGIBLE_ABERRATION or calibration.unmodulated > SLIGHT
 
 
 def pupil_pixels(

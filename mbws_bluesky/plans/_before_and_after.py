@@ -9,7 +9,7 @@ from . import _checks as check
 from ._checks import Numbers
 from ._inputs import CalibrationGiven, ModelGiven
 from ._run import Metadata, planned, this_run
-from ._sites import Substack, announce, work_from
+from ._sites import Substack, announce, baselines, work_from
 from ._steps import image_at
 from ._stubs import Plan
 
@@ -35,20 +35,23 @@ def before_and_after(
     detectors: Sequence[Readable] | None = None,
     md: Metadata = None,
 ) -> Plan[None]:
-    """Take each sub-stack with no correction, and then with the model's.
+    """Take each sub-stack with no correction, with the system correction alone, and with the model.
 
+    The model's gain is its signal over that of the system correction, which mends the
+    microscope's own faults. If the calibration has none, that sub-stack is left out.
     It is ``compare`` without the feedback, and takes the arguments of ``model_stack``.
     """
     run = yield from this_run()
     inputs = yield from work_from(run, model, method, calibration)
     sites = announce(run, inputs, depths, x, y)
     shape = Substack(frames, z_step, width, pixels, average)
-    shape.declare(run, inputs.calibration, sites, takes=2)
+    corrections = *baselines(inputs.calibration), "model"
+    shape.declare(run, inputs.calibration, sites, takes=len(corrections))
     lights = check.light(run, power, gain, len(sites))
 
     def body() -> Plan[None]:
         for site, light in zip(sites, lights, strict=True):
-            for correction in ("none", "model"):
+            for correction in corrections:
                 yield from image_at(microscope, site, shape, light, correction)
 
     yield from run.execute(body(), blind=True)

@@ -16,7 +16,7 @@ from ._feedback import hadamard_search
 from ._inputs import CalibrationGiven, ModelGiven, Site
 from ._run import Metadata, planned, this_run
 from ._searching import CEILING, AlgorithmGiven, Feedback, SignalGiven, chosen_algorithm, probe_for
-from ._sites import MOST_SITES, Substack, announce, work_from
+from ._sites import MOST_SITES, Substack, announce, baselines, work_from
 from ._steps import image_at
 from ._stubs import Plan, in_background, result_of
 
@@ -118,7 +118,8 @@ def compare(
 ) -> Plan[None]:
     """The paper's comparison: each sub-stack with no correction, with feedback, and with the model.
 
-    All three get the same power, gain and frames.
+    The last two include the system correction. If the calibration has one, a sub-stack with that
+    alone comes second. All get the same power, gain and frames.
 
     Parameters
     ----------
@@ -127,7 +128,7 @@ def compare(
     depths, x, y, frames, z_step, width, pixels, average, power, gain, method, model, calibration
         As for ``model_stack``.
     algorithm, signal
-        As for ``feedback``, from a flat SLM. Default: the paper's Hadamard search, on a bead.
+        As for ``feedback``, without the model. Default: the paper's Hadamard search, on a bead.
     modes, steps, passes, probe_dwell
         As for ``hadamard_feedback``.
     channel
@@ -141,7 +142,8 @@ def compare(
     inputs = yield from work_from(run, model, method, calibration)
     sites = announce(run, inputs, depths, x, y)
     shape = Substack(frames, z_step, width, pixels, average)
-    shape.declare(run, inputs.calibration, sites, takes=3)
+    before = baselines(inputs.calibration)
+    shape.declare(run, inputs.calibration, sites, takes=len(before) + 2)
     lights = check.light(run, power, gain, len(sites))
     paper = hadamard_search(modes, steps, passes)
     if algorithm is not None and paper != Hadamard():
@@ -152,7 +154,8 @@ def compare(
 
     def body() -> Plan[None]:
         for site, light in zip(sites, lights, strict=True):
-            yield from image_at(microscope, site, shape, light, "none")
+            for correction in before:
+                yield from image_at(microscope, site, shape, light, correction)
             pattern = yield from feedback.optimise(site)
             yield from image_at(microscope, site, shape, light, "feedback", pattern)
             yield from image_at(microscope, site, shape, light)

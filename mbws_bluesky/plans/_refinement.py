@@ -61,7 +61,8 @@ def refine(
 ) -> Plan[Calibration]:
     """Let a bead's signal fix what the model cannot know, such as the objective's aberration.
 
-    It takes a sub-stack before and after, and returns the calibration with the result as its
+    It takes a sub-stack before and after, both with the model's wavefront, so their ratio is what
+    the refinement alone gives. It returns the calibration with the result as its
     ``system_correction``.
 
     Parameters

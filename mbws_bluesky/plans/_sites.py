@@ -19,8 +19,10 @@ from ..optics import (
     centred,
     check_panel,
     check_target,
+    corrects_system,
     depth_per_travel,
     index_section,
+    phase_pattern,
     pupil_pixels,
     require_coverage,
     slm_pattern,
@@ -124,6 +126,21 @@ def computed(run: Run, inputs: Inputs, site: Site) -> Plan[tuple[Wavefront, NDAr
     )
     future = next(filter(None, futures), None) or in_background(_compute, inputs, site)
     return (yield from result_of(run.microscope, future))
+
+
+def baselines(calibration: Calibration) -> tuple[str, ...]:
+    """The corrections that a comparison takes first, and counts its gains from.
+
+    A system correction that does nothing gets no sub-stack, which would only bleach the sample.
+    The order matters for the same reason: bleaching then counts against the later corrections.
+    """
+    return ("none", "system") if corrects_system(calibration) else ("none",)
+
+
+def baseline_pattern(run: Run, calibration: Calibration, correction: str) -> NDArray:
+    """The pattern of one of the `baselines`."""
+    optics = run.description.optics or run.microscope.optics
+    return run.flat if correction == "none" else phase_pattern(calibration, optics)
 
 
 def view(

@@ -16,17 +16,29 @@ from ._frames import frame, look
 from ._inputs import CalibrationGiven, ModelGiven, Site, find_inputs, known_calibration
 from ._operator import select
 from ._run import Run, as_step, other_detectors, planned, this_run
-from ._sites import Substack, approach, computed, record_inputs, show, site_in, view, work_from
+from ._sites import (
+    Substack,
+    approach,
+    baseline_pattern,
+    computed,
+    record_inputs,
+    show,
+    site_in,
+    view,
+    work_from,
+)
 from ._stubs import P, Plan, T, move, number_of
 
 
 def _check_correction(run: Run, correction: str, pattern: NDArray | None) -> None:
     if not (isinstance(correction, str) and re.fullmatch(r"\w{1,32}", correction, re.ASCII)):
         raise InputError(f"correction must be one short word, not {correction!r}.")
-    if (pattern is None) != (correction in ("model", "none")):
+    # A program may have named a pattern of its own "system" before that word had a meaning here.
+    if correction != "system" and (pattern is None) != (correction in ("model", "none")):
         raise InputError(
-            "correction is 'model' for the computed pattern and 'none' for a flat one. A pattern "
-            "of your own needs both pattern= and a name, such as correction='mine'."
+            "correction is 'model' for the computed pattern, 'system' for the system correction "
+            "alone and 'none' for a flat SLM. A pattern of your own needs both pattern= and a "
+            "name, such as correction='mine'."
         )
     if pattern is not None and isinstance(run.microscope.slm.pattern, Checkable):
         run.microscope.slm.pattern.check_value(pattern)
@@ -66,7 +78,8 @@ def correct_at(
     power, gain
         Laser power (%) and PMT gain, set once the focus has arrived. Default: as they are.
     correction, pattern
-        "model", "none" for a flat SLM, or a name for the ``pattern`` of grey levels that you give.
+        "model", which includes the calibration's system correction; "system" for that alone;
+        "none" for a flat SLM; or a name for the ``pattern`` of grey levels that you give.
     """
 
     def step(run: Run) -> Plan[Wavefront | None]:
@@ -88,9 +101,13 @@ def correct_at(
             if value is not None:
                 check.reachable(signal, [check.positive(name, value)])
 
-        wavefront, levels = None, run.flat if pattern is None else pattern
-        if correction == "model":
+        wavefront = None
+        if pattern is not None:
+            levels = pattern
+        elif correction == "model":
             wavefront, levels = yield from computed(run, inputs, site)
+        else:
+            levels = baseline_pattern(run, inputs.calibration, correction)
         for state in ("sample", "out"):
             yield from select(microscope, state)
         yield from record_inputs(run, inputs)

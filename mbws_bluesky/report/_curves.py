@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..runs import fields, has_frames, repeated_fields
 from ..store import read_stream
-from ._drawing import COLOURS, NAMES, new_figure, tidy
+from ._drawing import COLOURS, NAMES, from_zero, new_figure, tidy
 from ._frames import spread
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from databroker.v1 import Header
 
 MOST_READINGS = 6
-_MARKERS = {"none": "D", "feedback": "s"}
+_MARKERS = {"none": "D", "system": "^", "feedback": "s"}
 
 
 def _draw_authors_fit(axes: Axes, depths: NDArray) -> None:
@@ -59,7 +59,7 @@ def time_figure(signals: "pandas.DataFrame") -> Figure:
         label = f"{target}: {visits['depth_um'].iloc[0]:.0f} µm"
         axes.plot(visits["time_s"], visits["signal"], "o-", markersize=4, label=label)
     tidy(axes)
-    axes.set_ylim(0, 1.1 * axes.dataLim.y1)
+    from_zero(axes)
     figure.legend(loc="outside right upper", frameon=False, title="Target")
     return figure
 

@@ -18,12 +18,19 @@ COUNTS = matplotlib.colormaps["magma"].with_extremes(bad="#d9dde1")
 PHASE = matplotlib.colormaps["twilight"]
 NAMES = {
     "none": "No correction",
+    "system": "System correction",
     "feedback": "Feedback",
     "model": "Model-based",
     "refined": "Refined",
 }
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-COLOURS = {"none": "#555555", "feedback": "#e69f00", "model": "#0072b2", "refined": "#009e73"}
+COLOURS = {
+    "none": "#555555",
+    "system": "#cc79a7",
+    "feedback": "#e69f00",
+    "model": "#0072b2",
+    "refined": "#009e73",
+}
 
 
 def new_figure(height: float) -> Figure:
@@ -74,6 +81,13 @@ def tidy(axes: Axes, log: bool = False) -> None:
     if log and low > 0 and high > 3 * low:
         axes.set_yscale("log")
         plain_log_ticks(axes.yaxis, low, high)
+
+
+def from_zero(axes: Axes) -> None:
+    """Make the y axis hold zero and all the data, which a detector's pedestal can make negative."""
+    low, high = axes.dataLim.intervaly
+    low, high = 1.1 * min(low, 0), 1.1 * max(high, 0)
+    axes.set_ylim(low, high if high > low else 1)
 
 
 def show_phase(axes: Axes, phase: NDArray, **place: Any) -> AxesImage:

@@ -31,7 +31,7 @@ from ..runs import (
 )
 from ..store import read_stream, run_damage
 from ._frames import each
-from ._profile import by_depth, substack_signals
+from ._profile import by_depth, gains_by_depth, substack_signals
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
@@ -167,8 +167,10 @@ def _write_all(run: "Header", folder: Path) -> None:
     if has_substacks(run):
         signals = substack_signals(run)
         write_csv(folder / "depth_profile.csv", by_depth(signals).reset_index().to_dict("list"))
+        if not (gains := gains_by_depth(run, signals)).empty:
+            write_csv(folder / "gains.csv", gains.reset_index().to_dict("list"))
         if signals["timepoint"].any():
-            write_csv(folder / "time_profile.csv", signals.to_dict("list"))
+            write_csv(folder / "time_profile.csv", signals.drop(columns="floor").to_dict("list"))
     # What a damaged run or survey has lost must not keep the rest from being written.
     lost = (ValueError,) if losses else ()
     with contextlib.suppress(*lost):

@@ -13,7 +13,7 @@ from scipy import ndimage
 from ..errors import InputError
 from ..runs import describe, length
 from ..store import read_stream
-from ._drawing import new_figure, tidy
+from ._drawing import from_zero, new_figure, tidy
 from ._frames import spread
 from ._parts import Part, Picture, Table
 
@@ -60,7 +60,7 @@ def feedback_figure(run: "Header") -> Figure:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     tidy(axes, log=True)
     if axes.get_yscale() == "linear":  # from zero, or noise would look like progress
-        axes.set_ylim(0, 1.1 * axes.dataLim.y1)
+        from_zero(axes)
     if np.isfinite(depths[targets[0]]):
         columns = 1 + len(targets) // 9
         figure.legend(loc="outside right upper", frameon=False, title="Depth", ncols=columns)

@@ -66,7 +66,9 @@ def _prediction(result: Prediction, optics: Optics) -> Figure:
         shown = axes.imshow(image, COUNTS, extent=extent(axis, axis))
         axes.set(title=name, xlabel="x (µm)", ylabel="y (µm)")
         figure.colorbar(shown, label="Of a perfect focus's signal")
-    figure.suptitle(f"Predicted images of a bead: a gain of {result.gain:.3g}")
+    figure.suptitle(
+        f"Predicted images of a bead, with a perfect objective: a gain of {result.gain:.3g}"
+    )
     return figure
 
 

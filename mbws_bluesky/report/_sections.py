@@ -27,6 +27,7 @@ from ._curves import readings_figure, signal_figure, time_figure
 from ._diagnosis import diagnosis, index, registration
 from ._drawing import NAMES
 from ._feedback import feedback, mending
+from ._gains import explanation, gains_of
 from ._images import (
     MOST_WAVEFRONTS,
     frames_figure,
@@ -36,7 +37,7 @@ from ._images import (
 )
 from ._interface import fit_figure, model_figure, sections_figure
 from ._parts import Part, Picture, Table
-from ._profile import by_depth, substack_signals
+from ._profile import by_depth, gains_by_depth, substack_signals
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
@@ -115,11 +116,11 @@ def signal(run: "Header") -> Iterator[Part]:
                 "measurements of beads in PDMS, on their microscope."
             )
         yield Picture(signal_figure(profile, with_paper), caption)
-    names = {name: NAMES.get(name, name) for name in profile}
-    *others, last = profile.columns
-    head = ["Depth (µm)", *names.values()]
-    head += [f"{names[last]} ÷ {names[name].lower()}" for name in others]
-    ratios = profile[others].rdiv(profile[last], axis=0)
+    corrections, ratios = list(profile), gains_by_depth(run, signals)
+    head = ["Depth (µm)", *(NAMES.get(name, name) for name in corrections)]
+    head += [gain.heading for gain in gains_of(run, corrections)]
+    if sentence := explanation(run, corrections):
+        yield sentence
     rows = [
         [_number(depth, ".1f")]
         + [_number(value, ",.1f" if value < 100 else ",.0f") for value in signals]
@@ -130,8 +131,9 @@ def signal(run: "Header") -> Iterator[Part]:
         rows,
         head,
         "Signal: the maximum after a 10 × 10 moving average, in counts at the power and gain from "
-        "before the run, background included. Sub-stacks at one depth, such as tiles with and "
-        "without a bead, are averaged. Compare only runs with the same pixel size.",
+        "before the run, background included; ratios leave out a negative one. Sub-stacks at one "
+        "depth, such as tiles with and without a bead, are averaged. Compare only runs with the "
+        "same pixel size.",
     )
 
 

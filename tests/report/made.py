@@ -43,7 +43,7 @@ def substacks(writer, parts, matrix=((5.0, 0.0), (0.0, 5.0)), **md):
             | {"target_x": 0.0, "target_y": 0.0, **place}
             | {"phase": np.zeros((8, 8), "f4"), "slm_pattern": np.full((6, 9), index, "u1")}
         )
-        images = np.full((5, 64, 64), BACKGROUND, np.uint16)
+        images = np.full((5, 64, 64), BACKGROUND, np.uint16 if BACKGROUND >= 0 else np.int16)
         images[3, 10:22, 42:54] = counts
         for step, image in enumerate(images):
             frames.append(frame(image, depth + (step - 2) * 0.5, power, gain, substack=index))

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 
 from mbws_bluesky.report import depth_profile
+from mbws_bluesky.report._curves import time_figure
+from mbws_bluesky.report._profile import substack_signals
 
 from .made import substacks
 
@@ -39,3 +41,11 @@ def test_feedback_alone_has_no_depth(runs):
 def test_a_run_without_substacks_is_refused(runs, name):
     with pytest.raises(ValueError, match="holds no sub-stacks"):
         depth_profile(runs[name])
+
+
+def test_a_negative_pedestal_does_not_swell_a_gain(writer, monkeypatch):
+    monkeypatch.setattr("tests.report.made.BACKGROUND", -200)
+    run = substacks(writer, [(100, "none", 10, 10.0, 1.0), (100, "model", 220, 10.0, 1.0)])
+    np.testing.assert_allclose(depth_profile(run), [[10, 220]], rtol=1e-5)
+    np.testing.assert_allclose(depth_profile(run, gains=True), [[2]], rtol=1e-5)
+    assert time_figure(substack_signals(run).assign(signal=-90.0)).axes[0].get_ylim()[0] < -90

@@ -11,17 +11,17 @@ from ._text import PathLike, read_toml, replacing
 if TYPE_CHECKING:
     from ..optics import Calibration
 
-FORMAT = 2
+FORMAT = 3
 
-# Each key's shape (None: any length; "text"; "table") and the comment that stands above it.
+# Each key's shape (None: any length; "text"; "table"; "setup") and the comment above it.
 _KEYS: dict[str, tuple[tuple[int | None, ...] | str, str]] = {
     "M": ((2, 2), "Stage to frame: pixels per µm, for a 512-pixel frame at zoom 1."),
     "G": ((2, 2), "SLM gradient to frame: pixels of that frame per (rad per SLM pixel)."),
     "center": ((2,), "The pupil's centre on the SLM: [column, row]."),
     "slm_shape": ((2,), "The SLM's size: [rows, columns]."),
     "wavelength": ((), "At which it was measured, µm."),
-    "residual_m": ((), "What the fit of M left unexplained, µm rms."),
-    "residual_g": ((), "What the fit of G left unexplained, µm rms."),
+    "residual_m": ((), "What the fit of M left unexplained, µm rms; 0 if nothing checked it."),
+    "residual_g": ((), "What the fit of G left unexplained, µm rms; 0 if nothing checked it."),
     "system_correction": ((None,), "Zernike terms added to every wavefront: rad rms, from Noll 1."),
     "uid": ("text", "The run that measured it; empty if none did."),
 }
@@ -37,6 +37,8 @@ _KEYS_OF_FORMAT_2: dict[str, tuple[tuple[int | None, ...] | str, str]] = {
     "uncertainty": ("table", "The standard error of what was measured, in its own units."),
 }
 _KEYS |= _KEYS_OF_FORMAT_2
+# The one key of format 3.
+_KEYS["setup"] = ("setup", "What it was measured with. Use with any other setup is refused.")
 _REQUIRED = ("M", "G", "center")
 _EXPECTED = {
     (2, 2): "two rows of two numbers, [[a, b], [c, d]]",
@@ -47,12 +49,17 @@ _EXPECTED = {
     (None,): "a list of numbers",
     "text": "text in quotes",
     "table": "a table of numbers, [uncertainty]",
+    "setup": "a table of numbers and text, [setup], with each dotted key in quotes",
 }
 
 
 def _fits(value: object, shape: tuple[int | None, ...] | str) -> bool:
     if shape == "table":
         return isinstance(value, dict) and all(_fits(item, ()) for item in value.values())
+    if shape == "setup":
+        return isinstance(value, dict) and all(
+            isinstance(item, str) or _fits(item, ()) for item in value.values()
+        )
     if isinstance(shape, str):
         return isinstance(value, str)
     if not shape:
@@ -82,7 +89,7 @@ def read_calibration(path: PathLike) -> "Calibration":
     content = read_toml(path)
     version = content.pop("format", FORMAT)
     if type(version) is not int or version < 1:
-        raise InputError(f"{path}: format must be 1 or {FORMAT}, not {version!r}.")
+        raise InputError(f"{path}: format must be 1 to {FORMAT}, not {version!r}.")
     if version > FORMAT:
         raise InputError(
             f"{path} has format {version}, and this release reads up to {FORMAT}. "
@@ -116,7 +123,9 @@ def write_calibration(path: PathLike, calibration: "Calibration") -> None:
     An existing file is replaced only once the new one is whole.
     """
     values = calibration.to_dict()
-    version = FORMAT if values.keys() & _KEYS_OF_FORMAT_2 else 1
+    version = 2 if values.keys() & _KEYS_OF_FORMAT_2 else 1
+    if calibration.setup:
+        version, values["setup"] = 3, calibration.setup
     blocks = [f"# A microscope's calibration for mbws-bluesky.\nformat = {version}\n"]
     for key, (shape, comment) in _KEYS.items():
         if (value := values.get(key)) is None:

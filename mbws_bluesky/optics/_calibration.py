@@ -50,6 +50,10 @@ MEASURED = (
     *("M", "G", "center", "sign", "response", "unmodulated"),
     *("distortion", "curvature", "system_correction"),
 )
+#: The fields of `Optics`, beside the wavelength, that tell one objective from another.
+_OBJECTIVE = ("numerical_aperture", "n_immersion")
+# Writing 1.333 in place of 1.33 does not make it another objective.
+_SAME_OBJECTIVE = 0.005
 
 
 def _matrix(name: str, value: ArrayLike) -> NDArray[np.float64]:
@@ -92,7 +96,7 @@ class Calibration:
     wavelength
         At which G was measured, µm. Wavefronts for another are refused. None if unknown.
     residual_m, residual_g
-        What the fits of M and G left unexplained, µm rms.
+        What the fits of M and G left unexplained, µm rms. 0 if no spare move checked the fit.
     system_correction
         Zernike coefficients added to every wavefront, rad rms, from Noll index 1 upwards.
     sign
@@ -117,6 +121,9 @@ class Calibration:
         sign it is the contrast that the other sign gave, as a share of this one's.
     uid
         The run that measured it; empty if none did.
+    setup
+        What it was measured with, as far as that is known: "numerical_aperture", "n_immersion",
+        and keys of the rig file such as "scanner.field_volts". Use with any other is refused.
     """
 
     M: NDArray
@@ -137,6 +144,7 @@ class Calibration:
     curvature: tuple[float, ...] = ()
     uncertainty: Mapping[str, float] = field(default_factory=dict)
     uid: str = ""
+    setup: Mapping[str, float | str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         column, row = (float(value) for value in self.center)
@@ -166,7 +174,16 @@ class Calibration:
                     f"uncertainty takes a number of 0 or more for any of {', '.join(MEASURED)}, "
                     f"not {name} = {error!r}."
                 )
+        for name, stated in self.setup.items():
+            if name in _OBJECTIVE and (isinstance(stated, str) or not 0 < stated < 5):
+                raise InputError(f"setup needs a number from 0 to 5 for {name}, not {stated!r}.")
+            if name not in _OBJECTIVE and not ("." in name and isinstance(stated, str)):
+                raise InputError(
+                    f"setup takes numbers for {' and '.join(_OBJECTIVE)}, and text for keys of the "
+                    f'rig file such as "scanner.field_volts", not {name} = {stated!r}.'
+                )
         checked = {
+            "setup": dict(self.setup),
             "M": _matrix("M", self.M),
             "G": _matrix("G", self.G),
             "center": (column, row),
@@ -195,6 +212,34 @@ class Calibration:
             f"{'rises' if self.sign > 0 else 'falls'} by {span:.2f}π; at {FIELD_UNIT:g} µm, "
             f"distortion {excess:.1%} and curvature {self.focal_surface(radii).mean():.1f} µm; "
             f"aberration {np.linalg.norm(self.system_correction):.2f} rad rms>"
+        )
+
+    def measured_with(
+        self, optics: Optics, instruments: Mapping[str, str] | None = None
+    ) -> "Calibration":
+        """The same, with this objective and these keys of the rig file as its ``setup``."""
+        objective = {name: float(getattr(optics, name)) for name in _OBJECTIVE}
+        return replace(self, setup={**objective, **(instruments or {})})
+
+    def mismatch(self, optics: Optics, instruments: Mapping[str, str] | None = None) -> str:
+        """Why it does not hold for this objective and these keys of the rig file; or "" if it does.
+
+        What only one of the two sides knows is not compared.
+        """
+        now = {name: getattr(optics, name) for name in _OBJECTIVE} | dict(instruments or {})
+        changes = []
+        for name, then in self.setup.items():
+            if isinstance(then, str):
+                changed = now.get(name, then) != then
+            else:
+                changed = abs(now[name] / then - 1) > _SAME_OBJECTIVE
+            if changed:
+                changes.append(f"{name} was {then} and is now {now[name]}")
+        if not changes:
+            return ""
+        return (
+            f"The calibration was measured with another setup: {'; '.join(changes)}. Calibrate "
+            "this one. If you change between them, give each a rig name of its own."
         )
 
     @property
@@ -297,7 +342,10 @@ class Calibration:
         return replace(seen, z=z + self.focal_surface(points), valid=valid, origin=tuple(origin))
 
     def to_dict(self) -> dict[str, object]:
-        """Plain lists and numbers, less what was not measured; ``Calibration(**d)`` goes back."""
+        """What was measured, as plain lists and numbers; ``Calibration(**d)`` goes back.
+
+        The ``setup`` is left out. A plan finds it again in the run that ``uid`` names.
+        """
         unset = {"sign": 1, "unmodulated": 0.0, "unmodulated_phase": 0.0, "uncertainty": {}}
         stated = [name for name in _OPTIONAL if getattr(self, name) != unset.get(name, ())]
         return {name: np.asarray(getattr(self, name)).tolist() for name in (*_ALWAYS, *stated)}

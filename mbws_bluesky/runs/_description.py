@@ -84,6 +84,8 @@ class Description:
     settings: Mapping[str, float | str] | None = None
 
     optics: Optics | None = None
+    #: The keys of the rig file on which a calibration depends, such as "scanner.field_volts".
+    setup: Mapping[str, str] = field(default_factory=dict)
     calibration: Calibration | None = None
     calibration_uid: str | None = None
     #: "survey" for the model that run ``survey_uid`` holds; or the kind of a model that was given.

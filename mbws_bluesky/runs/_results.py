@@ -31,13 +31,14 @@ def _last_event(run: "Header", stream: str) -> dict[str, Any]:
 
 
 def calibration_of(run: "Header") -> Calibration:
-    """The calibration that a run measured."""
+    """The calibration that a run measured, with the setup that the run recorded."""
     event = _last_event(run, "calibration")
     event["system_correction"] = np.trim_zeros(event["system_correction"], "b")
     event["wavelength"] = None if np.isnan(event["wavelength"]) else float(event["wavelength"])
     errors = [key for key in event if key.startswith("uncertainty_")]
     event["uncertainty"] = {key.partition("_")[2]: event.pop(key) for key in errors}
-    return Calibration(**event, uid=run.start["uid"])
+    found, about = Calibration(**event, uid=run.start["uid"]), describe(run)
+    return found.measured_with(about.optics, about.setup) if about.optics else found
 
 
 def calibration_in(run: "Header") -> Calibration | None:

@@ -1,0 +1,35 @@
+"""The keys of a rig file on which a calibration depends."""
+
+import hashlib
+import inspect
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+#: A change to any of these moves the beam, or changes the phase that a grey level gives. A lab's
+#: own driver is covered where its arguments have the same names.
+_KEYS = {
+    "scanner": ("x_channel", "y_channel", "field_volts"),
+    "slm": ("model", "lut", "flatness", "controller_lut", "invert"),
+}
+
+
+def _as_text(value: object) -> str:
+    """A file is known by its contents, since it may move, or be overwritten where it lies."""
+    if isinstance(value, Path) and value.is_file():
+        return f"a file with checksum {hashlib.sha256(value.read_bytes()).hexdigest()[:12]}"
+    if isinstance(value, list | tuple | np.ndarray):
+        return f"[{', '.join(map(_as_text, value))}]"
+    return "not set" if value is None else str(value)
+
+
+def setup_of(instrument: str, driver: type, options: Mapping[str, object]) -> dict[str, str]:
+    """Those of an instrument's keys that its driver takes, each as it was given or by default."""
+    if instrument not in _KEYS:
+        return {}
+    parameters = inspect.signature(driver).parameters.values()
+    values = {p.name: p.default for p in parameters if p.default is not p.empty} | dict(options)
+    return {
+        f"{instrument}.{key}": _as_text(values[key]) for key in _KEYS[instrument] if key in values
+    }

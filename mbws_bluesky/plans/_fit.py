@@ -1,14 +1,14 @@
 """Mending the model from what the microscope sees at depth."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bluesky.protocols import Readable
 
 from .._console import say
 from ..errors import InputError
 from ..optics import IndexVolume, Model, Optics
-from ..protocols import MicroscopeLike, Survey
+from ..protocols import MicroscopeLike
 from ..runs import model_event
 from . import _checks as check
 from ._checks import Numbers
@@ -93,7 +93,8 @@ def fit_model(
     depths, x, y
         Where to look, µm. The deeper, the better the index shows.
     fit
-        "index" for the sample's refractive index, which becomes ``microscope.optics.n_sample``.
+        "index" for the sample's refractive index. It belongs to the survey, and is
+        ``microscope.optics.n_sample`` until another survey is taken.
         "surface" for the error of the model's deepest face, from feedback on beads under it.
     width
         How far about each place something bright is sought, µm. For the index, it need not be
@@ -132,9 +133,11 @@ def fit_model(
         return inputs
 
     found = yield from run.execute(body())
-    microscope.optics = found.optics
-    if storable:
-        microscope.survey = Survey(found.survey.interface, run.uid, run.stage, found.shift)
+    # An imported survey does not say where the stage stood, so its moves count from here on.
+    survey = replace(found.survey, uid=run.uid, stage=found.survey.stage or run.stage)
+    if not storable:  # a volume does not displace the session's survey of the same sample
+        survey = microscope.survey or found.survey
+    microscope.survey = replace(survey, n_sample=found.optics.n_sample)
     if (error := run.results.get("n_sample_error")) is not None:
         say(f"The sample's index is {found.optics.n_sample:.4f} ± {error:.4f}.")
     if (change := run.results.get("surface_change")) is not None:

@@ -1,32 +1,19 @@
 """Finding the calibration and the model that a plan works from."""
 
+import contextlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..errors import InputError
 from ..optics import Calibration, IndexVolume, Model, Optics, Point, choose_method
 from ..protocols import MicroscopeLike, Survey
-from ..runs import (
-    calibration_of,
-    describe,
-    descriptions,
-    find_run,
-    fingerprint,
-    model_source,
-    model_stream,
-    read_model,
-    title,
-)
-from ..store import run_status
+from ..runs import calibration_of, find_run, fingerprint, model_stream, read_model
 from ._operator import stage_position
 from ._stubs import Plan, in_background, result_of
-
-if TYPE_CHECKING:
-    from databroker.v1 import Broker
+from ._surveys import optics_for, store_of, stored_survey
 
 #: Itself, its run's uid, or its values as ``plan_args`` hold them.
 CalibrationGiven = Calibration | str | dict | None
@@ -84,52 +71,56 @@ class Site:
     depth_per_travel: float = 1.0
 
 
-def _db(microscope: MicroscopeLike) -> "Broker":
-    if microscope.open_db is None:
-        raise InputError("Runs can be named by uid only in a session with a store.")
-    return microscope.open_db()
-
-
-def known_calibration(microscope: MicroscopeLike, given: object = None) -> Calibration | None:
+def _calibration(microscope: MicroscopeLike, given: object) -> Calibration | None:
     """The one given, else the session's, else the rig's last stored."""
     if given is None:
         return microscope.calibration
     if isinstance(given, Calibration):
         return given
     if isinstance(given, str):
-        return calibration_of(find_run(_db(microscope), given))
+        return calibration_of(find_run(store_of(microscope), given))
     if isinstance(given, Mapping):
         return Calibration(**given)
     raise TypeError(f"calibration must be a Calibration or a run's uid, not {given!r}.")
 
 
+def instrument_setup(microscope: MicroscopeLike) -> Mapping[str, str]:
+    """The keys of the rig file on which a calibration depends. A lab's own class may state none."""
+    return getattr(microscope, "setup", {})
+
+
+def mismatch(microscope: MicroscopeLike, calibration: Calibration) -> str:
+    """Why a calibration does not hold for the microscope as it is now; or "" if it does."""
+    if calibration.uid and not calibration.setup and microscope.open_db:
+        # An older file states no setup, but the run that measured it may be in this store.
+        with contextlib.suppress(InputError):
+            calibration = calibration_of(find_run(microscope.open_db(), calibration.uid))
+    return calibration.mismatch(microscope.optics, instrument_setup(microscope))
+
+
+def known_calibration(microscope: MicroscopeLike, given: object = None) -> Calibration | None:
+    """For a plan that can do without: the one given, or else the session's if that still holds."""
+    if given is not None:
+        return needed_calibration(microscope, given)
+    calibration = microscope.calibration
+    return None if calibration is None or mismatch(microscope, calibration) else calibration
+
+
 def needed_calibration(microscope: MicroscopeLike, given: object) -> Calibration:
-    calibration = known_calibration(microscope, given)
+    """The one given, or else the session's. One that was measured with another setup is refused."""
+    calibration = _calibration(microscope, given)
     if calibration is None:
         raise InputError(
             f"Rig {microscope.provenance()['rig']!r} has no calibration yet. Run "
             "RE(calibrate(microscope)), or set microscope.calibration = read_calibration(path)."
         )
+    if reason := mismatch(microscope, calibration):
+        raise InputError(reason)
     return calibration
 
 
-def _stored_survey(microscope: MicroscopeLike, uid: str) -> Survey:
-    run = find_run(_db(microscope), uid)
-    about, stage = describe(run), None
-    if about.settings and "stage_x" in about.settings:
-        stage = float(about.settings["stage_x"]), float(about.settings["stage_y"])
-    if about.kind != "registration":  # it alone ends with another shift than the stage explains
-        about = descriptions(run)[0]
-    source = (about.kind in ("fit", "registration") and model_source(run)) or run
-    fitted = describe(source).optics if describe(source).kind == "fit" else None
-    if fitted and run_status(source) != "success":
-        raise InputError(f"{title(source)} ended before it had fitted a model.")
-    n_sample = fitted.n_sample if fitted else None
-    return Survey(read_model(source), source.start["uid"], stage, about.shift, n_sample)
-
-
 def _model_with(microscope: MicroscopeLike, checksum: str) -> Model:
-    for run in _db(microscope)(mbws_model=checksum):
+    for run in store_of(microscope)(mbws_model=checksum):
         if model_stream(run) and _CHECKSUM + fingerprint(model := read_model(run)) == checksum:
             return model
     raise InputError(
@@ -142,7 +133,7 @@ def _survey(microscope: MicroscopeLike, given: object, stage: tuple[float, float
     if isinstance(given, str) and given.startswith(_CHECKSUM):
         given = _model_with(microscope, given)
     if isinstance(given, str):
-        return _stored_survey(microscope, given)
+        return stored_survey(microscope, given)
     if isinstance(given, Model):
         return Survey(given, "", stage)
     if given is not None:
@@ -173,9 +164,10 @@ def find_inputs(
 
     A model that no survey holds is of the sample as it lay with the stage at ``stage``.
     """
-    if usual and calibration is None:
-        calibration = usual.calibration
-    known = needed_calibration(microscope, calibration)
+    if usual and (calibration is None or calibration is usual.calibration):
+        known = usual.calibration
+    else:
+        known = needed_calibration(microscope, calibration)
     if usual and (model is None or model is usual.survey.interface):
         survey, checksum, method = usual.survey, usual.checksum, method or usual.method
     else:
@@ -194,6 +186,6 @@ def find_inputs(
     elif not any(survey.drift) and np.abs(shift).max() < 0.1:
         shift = np.zeros(3)
     x, y, z = shift.tolist()
-    optics = replace(microscope.optics, n_sample=survey.n_sample or microscope.optics.n_sample)
+    optics = optics_for(microscope, survey)
     method = choose_method(survey.interface, method)
     return Inputs(survey, known, optics, method, (x, y, z), checksum)

@@ -11,7 +11,7 @@ from ..analysis import DRIFT_REACH, Match, Stack, SurfaceMatcher, pitch_of
 from ..errors import InputError
 from ..optics import Point, phase_pattern
 from ..protocols import MicroscopeLike, Settable
-from ..runs import Description, descriptions, find_run, survey_of, survey_stack
+from ..runs import Description, survey_of, survey_stack
 from . import _checks as check
 from ._frames import snap
 from ._inputs import CalibrationGiven, Inputs
@@ -19,17 +19,16 @@ from ._run import Metadata, Run, planned, this_run
 from ._settings import light_of
 from ._sites import record_inputs, view, work_from
 from ._stubs import Plan, move, number_of, set_scan, value_of
+from ._surveys import change_survey, lineage
 
 _WIDEST, _MOST_PIXELS, _PASSES = 250.0, 192, 3
 
 
 def _survey_behind(microscope: MicroscopeLike, uid: str | None) -> tuple[Stack, Description]:
     """The frames that a model goes back to, through any runs that have mended it since."""
-    while uid and microscope.open_db:
-        run = find_run(microscope.open_db(), uid)
+    for run in lineage(microscope, uid):
         if (about := survey_of(run)) and about.settings and about.calibration:
             return survey_stack(run), about
-        uid = None if about else descriptions(run)[0].survey_uid
     raise InputError(
         "Registering compares new frames with a survey's, and this model comes from no survey that "
         "was taken here and stored. Run RE(survey(microscope)) first."
@@ -156,10 +155,8 @@ def register(
         yield from record_inputs(run, found)
         return found
 
-    microscope.survey = survey = (yield from run.execute(body())).survey
-    if survey.n_sample:  # of a stored fit; from now on the session's optics hold it
-        microscope.optics = replace(microscope.optics, n_sample=survey.n_sample)
-        microscope.survey = replace(survey, n_sample=None)
+    survey = (yield from run.execute(body())).survey
+    change_survey(microscope, survey)
     say(
         "Since the survey, the sample has drifted by ({:z.1f}, {:z.1f}, {:z.1f}) µm.".format(
             *survey.drift

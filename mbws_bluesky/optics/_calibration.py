@@ -235,12 +235,8 @@ class Calibration:
                 changed = abs(now[name] / then - 1) > _SAME_OBJECTIVE
             if changed:
                 changes.append(f"{name} was {then} and is now {now[name]}")
-        if not changes:
-            return ""
-        return (
-            f"The calibration was measured with another setup: {'; '.join(changes)}. Calibrate "
-            "this one. If you change between them, give each a rig name of its own."
-        )
+        listed = "; ".join(changes)
+        return f"The calibration was measured with another setup: {listed}." if changes else ""
 
     @property
     def C(self) -> NDArray:

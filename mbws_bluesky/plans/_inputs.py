@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._console import say
 from ..errors import InputError
 from ..optics import Calibration, IndexVolume, Model, Optics, Point, choose_method
 from ..protocols import MicroscopeLike, Survey
@@ -89,7 +90,7 @@ def instrument_setup(microscope: MicroscopeLike) -> Mapping[str, str]:
     return getattr(microscope, "setup", {})
 
 
-def mismatch(microscope: MicroscopeLike, calibration: Calibration) -> str:
+def _mismatch(microscope: MicroscopeLike, calibration: Calibration) -> str:
     """Why a calibration does not hold for the microscope as it is now; or "" if it does."""
     if calibration.uid and not calibration.setup and microscope.open_db:
         # An older file states no setup, but the run that measured it may be in this store.
@@ -99,11 +100,19 @@ def mismatch(microscope: MicroscopeLike, calibration: Calibration) -> str:
 
 
 def known_calibration(microscope: MicroscopeLike, given: object = None) -> Calibration | None:
-    """For a plan that can do without: the one given, or else the session's if that still holds."""
+    """For a step that can do without: the one given, or else the session's if that still holds."""
     if given is not None:
         return needed_calibration(microscope, given)
     calibration = microscope.calibration
-    return None if calibration is None or mismatch(microscope, calibration) else calibration
+    return None if calibration is None or _mismatch(microscope, calibration) else calibration
+
+
+def earlier_calibration(microscope: MicroscopeLike, given: object = None) -> Calibration | None:
+    """The same for a plan, which says why if it passes over the session's."""
+    calibration = known_calibration(microscope, given)
+    if calibration is None and (stale := microscope.calibration):
+        say(f"{_mismatch(microscope, stale)} This run does without it.")
+    return calibration
 
 
 def needed_calibration(microscope: MicroscopeLike, given: object) -> Calibration:
@@ -114,8 +123,11 @@ def needed_calibration(microscope: MicroscopeLike, given: object) -> Calibration
             f"Rig {microscope.provenance()['rig']!r} has no calibration yet. Run "
             "RE(calibrate(microscope)), or set microscope.calibration = read_calibration(path)."
         )
-    if reason := mismatch(microscope, calibration):
-        raise InputError(reason)
+    if reason := _mismatch(microscope, calibration):
+        raise InputError(
+            f"{reason} Calibrate this setup. If you change between setups, give each a rig name "
+            "of its own."
+        )
     return calibration
 
 

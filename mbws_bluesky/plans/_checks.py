@@ -1,13 +1,10 @@
 """What plans check before anything moves."""
 
-import inspect
 import math
 import numbers
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from bluesky.protocols import Checkable
-from bluesky.utils import maybe_await
 from numpy.typing import NDArray
 
 from ..errors import InputError
@@ -63,34 +60,9 @@ def series(name: str, values: Numbers, length: int | None = None) -> list[float]
 
 
 def reachable(movable: Settable, values: Iterable[float]) -> None:
-    """By its ``check_value``, its ``limits``, or the limits in an asynchronous description."""
+    """Refuse a range that passes the limits of ``movable``, before anything moves."""
     values = list(values)
-    extremes = min(values), max(values)
-
-    def within(low: float | None, high: float | None) -> None:
-        low, high = -math.inf if low is None else low, math.inf if high is None else high
-        for value in extremes:
-            if low < high and not low <= value <= high:
-                raise InputError(
-                    f"{movable.name} {value:g} is outside its limits, {low:g} to {high:g}."
-                )
-
-    async def ask() -> None:
-        if isinstance(movable, Checkable):
-            for value in extremes:
-                await maybe_await(movable.check_value(value))
-        keys = await maybe_await(movable.describe())
-        if movable.name in keys and (limits := keys[movable.name].get("limits", {}).get("control")):
-            within(limits["low"], limits["high"])
-
-    methods = movable.describe, getattr(movable, "check_value", None)
-    if any(map(inspect.iscoroutinefunction, methods)):
-        check_before_moving(ask)
-    elif isinstance(movable, Checkable):
-        for value in extremes:
-            movable.check_value(value)
-    else:
-        within(*getattr(movable, "limits", (None, None)))
+    check_before_moving(movable, *sorted({min(values), max(values)}))
 
 
 def scannable(run: Run, **settings: float) -> dict[str, float]:

@@ -12,6 +12,7 @@ from ._model_based import compare
 from ._run import Metadata
 from ._stacks import survey
 from ._stubs import Plan, value_of
+from ._units import check_units
 
 PAPER_DEPTHS = np.linspace(42.0, 325.0, 13)
 Z_STEP, SURVEY_HALF_THICKNESS, FIT_DEPTH = 0.5, 30.0, 250.0
@@ -49,6 +50,7 @@ def paper_experiment(
         Metadata for each run.
     """
     depths = np.array(check.series("depths", PAPER_DEPTHS if depths is None else depths))
+    check_units({"depths": depths})
     check.positive("The shallowest depth", float(depths.min()))
     progress = (depths - PAPER_DEPTHS[0]) / np.ptp(PAPER_DEPTHS)
     gain = (yield from value_of(microscope.pmt.gain)) * check.positive(

@@ -36,7 +36,9 @@ from ._stubs import (
     move,
     result_of,
     value_of,
+    within_limits,
 )
+from ._units import check_units
 
 #: A lab's own metadata for a run.
 Metadata = dict[str, Any] | None
@@ -193,7 +195,7 @@ class Run:
             if holder:
                 yield from select(self.microscope, holder)
             yield from select(self.microscope, "out")
-            results.append((yield from body))
+            results.append((yield from within_limits(body)))
 
         plan = protected(experiment(), self.microscope, self._held, self.detectors)
         subscribers = {"start": [lambda _, doc: opened.append(doc)], "all": self.callbacks}
@@ -321,6 +323,8 @@ def planned(function: Callable[P, Plan[T]]) -> Callable[P, Plan[T]]:
         arguments = dict(call.arguments)
         run = yield from Run.begin(next(iter(arguments.values()), None), function.__name__)  # type: ignore[arg-type]
         run.user_md, run.arguments = dict(arguments.pop("md", None) or {}), arguments
+        if function.__module__.startswith(f"{__package__}."):  # a lab's plan has its own units
+            check_units(arguments)
         _choose_detectors(run, arguments.get("channel"), arguments.get("detectors"))
         return (yield from _answering(body, run))
 

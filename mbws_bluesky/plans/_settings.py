@@ -7,10 +7,11 @@ import bluesky.preprocessors as bpp
 from bluesky.protocols import Readable, Stageable
 from bluesky.utils import FailedStatus, Msg
 
+from .._limits import is_number
 from ..protocols import MicroscopeLike, Settable
 from ..runs import Value, gain_setting
 from ._operator import by_hand
-from ._stubs import Plan, T, move
+from ._stubs import Plan, T, limits_of, move, move_unchecked
 
 _SCAN_SETTINGS = ("zoom", "offset_x", "offset_y", "pixels", "dwell", "bidirectional", "lag")
 
@@ -82,15 +83,16 @@ def _tidy_up(
     """Go dark, then restore each setting, even where another cannot be."""
     problems = yield from _attempt(bps.unstage(microscope, wait=True))
     # Unstaging has done this, unless it failed or a wrapper took the message out.
-    stuck = yield from _attempt(move(microscope.keep_open, False, microscope.laser.shutter, False))
-    problems += stuck + (yield from _attempt(move(microscope.scanner.parked, True)))
+    dark = microscope.keep_open, False, microscope.laser.shutter, False
+    stuck = yield from _attempt(move_unchecked(*dark))
+    problems += stuck + (yield from _attempt(move_unchecked(microscope.scanner.parked, True)))
     for detector in reversed(detectors):
         if isinstance(detector, Stageable):
             problems += yield from _attempt(bps.unstage(detector, wait=True))
     if stuck:
         # The old power, gain and focus could be far too bright with the light still on.
         for setting in light_of(microscope).values():
-            yield from _attempt(move(setting, _within_limits(setting, 0)))
+            yield from _attempt(_turn_down(setting))
         problems[0].add_note(
             "THE SHUTTER MAY BE OPEN: block the beam. Power and gain were turned down where "
             "possible, and no other setting was put back."
@@ -100,7 +102,7 @@ def _tidy_up(
     for name, setting in settings_of(microscope).items():
         manual = by_hand(microscope.xy_stage if name.startswith("stage") else owners.get(name))
         if id(setting) in changed and not manual:
-            problems += yield from _attempt(move(setting, _within_limits(setting, found[name])))
+            problems += yield from _attempt(_put_back(setting, found[name]))
     return problems
 
 
@@ -112,13 +114,18 @@ def _attempt(step: Plan[object]) -> Plan[list[BaseException]]:
     return []
 
 
-def _within_limits(setting: Settable, value: Value) -> Value:
+def _put_back(setting: Settable, value: Value) -> Plan[None]:
     """An instrument may start outside its limits, as a piezo does with its servo off."""
-    try:
-        low, high = setting.limits  # type: ignore[attr-defined]
-    except Exception:  # no limits, or no contact: the move itself will tell
-        return value
-    return min(max(low, value), high) if low < high else value  # unknown (NaN) gives `low`
+    if is_number(value):
+        low, high = yield from limits_of(setting, near=value)
+        value = min(max(low, value), high)  # unknown (NaN) gives `low`
+    yield from move(setting, value)
+
+
+def _turn_down(setting: Settable) -> Plan[None]:
+    """As far as its limits allow; and if those cannot be read, to 0."""
+    if (yield from _attempt(_put_back(setting, 0))):
+        yield from move_unchecked(setting, 0)
 
 
 def _unwrapped(error: BaseException) -> BaseException:

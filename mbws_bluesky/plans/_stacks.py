@@ -17,6 +17,7 @@ from ._inputs import CalibrationGiven, needed_calibration
 from ._run import Metadata, Run, planned, this_run
 from ._steps import take_frame
 from ._stubs import Plan, move, result_of, set_scan
+from ._units import check_sweep_units
 
 
 def _sweep(run: Run, positions: NDArray, average: int) -> Plan[None]:
@@ -67,6 +68,7 @@ def z_stack(
     run = yield from this_run()
     ends = check.number("start", start), check.number("stop", stop)
     check.fits(num := check.count("num", num), run.found["pixels"])
+    check_sweep_units("start and stop", abs(ends[1] - ends[0]), num)
     sweep = _sweep(run, np.linspace(*ends, num), average)
     check.scannable(run)
     run.declare(kind="frames" if start == stop and num > 1 else "stack")
@@ -130,6 +132,7 @@ def survey(
     check.fits(num, pixels, check.MOST_SURVEY_PIXELS)
     center = run.found["piezo"] if center is None else check.number("center", center)
     step = check.positive("thickness", thickness) / num
+    check_sweep_units("thickness", thickness, num)
     sweep = _sweep(run, center + (np.arange(num) - (num - 1) / 2) * step, average)
     zoom = known.zoom_for(check.positive("width", width))
     scan = check.scannable(run, zoom=zoom, pixels=pixels, offset_x=0.0, offset_y=0.0)

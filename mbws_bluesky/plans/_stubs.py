@@ -6,30 +6,36 @@ repeats from the checkpoint, and `Recording.emit` makes sure that no event is re
 
 import asyncio
 import inspect
+import math
 import threading
-from collections.abc import Awaitable, Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, Generic, ParamSpec, TypeVar
+from functools import partial
+from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 import numpy as np
-from bluesky.protocols import Movable, Readable, Reading, Triggerable
-from bluesky.utils import Msg
+from bluesky.protocols import Movable, Readable, Reading, SyncOrAsync, Triggerable
+from bluesky.utils import Msg, maybe_await
 from numpy.typing import NDArray
 
+from .._limits import NO_LIMITS, Later, Limits, allowed_range, check_within_limits
 from ..errors import InputError
-from ..protocols import MicroscopeLike
+from ..protocols import MicroscopeLike, Settable
 
 T = TypeVar("T")
 P = ParamSpec("P")
 Plan = Generator[Msg, Any, T]
 
 #: Seconds. Our devices fail much sooner by themselves; these also bind a lab's own.
-MOVE_TIMEOUT, FRAME_TIMEOUT, COMPUTE_TIMEOUT = 600.0, 14400.0, 7200.0
+LIMITS_TIMEOUT, MOVE_TIMEOUT, FRAME_TIMEOUT, COMPUTE_TIMEOUT = 60.0, 600.0, 14400.0, 7200.0
 # A pause swallows one answer. After so many in a row, it is no RunEngine that runs the plan.
 _SILENCES = 5
-_CHECKS: ContextVar[tuple[Callable[[], Awaitable[None]], ...]] = ContextVar("checks", default=())
+_GROUP = "mbws"
+#: What Bluesky, ophyd and ophyd-async call the first argument of ``set``.
+_TARGET = ("value", "position", "new_position")
+_CHECKS: ContextVar[tuple[Callable[[], SyncOrAsync[None]], ...]] = ContextVar("checks", default=())
 
 
 def _answer_to_read(readable: Readable) -> Plan[dict[str, Reading] | None]:
@@ -69,36 +75,112 @@ def number_of(readable: Readable) -> Plan[float]:
     return float((yield from value_of(readable)))
 
 
-def check_before_moving(check: Callable[[], Awaitable[None]]) -> None:
-    """For a check that must be awaited, in code that yields no messages. `checked` makes it."""
-    _CHECKS.set((*_CHECKS.get(), check))
+def _answer_of(ask: Callable[[], SyncOrAsync[T]], in_preview: T) -> Plan[T]:
+    """Put a question about limits to a device. Only a RunEngine can await an asynchronous one."""
+    if not isinstance(answer := ask(), Later):
+        return cast(T, answer)
+    answer.close()  # a pause repeats the message, so the message must ask for itself
+    answers: list[T] = []
+    errors: list[Exception] = []
+
+    async def wait() -> None:
+        try:
+            answers.append(await maybe_await(ask()))
+        except Exception as error:
+            errors.append(error)
+
+    silences = 0
+    while not (answers or errors):  # a pause cuts the wait short
+        if silences == _SILENCES:
+            return in_preview
+        yield Msg("wait_for", None, [wait], timeout=LIMITS_TIMEOUT)
+        if not (answers or errors):
+            silences = 0 if (yield Msg("RE_class")) else silences + 1
+    if errors:
+        raise errors[0]
+    return answers[0]
+
+
+def limits_of(
+    setting: Settable, otherwise: Limits = NO_LIMITS, near: float | None = None
+) -> Plan[Limits]:
+    """How far a plan may move ``setting`` about ``near``, which by default is its present value.
+
+    ``otherwise`` serves for a side that has no limit.
+    """
+    near = (yield from number_of(setting)) if near is None else near
+    near = near if math.isfinite(near) else 0
+    low, high = yield from _answer_of(partial(allowed_range, setting, near), NO_LIMITS)
+    return (
+        low if math.isfinite(low) else min(otherwise[0], high),
+        high if math.isfinite(high) else max(otherwise[1], low),
+    )
+
+
+def check_before_moving(movable: object, *values: object) -> None:
+    """Refuse values beyond the limits, in code that yields no messages.
+
+    An asynchronous device cannot be asked there, so its check is left to `checked`.
+    """
+    if isinstance(answer := check_within_limits(movable, *values), Later):
+        answer.close()
+        _CHECKS.set((*_CHECKS.get(), partial(check_within_limits, movable, *values)))
 
 
 def checked() -> Plan[None]:
-    outcome: list[object] = []
-
-    async def check_all() -> None:
-        outcome[:] = await asyncio.gather(*(check() for check in checks), return_exceptions=True)
-
+    """Make the checks that `check_before_moving` had to put off."""
     checks = _CHECKS.get()
     _CHECKS.set(())
-    while checks and not outcome:  # a pause cuts the wait short
-        yield Msg("wait_for", None, [check_all], timeout=MOVE_TIMEOUT)
-    for error in outcome:
-        if isinstance(error, Exception):
-            raise error
+    for check in checks:
+        yield from _answer_of(check, None)
+
+
+def _check_move(movable: object, value: object) -> Plan[None]:
+    # False closes the shutter, and no question to a device may stand in the way of that.
+    if value is not False:
+        yield from _answer_of(partial(check_within_limits, movable, value), None)
+
+
+def within_limits(plan: Plan[T]) -> Plan[T]:
+    """Give the bare moves of a lab's own plan the check that `move` gives ours.
+
+    Bluesky's ``plan_mutator`` would do, but it keeps every message, with every pattern in them.
+    """
+    resume: Callable[[], Msg] = partial(next, plan)
+    while True:
+        try:
+            msg = resume()
+        except StopIteration as end:
+            return end.value
+        try:
+            if msg is not None and msg.command == "set" and msg.kwargs.get("group") != _GROUP:
+                for value in msg.args[:1] or [v for k, v in msg.kwargs.items() if k in _TARGET]:
+                    yield from _check_move(msg.obj, value)
+            resume = partial(plan.send, (yield msg))
+        except GeneratorExit:
+            plan.close()
+            raise
+        except BaseException as error:
+            resume = partial(plan.throw, error)
 
 
 def move(*pairs: Movable | object) -> Plan[None]:
-    """Like ``mv``, with a time-out."""
+    """Like ``mv``, with a time-out. Nothing moves unless every value is within its limits."""
     yield from checked()
+    for movable, value in zip(pairs[::2], pairs[1::2], strict=True):
+        yield from _check_move(movable, value)
+    yield from move_unchecked(*pairs)
+
+
+def move_unchecked(*pairs: Movable | object) -> Plan[None]:
+    """Only for going dark, which must be tried even where limits cannot be read."""
     for movable, value in zip(pairs[::2], pairs[1::2], strict=True):
         if isinstance(value, np.ndarray) and _takes_keyword(movable):
             # The RunEngine's tracing turns positional arrays into lists: 70 ms for a pattern.
-            yield Msg("set", movable, value=value, group="mbws")
+            yield Msg("set", movable, value=value, group=_GROUP)
         else:
-            yield Msg("set", movable, value, group="mbws")
-    yield Msg("wait", None, group="mbws", timeout=MOVE_TIMEOUT)
+            yield Msg("set", movable, value, group=_GROUP)
+    yield Msg("wait", None, group=_GROUP, timeout=MOVE_TIMEOUT)
 
 
 def _takes_keyword(movable: object) -> bool:
@@ -119,8 +201,8 @@ def set_scan(microscope: MicroscopeLike, **settings: float) -> Plan[None]:
 def trigger(*detectors: Readable) -> Plan[None]:
     for detector in detectors:
         if isinstance(detector, Triggerable):
-            yield Msg("trigger", detector, group="mbws")
-    yield Msg("wait", None, group="mbws", timeout=FRAME_TIMEOUT)
+            yield Msg("trigger", detector, group=_GROUP)
+    yield Msg("wait", None, group=_GROUP, timeout=FRAME_TIMEOUT)
 
 
 def frame_mean(frame: NDArray) -> float:

@@ -35,5 +35,6 @@ def experiment(microscope):
 
 with Session("mbws-store", options.rig) as session:
     comparison = session.db[session.RE(experiment(session.microscope))[-1]]
+    print(depth_profile(comparison, gains=True).round(1).to_string())
     print(depth_profile(comparison).round())
     write_report(comparison, "paper.html")

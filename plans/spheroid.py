@@ -7,7 +7,7 @@ import sys
 
 from mbws_bluesky.drivers import read_rig
 from mbws_bluesky.plans import before_and_after, calibrate, survey
-from mbws_bluesky.report import write_report
+from mbws_bluesky.report import depth_profile, write_report
 from mbws_bluesky.startup import Session
 
 DEPTHS = [130, 190]  # µm from the spheroid's top
@@ -19,4 +19,5 @@ with Session("mbws-store", rig) as session:
         RE(calibrate(microscope))
     RE(survey(microscope, dye="below", shape="sphere", width=320, pixels=320))
     (uid,) = RE(before_and_after(microscope, DEPTHS, x=90, frames=9, z_step=1, width=30))
+    print(depth_profile(session.db[uid], gains=True).round(1))
     write_report(session.db[uid], "spheroid.html")

@@ -7,7 +7,7 @@ import sys
 
 from mbws_bluesky.drivers import read_rig
 from mbws_bluesky.plans import before_and_after, calibrate, survey
-from mbws_bluesky.report import write_report
+from mbws_bluesky.report import depth_profile, write_report
 from mbws_bluesky.startup import Session
 
 DEPTHS = [320, 470]  # µm from the top of the glass
@@ -23,4 +23,5 @@ with Session("mbws-store", rig) as session:
         )
     )
     (uid,) = RE(before_and_after(microscope, DEPTHS, frames=9, z_step=1, width=46))
+    print(depth_profile(session.db[uid], gains=True).round(1))
     write_report(session.db[uid], "window.html")

@@ -84,13 +84,16 @@ def noise(store):
 
 def shallow(store, *chosen):
     """A poor objective, 12 µm under a flat surface, where the model has nothing to correct."""
-    for seed in map(int, chosen or range(400, 406)):
+    for seed in map(int, chosen or range(7101, 7106)):
         with surveyed(
             Path(store, str(seed)), seed=seed, sample="flat", aberration=ABERRATION
         ) as bench:
-            bench.run(plans.before_and_after, [12], frames=11, power=10)
-            gains = depth_profile(bench.db[-1], gains=True).iloc[0]
-            print(f"seed {seed}: {gains.round(3).to_dict()}", flush=True)
+            for _ in range(2):
+                bench.run(plans.before_and_after, [12], frames=11, power=10)
+            gains = depth_profile(bench.db[-2], gains=True).iloc[0].round(3).to_dict()
+            # The same sub-stacks taken twice show how far noise alone moves a ratio.
+            again = (depth_profile(bench.db[-1]) / depth_profile(bench.db[-2])).iloc[0]
+            print(f"seed {seed}: {gains}; repeated ÷ first: {again.round(3).tolist()}", flush=True)
 
 
 def mean_bead_signal(volume, beads):

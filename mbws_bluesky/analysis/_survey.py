@@ -231,7 +231,7 @@ def fit_survey(
     n_wall: float | None = None,
     calibration: Calibration | None = None,
 ) -> SurveyFit:
-    """Fit a model of the sample to a survey stack that was taken with a flat SLM.
+    """Fit a model of the sample to a survey stack, taken with no correction for the sample.
 
     Parameters
     ----------

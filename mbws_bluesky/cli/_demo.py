@@ -104,7 +104,9 @@ def _write_results(run: "Header", out: Path) -> None:
 
     about, profile = describe(run), depth_profile(run)
     gains = depth_profile(run, gains=True)
-    advantage = profile["model"] / profile.drop(columns="model").max(axis=1)
+    # From the gains, and not from the signals, whose ratio a negative pedestal would swell.
+    over_none = gains["model_over_system"] * gains.get("system_over_none", 1.0)
+    advantage = gains.filter(regex="^model_over_").assign(over_none=over_none).min(axis=1)
     summary = {
         "format": 1,
         "depths_um": profile.index.tolist(),

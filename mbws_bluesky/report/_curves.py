@@ -55,8 +55,10 @@ def time_figure(signals: "pandas.DataFrame") -> Figure:
     axes = figure.add_subplot(xlabel="Time (s)", ylabel="Signal (counts at equal power and gain)")
     targets = list(signals.groupby(["target", "correction"]))
     for index in spread(len(targets), 10):
-        (target, _), visits = targets[index]
+        (target, correction), visits = targets[index]
         label = f"{target}: {visits['depth_um'].iloc[0]:.0f} µm"
+        if signals["correction"].nunique() > 1:
+            label += f", {NAMES.get(correction, correction).lower()}"
         axes.plot(visits["time_s"], visits["signal"], "o-", markersize=4, label=label)
     tidy(axes)
     from_zero(axes)

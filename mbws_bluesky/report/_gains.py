@@ -62,8 +62,14 @@ def gains_of(run: "Header", corrections: Sequence[str]) -> list[Gain]:
 
 def explanation(run: "Header", corrections: Sequence[str]) -> str:
     """What a reader must know to credit a run's gains rightly. Empty if there is nothing to say."""
-    if not set(corrections) & set(_WITH_SYSTEM) or len(corrections) < 2:
+    if not set(corrections) & set(_WITH_SYSTEM):
         return ""
+    if list(corrections) == ["model"]:
+        shown = "the system correction and " if _had_system_correction(run) else ""
+        return (
+            f"Every frame was taken with {shown}the model's wavefront, so this run measures no "
+            "gain. before_and_after, at the same place, shows what the model adds."
+        )
     if "system" in corrections:
         return (
             "The system correction mends the microscope's own faults, and is part of the patterns "
@@ -80,9 +86,16 @@ def explanation(run: "Header", corrections: Sequence[str]) -> str:
             "The calibration has no system correction to speak of, so no sub-stack was taken with "
             "that alone, and none of the gain is due to it."
         )
+    if len(corrections) < 2:
+        return ""
+    if not set(corrections) <= set(_WITH_SYSTEM):
+        return (
+            "The patterns of the model and of feedback include any system correction. A gain over "
+            "a pattern that lacks it is partly due to that."
+        )
     if "refined" in corrections:
         return (
             "Both sub-stacks have the model's wavefront. Their ratio is what the change of the "
             "system correction gives."
         )
-    return "Both sub-stacks have the system correction, so none of their ratio is due to it."
+    return "All sub-stacks have the same system correction, so none of a ratio is due to it."

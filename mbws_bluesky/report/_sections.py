@@ -63,7 +63,8 @@ def _substack_pictures(run: "Header", channel: str | None) -> Iterator[Part]:
     yield Picture(
         comparison_figure(run, along, channel),
         f"Each panel is one sub-stack, with x across and {'z' if along == 'y' else 'y'} down "
-        "at the same scale; beside it is the phase on the pupil. Frames are averaged over "
+        "at the same scale; beside it is the phase on the pupil, which for the model is the "
+        "sample's part alone. Frames are averaged over "
         "3×3 pixels, and the sub-stack's median is subtracted. All share one logarithmic "
         "colour scale." + _some(MOST_ROWS, count),
     )

@@ -144,7 +144,7 @@ def read_volume(
     run
         A calibrated z-stack, survey, model-based stack, wide field, comparison or time lapse.
     correction
-        Which of a comparison's volumes: "none", "feedback" or "model" (the default).
+        Which of a comparison's volumes: "none", "system", "feedback" or "model". Default: the last.
     channel
         A detector channel's name. Default: the one that the plan worked in.
     target

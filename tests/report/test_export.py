@@ -21,7 +21,7 @@ def test_a_comparison_comes_back_from_its_files(runs, tmp_path):
     run = runs["compare"]
     files = exported(run, tmp_path)
     origins = pd.read_csv(files["volumes.csv"], index_col="file")
-    for correction in ("none", "feedback", "model"):
+    for correction in ("none", "system", "feedback", "model"):
         volume, path = read_volume(run, correction), files[f"volume_{correction}.ome.tif"]
         stack = read_stack(path)
         np.testing.assert_array_equal(stack.data, volume.fillna(0))
@@ -32,7 +32,7 @@ def test_a_comparison_comes_back_from_its_files(runs, tmp_path):
         np.testing.assert_allclose(origin.astype(float), [volume[axis][0] for axis in "xyz"])
 
     events = read_stream(run, "wavefront")
-    np.testing.assert_array_equal(Image.open(files["slm_3_model.png"]), events["slm_pattern"][2])
+    np.testing.assert_array_equal(Image.open(files["slm_4_model.png"]), events["slm_pattern"][3])
     np.testing.assert_array_equal(tifffile.imread(files["wavefront_phase.tif"]), events["phase"])
     interface = read_interface(runs["survey"])
     with tifffile.TiffFile(files["interface.tif"]) as tiff:

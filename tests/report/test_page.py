@@ -66,8 +66,9 @@ def test_a_comparison_gives_its_numbers_and_sources(runs, page):
     html = page(runs["compare"])
     assert sections(html) == "Images Signal Feedback Interface Calibration"
     assert html.count("<img") == 4
-    none, _, model = depth_profile(runs["compare"]).loc[90]
-    assert f"<td>{model / none:.1f}</td>" in html
+    none, system, feedback, model = depth_profile(runs["compare"]).loc[90]
+    ratios = system / none, feedback / system, model / system, model / feedback
+    assert "".join(f"<td>{ratio:.1f}</td>" for ratio in ratios) in html
     assert f"{find_calibration(runs['compare'].db).M[0, 1]:.4f}" in html
     assert runs["survey"].start["uid"] in html
     assert "<strong>Simulated" in html
@@ -105,7 +106,7 @@ def test_an_interrupted_comparison_in_a_store_without_its_survey(runs, page, tmp
             writer(name, doc)
     html = page(open_store(tmp_path / "store")[-1])
     assert "<strong>Interrupted." in html
-    assert re.search(r"\d+ of 30 frames", html)
+    assert re.search(r"\d+ of 40 frames", html)
     assert "is not in this store" in html
 
 

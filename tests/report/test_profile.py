@@ -26,7 +26,7 @@ def test_signals_are_scaled_sorted_and_averaged(writer):
 
 def test_a_real_comparison(runs):
     profile = depth_profile(runs["compare"])
-    assert list(profile) == ["none", "feedback", "model"]
+    assert list(profile) == ["none", "system", "feedback", "model"]
     assert list(profile.index) == [60, 90]
     assert (profile > 0).all(axis=None)
 

@@ -1,5 +1,6 @@
 """What all readers of images share: limits, errors and the description of a recording."""
 
+import errno
 import importlib
 import logging
 import math
@@ -15,14 +16,48 @@ from numpy.typing import DTypeLike, NDArray
 
 from ..errors import InputError
 from ._geometry import Statement
+from ._text import PathLike
 
 MAX_IMAGE_BYTES = 8 * 2**30
 MAX_FRAMES = 10**6
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 
+# Windows' codes for too little memory, too few resources and too small a paging file.
+_WINDOWS_SHORTAGES = (8, 14, 1450, 1455)
+# More than a codec needs for one page or chunk of a usual file.
+_WORKING_BYTES = 2**28
+
 
 class Unreadable(InputError):
     """An error of ours, which names the file, the cause and the cure already."""
+
+
+class ShortOfMemory(Unreadable, MemoryError):
+    """A file whose pixels do not fit in the memory that is free."""
+
+
+@contextmanager
+def needing_memory(path: PathLike) -> Iterator[None]:
+    """Explain a lack of memory while ``path`` is read."""
+    try:
+        yield
+    except MemoryError as error:
+        raise ShortOfMemory(
+            f"Memory is too short to read {path}. Crop or bin it, or close other programs."
+        ) from error
+
+
+def _is_shortage(error: Exception) -> bool:
+    """Whether a library failed for lack of memory, though it raised no MemoryError."""
+    if getattr(error, "errno", None) == errno.ENOMEM:
+        return True
+    if getattr(error, "winerror", None) in _WINDOWS_SHORTAGES:
+        return True
+    try:  # HDF5's filters give the same error for bad data as for a lack of memory
+        np.empty(_WORKING_BYTES, np.uint8)
+    except MemoryError:
+        return True
+    return False
 
 
 def check_size(path: Path, shape: Sequence[int], dtype: DTypeLike) -> None:
@@ -64,9 +99,18 @@ def reading(path: Path, library: str) -> Iterator[list[str]]:
     logger.addFilter(passes)
     try:
         yield logged
-    except (Unreadable, ImportError, MemoryError, PermissionError, Warning):
+    except (Unreadable, ImportError, MemoryError, NameError, PermissionError, Warning):
         raise
+    except (AttributeError, LookupError, TypeError) as error:
+        # A garbled header gives these, but so does a mistake in one of our readers.
+        raise Unreadable(
+            f"{path} was not understood ({type(error).__name__}: {error}). Either it is truncated "
+            "or damaged, or, if other programs open it, this reader is at fault. Copy it again, "
+            "or save it in another format."
+        ) from error
     except Exception as error:  # codecs and parsers raise many kinds
+        if _is_shortage(error):
+            raise MemoryError(str(error)) from error
         raise damaged(path, error) from error
     finally:
         logger.removeFilter(passes)

@@ -14,7 +14,7 @@ from ._arrays import open_npy, open_picture
 from ._axes import Choice
 from ._folders import files_in, open_series
 from ._geometry import Given, Voxels
-from ._images import TIFF_SUFFIXES, Recording, check_size, native
+from ._images import TIFF_SUFFIXES, Recording, check_size, native, needing_memory
 from ._ome_set import describe_ome, open_companion
 from ._scanimage import describe_scanimage, is_scanimage
 from ._series import describe_series
@@ -107,7 +107,8 @@ def read_frames(
     ndarray
         ``[n, y, x]``, also for a single image; time after time, unless one is chosen.
     """
-    return native(_open(path, Choice(channel, time, position, variable, axes)).load())
+    with needing_memory(path):
+        return native(_open(path, Choice(channel, time, position, variable, axes)).load())
 
 
 def _average(frames: NDArray, slices: NDArray, depth: int) -> NDArray:
@@ -174,7 +175,7 @@ def read_stack(
     ------
     InputError
         If a voxel size is neither stated nor given, a choice is left open, or the file is a
-        time series, is truncated, or has over 8 GiB of pixels to read.
+        time series, is truncated, has over 8 GiB of pixels to read, or does not fit in memory.
     ImportError
         If the file needs the extra ``formats``.
 
@@ -186,7 +187,11 @@ def read_stack(
         rows was found and removed.
     """
     given = Given(pitch, z_step, field, reverse_z)
-    recording = _open(path, Choice(channel, time, position, variable, axes))
+    with needing_memory(path):
+        return _stack(path, _open(path, Choice(channel, time, position, variable, axes)), given)
+
+
+def _stack(path: PathLike, recording: Recording, given: Given) -> "Stack":
     if recording.refusal:
         raise InputError(f"{path} {recording.refusal}")
     slices = np.arange(recording.shape[0]) if recording.slices is None else recording.slices
@@ -218,6 +223,6 @@ def read_stack(
             "bidirectional scan. The offset was removed."
         )
     for remark in remarks:
-        warnings.warn(f"{path} {remark}", UserWarning, stacklevel=2)
+        warnings.warn(f"{path} {remark}", UserWarning, stacklevel=3)
     dx, dy = voxels.pixel
     return Stack(data, voxels.z, dx if dx == dy else math.sqrt(dx * dy), np.diag([1 / dx, 1 / dy]))

@@ -1,7 +1,9 @@
 """A window that follows the running plan."""
 
+import importlib
 import threading
 import time
+import warnings
 from collections import deque
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +24,19 @@ _SIZE = (11.0, 3.8)
 _MOST_PIXELS = 512
 
 
+def _lacks_qt() -> bool:
+    """Whether Qt was asked for in vain. `%matplotlib qt` keeps that backend, though it fails."""
+    import matplotlib
+
+    if "qt" not in matplotlib.get_backend().lower():
+        return False
+    try:
+        importlib.import_module("matplotlib.backends.qt_compat")
+    except ImportError:
+        return True
+    return False
+
+
 def _window() -> "Figure":
     """A figure in a window; or without one, where there is no screen."""
     import matplotlib.pyplot as plt
@@ -30,6 +45,12 @@ def _window() -> "Figure":
     try:
         figure = plt.figure(figsize=_SIZE)
     except Exception:  # each GUI toolkit has its own error for a missing screen
+        if _lacks_qt():
+            warnings.warn(
+                'The live view has no window: Qt is missing. Run `pip install ".[live]"` in the '
+                "mbws_bluesky checkout, and start Python again.",
+                stacklevel=3,
+            )
         return Figure(_SIZE)
     if figure.canvas.required_interactive_framework and figure.canvas.manager:
         figure.canvas.manager.set_window_title("mbws live view")
@@ -46,7 +67,8 @@ class LiveView(DocumentRouter):
     Use it as ``RE.subscribe(LiveView())``. Documents only replace what is to be shown, and a timer
     on the main thread draws it, with about a tenth of one core. The window updates during a plan
     with matplotlib's Qt backend, whose event loop the RunEngine keeps going; other windows catch up
-    afterwards. Without a screen, or once the window is closed, nothing is drawn.
+    afterwards. Without a screen, or once the window is closed, nothing is drawn. Qt comes with the
+    extra ``live``; if it was asked for and is missing, there is a warning and no window.
 
     Attributes
     ----------

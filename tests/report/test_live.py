@@ -1,4 +1,5 @@
 import gc
+import sys
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 
@@ -145,6 +146,19 @@ def test_a_toolkit_without_a_screen_does_no_harm(monkeypatch):
 
     monkeypatch.setattr(plt, "figure", no_screen)
     view = LiveView()
+    begin(view)
+    send(view, image=np.eye(2))
+    np.testing.assert_array_equal(shown(view)[0], np.eye(2))
+
+
+def test_without_qt_it_names_the_extra_and_keeps_the_figure(monkeypatch):
+    # What a failed `%matplotlib qt` leaves behind, whether or not Qt is installed here.
+    monkeypatch.setitem(sys.modules, "matplotlib.backends.qt_compat", None)
+    monkeypatch.delitem(sys.modules, "matplotlib.backends.backend_qtagg", raising=False)
+    monkeypatch.setattr(plt, "_backend_mod", None)
+    monkeypatch.setitem(plt.rcParams, "backend", "qtagg")
+    with pytest.warns(UserWarning, match=r'Qt is missing.*pip install "\.\[live\]"'):
+        view = LiveView()
     begin(view)
     send(view, image=np.eye(2))
     np.testing.assert_array_equal(shown(view)[0], np.eye(2))

@@ -1,3 +1,6 @@
+import re
+import sys
+
 import pytest
 from hypothesis import settings
 
@@ -13,6 +16,10 @@ WINDOWS = (
     "tests/store/test_faults.py",
     "tests/store/test_scan_ids.py",
 )
+# What the extras bring. A microscope's computer seldom has them all, so on Windows a test that
+# lacks one is skipped. Elsewhere it fails, lest a broken environment pass with half its tests.
+EXTRAS = "awkward|epics|epicscorelibs|fastapi|liffile|nd2|ndstorage|nidaqmx|obstore|oiffile"
+EXTRAS += "|openpyxl|ophyd_async|psutil|pylibCZIrw|sparse|sqlalchemy|starlette|uvicorn|zarr"
 
 
 def pytest_configure(config):
@@ -24,6 +31,23 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if item.nodeid.startswith(WINDOWS):
             item.add_marker(pytest.mark.windows)
+
+
+def skip_if_an_extra_is_missing(report):
+    if sys.platform == "win32" and report.failed:
+        if missing := re.search(f"No module named '({EXTRAS})'", report.longreprtext):
+            report.outcome, report.longrepr = "skipped", (report.fspath, 0, f"needs {missing[1]}")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return skip_if_an_extra_is_missing((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    return skip_if_an_extra_is_missing((yield))
 
 
 @pytest.fixture

@@ -58,8 +58,13 @@ def _options(
 def _explanation(error: Exception) -> str | None:
     """One message for what a user can mend; None for what is a fault in this package."""
     if isinstance(error, OSError) and error.filename:
-        return f"{error.strerror}: {error.filename}"
-    if not isinstance(error, InputError | OSError | ImportError | MemoryError):
+        return f"{error.strerror}: {error.filename2 or error.filename}"
+    if isinstance(error, MemoryError) and not isinstance(error, InputError):
+        size = f" ({error})" if str(error) else ""  # NumPy tells it
+        return f"Memory is short{size}. Use fewer or smaller frames, or fewer targets."
+    if isinstance(error, ImportError) and error.name:
+        return None  # from an import statement; our own, which name an extra, have no `name`
+    if not isinstance(error, InputError | OSError | ImportError):
         from bluesky.utils import RunEngineInterrupted
 
         from ..drivers import InstrumentError

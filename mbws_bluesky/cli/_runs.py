@@ -12,6 +12,7 @@ from ._options import DEFAULT_STORE, Store, say
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
+    from numpy.typing import NDArray
 
 RunKey = Annotated[
     str, typer.Argument(metavar="[RUN]", help="A run's uid, its first characters, or 'last'.")
@@ -40,7 +41,7 @@ def _seconds(option: str, date: str) -> float:
 
     try:
         return datetime.fromisoformat(date).timestamp()
-    except ValueError:
+    except (ValueError, OSError):  # Windows has no local time before 1970
         raise InputError(
             f"{option} takes a date such as 2026-03-01 or '2026-03-01 14:30', not {date!r}."
         ) from None
@@ -117,6 +118,18 @@ def export(
     print(*export_run(header, out or Path(f"export-{header.start['uid'][:8]}")), sep="\n")
 
 
+def _indices(path: Path) -> "NDArray":
+    import numpy as np
+
+    try:
+        indices = np.lib.format.open_memmap(path, mode="r")  # which never unpickles
+    except ValueError:
+        indices = None
+    if indices is None or indices.dtype.kind not in "iuf":
+        raise InputError(f"{path} is no whole .npy file of numbers. Save it with numpy.save.")
+    return indices
+
+
 def verify(
     run: RunKey = "last",
     store: Store = DEFAULT_STORE,
@@ -126,15 +139,12 @@ def verify(
 ) -> None:
     """Recompute a run's interface and wavefronts, and compare."""
     header = _find(store, run)
-    import numpy as np
-
     from .. import offline
     from ..runs import describe
     from ..store import printable
 
     say("Recomputing...")
-    indices = None if volume is None else np.load(volume, mmap_mode="r", allow_pickle=False)
-    checks = offline.verify(header, volume=indices)
+    checks = offline.verify(header, volume=_indices(volume) if volume else None)
     for check in checks:
         verdict = "matches" if check.matches else "DIFFERS"
         print(printable(f"{verdict:9}{check.what}: {check.detail}", 1000))

@@ -17,6 +17,7 @@ Pixel = tuple[float, float]  # µm along x and y
 _SAME = 0.01  # sizes that differ by less are one size, rounded
 _JITTER = 0.2  # of a step, in positions that a stage read back
 _PLAUSIBLE = (1e-3, 100.0)  # µm per pixel
+_POSSIBLE = (1e-3, 1e4)  # µm; a size beyond these was given in another unit
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,9 @@ class Given:
             raise InputError(
                 f"z_step must be a finite number of µm other than 0, not {self.z_step}."
             )
+        for name, size in (("pitch", self.pitch), ("z_step", self.z_step)):
+            if size is not None and not _POSSIBLE[0] <= abs(size) <= _POSSIBLE[1]:
+                raise InputError(f"{name} is {size:g}, unlike any microscope's. Give it in µm.")
 
 
 def pixel_of(x: float | None, y: float | None) -> Pixel | None:

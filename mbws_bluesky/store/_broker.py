@@ -8,6 +8,7 @@ from databroker.utils import ALL
 from databroker.v1 import Broker, Header, Results
 from tiled.client import Context
 
+from ..errors import InputError
 from ._clients import Catalog, check_fillable, open_catalog
 from ._codec import Document
 from ._listing import Row, Shown, html_table, summaries, text_table
@@ -32,7 +33,12 @@ class StoreBroker(Broker):
     def __call__(self, text_search: str | None = None, **conditions: object) -> "StoreResults":
         own = {key: conditions.pop(key) for key in _DATABROKERS_OWN if key in conditions}
         wanted = Conditions(conditions)
-        found = super().__call__(text_search, **own, **wanted.equal)
+        try:
+            found = super().__call__(text_search, **own, **wanted.equal)
+        except ValueError as error:
+            if "parse time" not in str(error):
+                raise
+            raise InputError(f"since and until take a date such as 2026-03-01 ({error}).") from None
         return StoreResults(found._catalog, self, Conditions(wanted.others))
 
     def __getitem__(self, key: object) -> "StoreHeader | list[StoreHeader]":

@@ -32,7 +32,8 @@ def check_format(version: object, what: object) -> None:
 
 def open_folder(location: str | os.PathLike[str], *, create: bool = False) -> Path:
     """Return the absolute path of a store that this version can use."""
-    folder = Path(location).expanduser().resolve()
+    # Path.expanduser raises for a name such as "~old runs".
+    folder = Path(os.path.expanduser(location)).resolve()  # noqa: PTH111
     marker = folder / _MARKER
     if folder.is_file():
         raise NotADirectoryError(f"{folder} is a file; a store is a folder.")

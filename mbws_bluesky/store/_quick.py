@@ -42,7 +42,7 @@ class QuickStore:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
-    def __call__(self, **conditions: object) -> list["QuickRun"]:
+    def __call__(self, /, **conditions: object) -> list["QuickRun"]:
         """The runs whose start documents match, newest first."""
         if conditions.keys() & {"since", "until"}:
             return list(open_store(self._folder)(**conditions))

@@ -28,10 +28,13 @@ class Conditions:
     def accept(self, start: Document, stop: Document | None) -> bool:
         # Keys are the start document's, unless they begin with "start." or "stop.".
         metadata = {**start, "start": start, "stop": stop or {}}
-        return all(
-            find(metadata if "." in key else start, key) == value
-            for key, value in self.equal.items()
-        ) and mongoquery.Query(self.others).match(metadata)
+        try:
+            return all(
+                find(metadata if "." in key else start, key) == value
+                for key, value in self.equal.items()
+            ) and mongoquery.Query(self.others).match(metadata)
+        except mongoquery.QueryError as error:
+            raise InputError(f"The search {self.others} is malformed: {error}.") from error
 
 
 def find(metadata: object, dotted: str) -> object:

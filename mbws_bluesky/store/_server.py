@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import urllib.error
 import urllib.request
 import warnings
@@ -26,13 +27,28 @@ from ._records import release, run_lock
 _KEY = "TILED_API_KEY"
 
 
+def _check_url(url: str) -> None:
+    # The messages leave out the URL, which may hold a secret.
+    try:
+        parts = urlsplit(url)
+        host = (parts.hostname or "").encode("idna")
+        well_formed = host and parts.port != 0 and re.fullmatch("[!-~]*", parts.path)
+    except ValueError:  # a port, an IPv6 address or a host's name that cannot be
+        well_formed = False
+    if not well_formed or re.search(r"\s", url):
+        raise InputError(
+            "The server's URL is malformed. It looks like http://HOST:PORT/api/v1/metadata/NAME, "
+            "with any space or accent in NAME written in % codes."
+        )
+    if parts.query or "@" in parts.netloc:
+        raise InputError(f"Leave keys and passwords out of a store's URL; set {_KEY} instead.")
+
+
 class Server:
     """A container of runs on a Tiled server."""
 
     def __init__(self, url: str) -> None:
-        parts = urlsplit(url)
-        if parts.query or "@" in parts.netloc:
-            raise InputError(f"Leave keys and passwords out of a store's URL; set {_KEY} instead.")
+        _check_url(url)
         self.url = url.rstrip("/")
         home = Path(os.environ.get("MBWS_SPOOL_DIR") or Path.home() / ".mbws" / "spool")
         self.spool = home / hashlib.sha256(self.url.encode()).hexdigest()[:16]

@@ -17,7 +17,7 @@ import inspect
 import math
 import numbers
 import re
-from collections.abc import Awaitable, Generator, Iterable, Mapping
+from collections.abc import Awaitable, Generator, Iterable, Mapping, Sequence
 from typing import Generic, TypeVar, cast
 
 from bluesky.protocols import SyncOrAsync
@@ -50,6 +50,20 @@ def allowed_range(device: object, near: float) -> SyncOrAsync[Limits]:
     This is for a plan that searches, and so must know how far it may go. Nothing moves.
     """
     return _answer(_allowed(device, near))
+
+
+def check_between(device: object, limits: Limits, values: Iterable[object]) -> None:
+    """Raise InputError if a number among the values is beyond limits that were read before."""
+    low, high = limits
+    for amount in (cast(float, value) for value in values if is_number(value)):
+        if not low <= amount <= high:
+            raise InputError(
+                f"{_name(device)} {amount:g} is outside its limits, {low:g} to {high:g}."
+            )
+
+
+def _name(device: object) -> str:
+    return getattr(device, "name", type(device).__name__)
 
 
 def is_number(value: object) -> bool:
@@ -113,19 +127,15 @@ def _keys_of_position(name: str, keys: list[str]) -> list[str]:
     return (named("([-_](user_)?readback)?") or keys[:1]) + named("[-_](user_)?setpoint")
 
 
-def _check(device: object, values: Iterable[object]) -> _Asking[None]:
-    name = getattr(device, "name", type(device).__name__)
+def _check(device: object, values: Sequence[object]) -> _Asking[None]:
     for value in values:
         if isinstance(refusal := (yield from _refusal(device, value)), InputError):
             raise refusal
         if refusal is not None:
             shown = f"{value:g}" if is_number(value) else "this value"
-            raise InputError(f"{name} refuses {shown}: {refusal}") from refusal
-    if amounts := [cast(float, value) for value in values if is_number(value)]:
-        low, high = yield from _stated(device)
-        for amount in amounts:
-            if not low <= amount <= high:
-                raise InputError(f"{name} {amount:g} is outside its limits, {low:g} to {high:g}.")
+            raise InputError(f"{_name(device)} refuses {shown}: {refusal}") from refusal
+    if any(map(is_number, values)):
+        check_between(device, (yield from _stated(device)), values)
 
 
 def _refusal(device: object, value: object) -> _Asking[Exception | None]:

@@ -1,6 +1,7 @@
 """Calibrating on a slide of beads, and the scanner's lag. See docs/explanation/calibration.md."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,7 +29,7 @@ from ._measure_field import measure_field
 from ._measure_slm import measure_center, measure_gradient, measure_response, measure_sign
 from ._operator import by_hand, move_stage, select
 from ._run import Metadata, Run, planned, this_run
-from ._slide import Slide, View, limits_of
+from ._slide import Slide, View
 from ._stubs import Plan, move, set_scan
 
 #: What can be measured, and the fields of `Calibration` that each part sets.
@@ -96,7 +97,7 @@ def _starting_point(
 
 
 def _stage_moves(
-    run: Run, displacement: float | None
+    run: Run, displacement: float | None, pixels: int
 ) -> tuple[tuple[float, float, float], NDArray | None]:
     stage, optics = run.microscope.xy_stage, run.microscope.optics
     # Round numbers, since a hand may have to make them.
@@ -107,8 +108,10 @@ def _stage_moves(
         distance = check.positive("displacement", displacement)
         for axis, start in zip((stage.x, stage.y), run.stage, strict=True):
             check.reachable(axis, [start - distance, start + distance])
-    low, high = np.array([limits_of(axis, (-np.inf, np.inf)) for axis in (stage.x, stage.y)]).T
-    first, near = (distance, distance) if displacement else (unit, 2 * unit)
+    low, high = np.array([run.limits_of(axis) for axis in (stage.x, stage.y)]).T
+    # Beads must stay in view through the first move, and a frame of fewer pixels is narrower.
+    first = float(max(round(unit * min(pixels / WIDE_PIXELS, 1)), 1))
+    first, near = (distance, distance) if displacement else (first, 2 * unit)
     far = min(displacement or 10 * unit, (high - low).min() / 2 - first - BACKLASH)
     if far < near:
         raise InputError(
@@ -131,12 +134,11 @@ def _beam(run: Run, known: Calibration, parts: Collection[str]) -> Plan[Calibrat
 
 
 def _on_the_slide(
-    slide: Slide, known: Calibration, choices: _Choices
+    slide: Slide, view: View, known: Calibration, choices: _Choices
 ) -> Plan[tuple[Calibration, Views]]:
     """Each part in turn. What needs a later part is first measured roughly, and again after it."""
     parts, manual = choices.parts, by_hand(slide.run.microscope.xy_stage)
     first, *distances = choices.distances
-    view = yield from find_beads(slide)
     if "M" in parts:
         M, view = yield from rough_scale(slide, view, choices.frames, choices.chosen, first, manual)
         known = replace(known, M=M)
@@ -172,6 +174,22 @@ def _on_the_slide(
         views = yield from choose_views(slide, beside, known.M, choices.frames, choices.chosen)
         known = yield from measure_aberration(slide, views.small, known, ALL_ORDERS)
     return known, views
+
+
+@contextmanager
+def _suspecting_narrow_frames(pixels: int, zoom: float | None) -> Iterator[None]:
+    """Beads that leave a narrow frame look like a fault of the stage, the piezo or the SLM."""
+    try:
+        yield
+    except InputError as error:
+        causes = [f"pixels={pixels}"] if pixels < WIDE_PIXELS else []
+        causes += [] if zoom is None else [f"zoom={zoom:g}"]
+        if not causes:
+            raise
+        raise InputError(
+            f"With {' and '.join(causes)}, the frames may be too narrow or too coarse to follow "
+            f"the beads. First try {WIDE_PIXELS} pixels and no zoom. What failed: {error}"
+        ) from error
 
 
 def _conclude(slide: Slide, verdicts: list[Verdict]) -> Plan[None]:
@@ -270,7 +288,8 @@ def calibrate(
     if zoom is not None:
         check.scannable(run, zoom=frames.zoom, pixels=frames.pixels, offset_x=0.0, offset_y=0.0)
     gradient = None if gradient is None else check.positive("gradient", gradient)
-    stage_moves = _stage_moves(run, displacement) if moving else ((0.0, 0.0, 0.0), None)
+    taken = int(run.nearest(microscope.scanner.pixels, frames.pixels))
+    stage_moves = _stage_moves(run, displacement, taken) if moving else ((0.0, 0.0, 0.0), None)
     choices = _Choices(wanted, frames, zoom is not None, gradient, *stage_moves)
     slide = Slide(run, z, check.count("average", average))
     run.declare(kind="calibration", provides="calibration")
@@ -282,9 +301,13 @@ def calibrate(
         if choices.home is not None and tuple(choices.home) != run.stage:
             yield from move_stage(microscope, *choices.home.tolist())
         yield from slide.show(run.flat)
-        known, views = yield from _on_the_slide(slide, known, choices)
-        verdicts = (yield from check_calibration(slide, views, known)) if "check" in wanted else []
-        yield from _conclude(slide, verdicts)
+        view = yield from find_beads(slide)
+        with _suspecting_narrow_frames(taken, zoom):
+            known, views = yield from _on_the_slide(slide, view, known, choices)
+            verdicts = (
+                (yield from check_calibration(slide, views, known)) if "check" in wanted else []
+            )
+            yield from _conclude(slide, verdicts)
         yield from run.emit("calibration", **calibration_event(known))
         return known
 
@@ -300,8 +323,7 @@ def _spare_other_channels(run: Run) -> Plan[None]:
     for name, channel in run.microscope.channels.items():
         if name != about.channel:
             gain = run.found[gain_setting(about.channels, name)]
-            lowest = limits_of(channel.pmt.gain, (0, gain))[0]
-            yield from move(channel.pmt.gain, max(lowest, gain / 1000))
+            yield from move(channel.pmt.gain, run.nearest(channel.pmt.gain, gain / 1000))
 
 
 @planned
@@ -333,7 +355,8 @@ def measure_lag(
     check.light(run)
     scan = check.scannable(run, zoom=zoom, pixels=check.count("pixels", pixels), bidirectional=True)
     # A slow first frame keeps an unknown lag within a few pixels.
-    dwells = [max(run.found["dwell"], least) for least in (64.0, 16.0, 0.0)]
+    wanted = (max(run.found["dwell"], least) for least in (64.0, 16.0, 0.0))
+    dwells = [run.nearest(microscope.scanner.dwell, dwell) for dwell in wanted]
     check.scannable(run, **scan, dwell=dwells[0])
     run.declare(kind="lag", num_points=len(dwells))
 

@@ -65,6 +65,16 @@ def reachable(movable: Settable, values: Iterable[float]) -> None:
     check_before_moving(movable, *sorted({min(values), max(values)}))
 
 
+def travel(run: Run, names: str, span: float) -> None:
+    """Refuse a stack that fits nowhere in the piezo's range, by the arguments that size it."""
+    low, high = run.limits_of(run.microscope.piezo)
+    if span > high - low:
+        raise InputError(
+            f"By {names}, the stack spans {span:g} µm, which takes the piezo outside its limits, "
+            f"{low:g} to {high:g}. Give a shorter one; lengths are in µm."
+        )
+
+
 def scannable(run: Run, **settings: float) -> dict[str, float]:
     scanner = run.microscope.scanner
     for name, value in settings.items():

@@ -73,7 +73,7 @@ def feedback(
     signal: SignalGiven = "bead",
     start: str | None = None,
     probe_dwell: float | None = None,
-    ceiling: float | None = CEILING,
+    ceiling: float | str | None = CEILING,
     frames: int = 21,
     z_step: float = 1.0,
     width: float = 25.6,
@@ -113,7 +113,8 @@ def feedback(
         µs per pixel of a reading of usual exposure. Default: the scanner's.
     ceiling
         The search lowers the PMT's gain when a reading's mean passes this many counts, and puts
-        it back afterwards. Keep it under a quarter of what trips the PMT. None never lowers it.
+        it back afterwards. Keep it under a quarter of what trips the PMT. "auto" is 6% of the
+        digitiser's range, or half of it for any one pixel. None never lowers the gain.
     frames, z_step, width, pixels, average, power, gain, method, model, calibration
         As for ``model_stack``.
     channel

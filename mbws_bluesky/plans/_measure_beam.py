@@ -37,14 +37,14 @@ def _picture(
 def measure_beam(run: Run, camera: CameraLike) -> Plan[tuple[float, float]]:
     microscope, shape = run.microscope, run.flat.shape
     yield from select(microscope, "in")
-    exposure = run.found["exposure"]
+    exposure, shortest = run.found["exposure"], max(run.limits_of(camera.exposure)[0], 1e-3)
     plain, saturated = yield from _picture(microscope, camera, run.flat)
     while saturated:
-        exposure /= 2
-        if exposure < max(getattr(camera.exposure, "limits", (0,))[0], 1e-3):
+        if exposure <= shortest:
             raise InputError(
                 "The camera saturates at its shortest exposure. Lower the laser power."
             )
+        exposure = run.nearest(camera.exposure, max(exposure / 2, shortest))
         yield from move(camera.exposure, exposure)
         plain, saturated = yield from _picture(microscope, camera, run.flat)
     yield from run.emit("camera", image=plain, marker=np.full(2, np.nan))

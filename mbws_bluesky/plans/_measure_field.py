@@ -29,6 +29,8 @@ from ._stubs import Plan
 
 #: µm from the axis. A survey for a target 400 µm deep reaches about so far.
 FURTHEST = 300.0
+# Fields. From a smaller ring, the fits would say little about the rest of the field.
+_LEAST_RADIUS = 0.1
 # An inner ring first, from which the outer ring's focus can be foreseen.
 _TURNS = np.array([1, 5, 3, 7, 0, 4, 2, 6, 1, 5, 3, 7]) * np.pi / 4
 _RINGS = (np.array([np.cos(_TURNS), np.sin(_TURNS)]) * np.repeat([0.5, 1], [4, 8])).T
@@ -151,8 +153,18 @@ def measure_field(
     second, which makes M less prone to the stage's errors.
     """
     field = REFERENCE_PIXELS * pitch_of(known.M)
-    near, far = distances[0], min(distances[1], 0.3 * field)
-    radius = min(FURTHEST / field, 0.48 - 0.5 / view.zoom - near / field)
+    run, scanner = slide.run, slide.run.microscope.scanner
+    # How far the galvos may take a tile from the axis in every direction, in fields.
+    lows, highs = np.array([run.limits_of(scanner.offset_x), run.limits_of(scanner.offset_y)]).T
+    room = min(*-lows, *highs)
+    near = distances[0]
+    far = min(distances[1], 0.3 * field, max(near, 0.9 * room * field))
+    if {"distortion", "curvature"} & {*parts} and room - near / field < _LEAST_RADIUS:
+        raise InputError(
+            "The limits of the scanner's offsets leave no room to measure the field. Give "
+            "skip=['distortion', 'curvature']."
+        )
+    radius = min(FURTHEST / field, min(room, 0.48 - 0.5 / view.zoom) - near / field)
     home = np.array((yield from stage_position(slide.run.microscope)) or (0.0, 0.0))
     steps = _MOVES[::2] if by_hand else _MOVES
     plan = [

@@ -11,7 +11,7 @@ from ._fit import fit_model
 from ._model_based import compare
 from ._run import Metadata
 from ._stacks import survey
-from ._stubs import Plan, value_of
+from ._stubs import Plan, number_of, read_limits
 from ._units import check_units
 
 PAPER_DEPTHS = np.linspace(42.0, 325.0, 13)
@@ -50,17 +50,17 @@ def paper_experiment(
         Metadata for each run.
     """
     depths = np.array(check.series("depths", PAPER_DEPTHS if depths is None else depths))
-    check_units({"depths": depths})
+    check_units("paper_experiment", {"depths": depths})
     check.positive("The shallowest depth", float(depths.min()))
     progress = (depths - PAPER_DEPTHS[0]) / np.ptp(PAPER_DEPTHS)
-    gain = (yield from value_of(microscope.pmt.gain)) * check.positive(
-        "gain_ratio", gain_ratio
-    ) ** progress
+    first_gain = yield from number_of(microscope.pmt.gain)
+    surface, optics = (yield from number_of(microscope.piezo)), microscope.optics
+    yield from read_limits([(microscope.pmt.gain, first_gain), (microscope.piezo, surface)])
+    gain = first_gain * check.positive("gain_ratio", gain_ratio) ** progress
     if method not in METHODS:
         raise InputError(f"method must be one of {METHODS}, not {method!r}.")
     check.reachable(microscope.pmt.gain, gain)
     # The exact range follows from the survey; this spares a calibration that would be for nothing.
-    surface, optics = (yield from value_of(microscope.piezo)), microscope.optics
     travel = depths.max() * float(focal_shift_ratio(optics, optics.n_sample))
     deepest = surface + travel + (check.count("frames", frames) - 1) / 2 * Z_STEP
     check.reachable(microscope.piezo, [surface - SURVEY_HALF_THICKNESS, deepest])

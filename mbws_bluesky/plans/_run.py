@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ from bluesky.protocols import Readable, Stageable
 from bluesky.utils import IllegalMessageSequence, Msg
 from numpy.typing import NDArray
 
+from .._limits import NO_LIMITS, Limits, is_number
 from ..callbacks import Callback
 from ..errors import InputError
 from ..optics import Calibration
@@ -29,11 +31,12 @@ from ._stubs import (
     Plan,
     T,
     as_previews_expect,
-    checked,
     frame_mean,
     in_background,
     is_preview,
     move,
+    number_of,
+    read_limits,
     result_of,
     value_of,
     within_limits,
@@ -74,7 +77,13 @@ class Run:
         self.callbacks: list[Callback] = []
         #: None outside a run.
         self.recording: Recording | None = None
-        self.saturated = 0
+        #: The count at which a pixel saturates. A scanner that does not say shows it by saturating.
+        self.full_scale = float(getattr(microscope.scanner, "full_scale", 65535))
+        #: How many recorded frames saturated; and how many of the readings that `probe` took.
+        self.saturated = self.saturated_readings = self.readings = 0
+        #: True for our own plans, whose arguments are checked for their units.
+        self.units_checked = False
+        self._limits: Mapping[int, Limits] = {}
         self.results: dict[str, float] = {}
         self.last_focus: float | None = None
 
@@ -91,13 +100,28 @@ class Run:
                     f"The PMT{which} has tripped. Lower the laser power or the PMT gain, then call "
                     f"microscope.{'pmt' if first else f'channels[{label!r}].pmt'}.reset()."
                 )
-        held = {}
-        for key, setting in settings_of(microscope).items():
+        held, settings = {}, settings_of(microscope)
+        for key, setting in settings.items():
             value = np.asarray((yield from value_of(setting)))
             held[key] = value if value.ndim else value.item()
         run = cls(microscope, held, (yield from is_preview(microscope)))
         run.name = name
+        run._limits = yield from read_limits(
+            (settings[key], value) for key, value in run.found.items() if is_number(value)
+        )
         return run
+
+    def limits_of(self, setting: Settable, otherwise: Limits = NO_LIMITS) -> Limits:
+        """How far a search may move ``setting``. ``otherwise`` serves for a side with no limit."""
+        low, high = self._limits.get(id(setting), NO_LIMITS)
+        return (
+            low if math.isfinite(low) else min(otherwise[0], high),
+            high if math.isfinite(high) else max(otherwise[1], low),
+        )
+
+    def nearest(self, setting: Settable, value: float) -> float:
+        """``value``, or else the limit of ``setting`` that it is beyond."""
+        return float(np.clip(value, *self.limits_of(setting)))
 
     @property
     def flat(self) -> NDArray[np.uint8]:
@@ -162,9 +186,24 @@ class Run:
     ) -> Plan[NDArray]:
         """The measure, by default the mean, of a frame with the pattern of each setting."""
         yield Msg("checkpoint")
-        patterns = Patterns(make, settings, self.description.channel, measure)
-        yield from move(self.microscope.probe, patterns)
-        return np.asarray((yield from value_of(self.microscope.probe)))
+        peak = -math.inf
+
+        def measured(frame: NDArray) -> float:
+            nonlocal peak
+            peak = max(peak, float(frame.max()))
+            return measure(frame)
+
+        microscope = self.microscope
+        yield from move(
+            microscope.probe, Patterns(make, settings, self.description.channel, measured)
+        )
+        # A lab's own microscope class may have no count, and then tells of its last frame alone.
+        count = getattr(microscope, "probe_saturated", self.channel.saturated)
+        if saturated := round((yield from number_of(count))):
+            self.full_scale = min(self.full_scale, peak)
+        self.readings += len(settings)
+        self.saturated_readings += saturated
+        return np.asarray((yield from value_of(microscope.probe)))
 
     def execute(
         self, body: Plan[T], *, holder: str | None = "sample", blind: bool = False
@@ -178,7 +217,6 @@ class Run:
                 f"{self.name} chooses its moves from what it measures, so they cannot be listed "
                 "beforehand. Its arguments have been checked, and are within the limits."
             )
-        yield from checked()
         start = self._start_document()
         if clash := {"uid", "time", *start} & self.user_md.keys() - {"plan_name", "hints"}:
             raise InputError(f"md may not set {min(clash)!r}: the plan records that itself.")
@@ -199,7 +237,15 @@ class Run:
 
         plan = protected(experiment(), self.microscope, self._held, self.detectors)
         subscribers = {"start": [lambda _, doc: opened.append(doc)], "all": self.callbacks}
-        yield from bpp.subs_wrapper(bpp.run_wrapper(plan, md=start | {**self.user_md}), subscribers)
+        try:
+            plan = bpp.run_wrapper(plan, md=start | {**self.user_md})
+            yield from bpp.subs_wrapper(plan, subscribers)
+        except InputError as error:
+            if self.saturated_readings:
+                error.add_note(self._saturation_of_readings())
+            raise
+        if self.saturated_readings:
+            warnings.warn(self._saturation_of_readings(), stacklevel=1)
         self.uid = self.recording.uid if self.recording else ""
         if self.saturated and not self.preview:
             warnings.warn(
@@ -208,6 +254,12 @@ class Run:
                 stacklevel=1,
             )
         return results[0]
+
+    def _saturation_of_readings(self) -> str:
+        return (
+            f"{self.saturated_readings} of {self.readings} readings had saturated pixels, so the "
+            "search may have stopped short of the best. Lower the PMT gain or the laser power."
+        )
 
     def _start_document(self) -> dict[str, object]:
         return {
@@ -324,7 +376,8 @@ def planned(function: Callable[P, Plan[T]]) -> Callable[P, Plan[T]]:
         run = yield from Run.begin(next(iter(arguments.values()), None), function.__name__)  # type: ignore[arg-type]
         run.user_md, run.arguments = dict(arguments.pop("md", None) or {}), arguments
         if function.__module__.startswith(f"{__package__}."):  # a lab's plan has its own units
-            check_units(arguments)
+            check_units(run.name, arguments)
+            run.units_checked = True
         _choose_detectors(run, arguments.get("channel"), arguments.get("detectors"))
         return (yield from _answering(body, run))
 

@@ -1,7 +1,7 @@
 """Running a feedback algorithm on the microscope: finding a bead, reading, and recording."""
 
+import math
 import time
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -28,7 +28,8 @@ from ._frames import snap
 from ._inputs import Site
 from ._run import Run
 from ._sites import Substack, view
-from ._stubs import Plan, frame_mean, move, number_of, set_scan, value_of
+from ._spots import Window
+from ._stubs import Plan, frame_mean, move, number_of, set_scan
 
 #: Itself, its name, or a dict of its ``name`` and its settings.
 AlgorithmGiven = Algorithm | str | dict
@@ -36,8 +37,11 @@ AlgorithmGiven = Algorithm | str | dict
 SignalGiven = str | Callable[[NDArray], float]
 
 SEARCH_PLANES = 11
-#: A frame's mean, in counts, above which a search lowers the PMT's gain.
-CEILING = 4000.0
+#: The ``ceiling`` that suits any digitiser, since it goes by the two shares below.
+CEILING = "auto"
+# Of the range above the dark level: a reading's mean (4,000 counts of 16 bits), and its brightest
+# pixel. Past either, a search lowers the PMT's gain.
+_MEAN_SHARE, _PEAK_SHARE = 0.061, 0.5
 # An image's probe has pixels of about this size, µm.
 _IMAGE_PITCH = 0.3
 
@@ -52,16 +56,21 @@ class Probe:
     measure: Callable[[NDArray], float] = frame_mean
     #: The pixel size of the quick stack in which a bead is sought. None for an image's signal.
     bead_pitch: float | None = 0.4
-    ceiling: float | None = None
+    #: Counts, `CEILING`, or None to leave the gain alone.
+    ceiling: float | str | None = None
 
 
 def probe_for(
-    signal: SignalGiven, shape: Substack, dwell: float | None, ceiling: float | None
+    signal: SignalGiven, shape: Substack, dwell: float | None, ceiling: float | str | None
 ) -> Probe:
     dwell = None if dwell is None else check.positive("probe_dwell", dwell)
-    probe = Probe(
-        dwell=dwell, ceiling=None if ceiling is None else check.positive("ceiling", ceiling)
-    )
+    if isinstance(ceiling, str) and ceiling != CEILING:
+        raise InputError(
+            f"ceiling must be a number of counts, {CEILING!r} or None, not {ceiling!r}."
+        )
+    if not (ceiling is None or isinstance(ceiling, str)):
+        ceiling = check.positive("ceiling", ceiling)
+    probe = Probe(dwell=dwell, ceiling=ceiling)
     if signal == "bead":
         return probe
     measures = {"brightness": frame_mean, "sharpness": sharpness}
@@ -97,20 +106,25 @@ class Feedback:
         self._run, self._calibration, self._shape = run, calibration, shape
         self._algorithm, self._probe = algorithm, probe
         self._recorder = _Recorder(run, np.max if isinstance(algorithm, ZernikeClimb) else np.mean)
-        # The background of the last quick stack, and its brightest pixel, in counts.
-        self._dark = self._peak = 0.0
+        # In counts: the background where the probe was last aimed, and what it is likely to read.
+        self._dark = self._mean = self._peak = 0.0
         # A bead may lie anywhere in the sub-stack.
         to_sample = np.linalg.inv(calibration.frame_matrix(calibration.zoom_for(shape.width), 1))
         corners = [(-0.5, -0.5), (0.5, 0.5)] if probe.bead_pitch else [(0.0, 0.0)]
         for center in (
             site.target[:2] + to_sample @ corner for site in sites for corner in corners
         ):
-            scan = view(calibration, center, probe.width, probe.pixels)
-            check.scannable(run, **scan, dwell=probe.dwell or run.found["dwell"])
+            self._window = self._window_at(center)
+            check.scannable(run, **self._window.scan, dwell=probe.dwell or run.found["dwell"])
         batches = getattr(algorithm, "batches", None)
         run.declare(
             algorithm=as_dict(algorithm)["name"], num_feedback=batches and batches * len(sites)
         )
+
+    def _window_at(self, center: NDArray) -> Window:
+        width, pixels = self._probe.width, self._probe.pixels
+        sizes = pixels, max(pixels, 512)
+        return Window.about(self._run, self._calibration, center, width, width / pixels, sizes)
 
     def optimise(self, site: Site, start: Wavefront | None = None) -> Plan[NDArray]:
         """The best pattern. It follows a sub-stack of the site, whose pattern is still shown."""
@@ -123,24 +137,28 @@ class Feedback:
 
         The events bear ``number``, or else that of the latest sub-stack's target.
         """
-        run, calibration, probe = self._run, self._calibration, self._probe
+        run, probe = self._run, self._probe
         if number is None:
             number = run.recording.last_target if run.recording else 0
         self._recorder.labels = {"target": number, "depth": site.depth}
         center, piezo = np.array(site.target[:2]), site.nominal_z
         if probe.bead_pitch:
             center, piezo = yield from self._locate(site, probe.bead_pitch)
-        yield from set_scan(run.microscope, **view(calibration, center, probe.width, probe.pixels))
+        self._window = self._window_at(center)
+        yield from set_scan(run.microscope, **self._window.scan)
         yield from move(run.microscope.piezo, piezo)
         if not probe.bead_pitch:
             frame = yield from snap(run)
-            self._dark, self._peak = float(np.percentile(frame, 5)), float(frame.mean())
+            self._dark = float(np.percentile(frame, 5))
+            self._mean, self._peak = float(frame.mean()), float(frame.max())
         z = site.target[2] + (piezo - site.nominal_z) * site.depth_per_travel
         return float(center[0]), float(center[1]), z
 
     def _locate(self, site: Site, pitch: float) -> Plan[tuple[NDArray, float]]:
         run, shape = self._run, self._shape
-        pixels = int(np.clip(shape.width / pitch, 8, 256))
+        pixels = int(
+            run.nearest(run.microscope.scanner.pixels, np.clip(shape.width / pitch, 8, 256))
+        )
         scan = view(self._calibration, site.target, shape.width, pixels)
         yield from set_scan(run.microscope, **scan)
         reach, frames = min(shape.offsets[-1], 5.0), []
@@ -148,10 +166,8 @@ class Feedback:
         for z in heights.tolist():
             frames.append((yield from snap(run, run.microscope.piezo, z)))
         plane, row, column = find_bead(np.array(frames), shape.width / pixels)
-        self._dark, self._peak = (
-            float(np.median(frames)),
-            float(frames[plane][int(row), int(column)]),
-        )
+        self._dark = float(np.median(frames))
+        self._mean = self._peak = float(frames[plane][int(row), int(column)])
         matrix = self._calibration.frame_matrix(scan["zoom"], pixels, site.target[:2])
         x, y = site.target[:2] + np.linalg.solve(matrix, np.array([column, row]) - (pixels - 1) / 2)
         yield from run.emit(
@@ -164,8 +180,9 @@ class Feedback:
         run, probe, microscope = self._run, self._probe, self._run.microscope
         grid = replace(grid_of(self._algorithm), on_bead=bool(probe.bead_pitch))
         panel = Panel(grid, self._calibration, microscope.optics, start)
-        meter = _Meter(run, probe, panel, (yield from number_of(run.gain)), self._dark)
-        yield from meter.make_room(self._peak)
+        gain = yield from number_of(run.gain)
+        meter = _Meter(run, probe, self._window, panel, gain, self._dark)
+        yield from meter.make_room(self._mean, self._peak)
         began = time.monotonic()
 
         def read(phases: NDArray, batch: Batch) -> Plan[NDArray]:
@@ -176,7 +193,8 @@ class Feedback:
         found = yield from drive(self._algorithm, panel.grid, read)
         # The light is off before the gain rises again.
         yield from move(microscope.laser.shutter, False)
-        yield from move(microscope.scanner.dwell, run.found["dwell"], run.gain, meter.first_gain)
+        for setting, value in (microscope.scanner.dwell, run.found["dwell"]), (run.gain, gain):
+            yield from move(setting, run.nearest(setting, value))
         yield from run.emit(
             "search",
             **self._recorder.labels,
@@ -186,49 +204,59 @@ class Feedback:
             seconds=time.monotonic() - began,
             kept_start=found.kept_start,
         )
-        if meter.saturated:
-            warnings.warn(
-                "Readings of the search had saturated pixels, so it may have stopped short of the "
-                "best. Lower the PMT gain or the laser power.",
-                stacklevel=1,
-            )
         return found, panel
 
 
 class _Meter:
     """Takes readings, as at the first gain, and counts their cost."""
 
-    def __init__(self, run: Run, probe: Probe, panel: Panel, gain: float, dark: float) -> None:
-        self._run, self._probe, self._panel, self._dark = run, probe, panel, dark
-        self.first_gain = self.gain = gain
-        self.readings, self.light, self.saturated = 0, 0.0, False
-        self._dwell, self._brightest = 0.0, 0.0
+    def __init__(
+        self, run: Run, probe: Probe, window: Window, panel: Panel, gain: float, dark: float
+    ) -> None:
+        self._run, self._probe, self._window, self._panel = run, probe, window, panel
+        self._first_gain = self._gain = gain
+        self.readings, self.light = 0, 0.0
+        self._dark, self._dwell = dark, 0.0
+        # The highest mean and the brightest pixel of the batch in hand, in counts.
+        self._mean = self._peak = dark
 
-    def make_room(self, counts: float) -> Plan[None]:
-        """Lower the gain if a frame's mean passes the ceiling, lest the search trip the PMT."""
-        ceiling = self._probe.ceiling
-        if ceiling and counts - self._dark > ceiling:
-            low, high = getattr(self._run.gain, "limits", (0.0, 0.0))
-            self.gain = max(self.gain * ceiling / (2 * (counts - self._dark)), low * (low < high))
-            yield from move(self._run.gain, self.gain)
+    def make_room(self, mean: float, peak: float) -> Plan[None]:
+        """Lower the gain past the ceiling, lest the search saturate or trip the PMT."""
+        run, ceiling, dark = self._run, self._probe.ceiling, self._dark
+        if ceiling is None:
+            return
+        if isinstance(ceiling, str):
+            span = max(run.full_scale - dark, 1)
+            excess = max((mean - dark) / _MEAN_SHARE, (peak - dark) / _PEAK_SHARE) / span
+        else:
+            excess = (mean - dark) / ceiling
+        if excess > 1:
+            self._gain = run.nearest(run.gain, self._gain / (2 * excess))
+            yield from move(run.gain, self._gain)
 
     def _measure(self, frame: NDArray) -> float:
-        self._brightest = max(self._brightest, float(frame.mean()))
-        if self.gain != self.first_gain:
-            frame = self._dark + (frame - self._dark) * (self.first_gain / self.gain)
+        frame = frame[self._window.crop, self._window.crop]
+        self._mean = max(self._mean, float(frame.mean()))
+        self._peak = max(self._peak, float(frame.max()))
+        if self._gain != self._first_gain:
+            frame = self._dark + (frame - self._dark) * (self._first_gain / self._gain)
         return self._probe.measure(frame)
 
     def read(self, phases: NDArray, exposure: int) -> Plan[NDArray]:
-        run, dwell = self._run, exposure * (self._probe.dwell or self._run.found["dwell"])
+        run, usual = self._run, self._probe.dwell or self._run.found["dwell"]
+        # A long exposure that the scanner cannot give in one frame is the mean of several.
+        longest = run.nearest(run.microscope.scanner.dwell, exposure * usual)
+        repeats = math.ceil(exposure * usual / longest)
+        dwell = run.nearest(run.microscope.scanner.dwell, exposure * usual / repeats)
         if dwell != self._dwell:
             yield from set_scan(run.microscope, **check.scannable(run, dwell=dwell))
-        self._dwell, self._brightest = dwell, 0.0
-        signals = yield from run.probe(self._panel.pattern, list(phases), self._measure)
-        self.saturated |= bool((yield from value_of(run.channel.saturated)))
+        self._dwell, self._mean, self._peak = dwell, self._dark, self._dark
+        shown = [phase for phase in phases for _ in range(repeats)]
+        signals = yield from run.probe(self._panel.pattern, shown, self._measure)
         self.readings += len(phases)
-        self.light += len(phases) * self._probe.pixels**2 * dwell / 1000
-        yield from self.make_room(self._brightest)
-        return signals
+        self.light += len(shown) * self._window.scan["pixels"] ** 2 * dwell / 1000
+        yield from self.make_room(self._mean, self._peak)
+        return signals.reshape(len(phases), repeats).mean(axis=1)
 
 
 class _Recorder:

@@ -1,5 +1,6 @@
 """What a plan may change, and how the microscope is left safe and as it was found."""
 
+import math
 from collections.abc import Sequence
 
 import bluesky.plan_stubs as bps
@@ -11,7 +12,7 @@ from .._limits import is_number
 from ..protocols import MicroscopeLike, Settable
 from ..runs import Value, gain_setting
 from ._operator import by_hand
-from ._stubs import Plan, T, limits_of, move, move_unchecked
+from ._stubs import Plan, T, limits_near, move, move_unchecked
 
 _SCAN_SETTINGS = ("zoom", "offset_x", "offset_y", "pixels", "dwell", "bidirectional", "lag")
 
@@ -117,8 +118,10 @@ def _attempt(step: Plan[object]) -> Plan[list[BaseException]]:
 def _put_back(setting: Settable, value: Value) -> Plan[None]:
     """An instrument may start outside its limits, as a piezo does with its servo off."""
     if is_number(value):
-        low, high = yield from limits_of(setting, near=value)
+        low, high = yield from limits_near(setting, value)
         value = min(max(low, value), high)  # unknown (NaN) gives `low`
+        if not math.isfinite(value):
+            return
     yield from move(setting, value)
 
 

@@ -159,6 +159,28 @@ def view(
     return settings
 
 
+def checked_view(
+    run: Run,
+    calibration: Calibration,
+    center: Sequence[float] | NDArray,
+    width: float | None,
+    pixels: int | None,
+) -> dict[str, float]:
+    """A `view` that the scanner can take. A refusal names the width, as nobody gave a zoom."""
+    scan, (low, high) = (
+        view(calibration, center, width, pixels),
+        run.limits_of(run.microscope.scanner.zoom),
+    )
+    if width is not None and not low <= scan["zoom"] <= high:
+        side, zoom = ("most", low) if scan["zoom"] < low else ("least", high)
+        raise InputError(
+            f"width is in µm, and this scanner's frames are at {side} "
+            f"{width * scan['zoom'] / zoom:.4g} µm wide: {width:g} µm needs a zoom of "
+            f"{scan['zoom']:.4g}, which is outside its limits, {low:g} to {high:g}."
+        )
+    return check.scannable(run, **scan)
+
+
 @dataclass(frozen=True)
 class Substack:
     """The shape that a plan's sub-stacks share."""
@@ -181,9 +203,10 @@ class Substack:
         offsets, optics = self.offsets, run.description.optics or run.microscope.optics
         total = check.count("The number of frames", takes * len(sites) * len(offsets))
         check_panel(calibration, optics)
+        check.travel(run, "frames and z_step", float(np.ptp(offsets)))
         for site in sites:
             check.reachable(run.microscope.piezo, site.nominal_z + offsets[[0, -1]])
-            scan = check.scannable(run, **view(calibration, site.target, self.width, self.pixels))
+            scan = checked_view(run, calibration, site.target, self.width, self.pixels)
         run.uses(calibration, scan["zoom"], int(scan["pixels"]))
         run.declare(kind="substacks", num_points=total, z_step=float(self.z_step))
         run.declare(plane_step=self.z_step * sites[0].depth_per_travel)

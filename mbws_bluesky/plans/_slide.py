@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike, NDArray
 from ..analysis import bead_light, contrast, light_noise, peak_position
 from ..errors import InputError
 from ..optics import REFERENCE_PIXELS, Calibration
-from ..protocols import Settable
 from ..runs import Event, gain_setting
 from . import _checks as check
 from ._frames import frame, snap
@@ -27,11 +26,6 @@ LONGEST_READING = 0.2
 #: What a real rig is taken to need, s: beyond a frame's pixels, and for a pattern or a move.
 _SECONDS = {"frames": 0.01, "patterns": 0.1, "piezo_moves": 0.05, "stage_moves": 1.0}
 _FLYBACK = 1.25
-
-
-def limits_of(setting: Settable, otherwise: tuple[float, float]) -> tuple[float, float]:
-    low, high = getattr(setting, "limits", (0, 0))
-    return (float(low), float(high)) if low or high else otherwise
 
 
 def measured(known: Calibration, **results: tuple[ArrayLike, float]) -> Calibration:
@@ -80,20 +74,21 @@ class Slide:
         self.spot = self.optics.wavelength / self.optics.numerical_aperture
         self.depth = self.spot * self.optics.n_immersion / self.optics.numerical_aperture
         #: Where the beads were last in focus.
-        self.z, self.z_limits = z, limits_of(microscope.piezo, (z - 50, z + 50))
-        self.power, self.gain = (
-            run.found["power"],
-            run.found[gain_setting(about.channels, about.channel)],
-        )
+        self.z = z = run.nearest(microscope.piezo, z)
+        self.z_limits = run.limits_of(microscope.piezo, (z - 50, z + 50))
+        power, gain = run.found["power"], run.found[gain_setting(about.channels, about.channel)]
         # What states no limits is never turned up.
-        self._power_limits = limits_of(microscope.laser.power, (0, self.power))
-        self._gain_limits = limits_of(run.gain, (0, self.gain))
-        self.power = self.power if self.power > 0 else self._power_limits[1] / 10
-        self.gain = self.gain if self.gain > 0 else self._gain_limits[1] / 10
+        self._power_limits = run.limits_of(microscope.laser.power, (0, power))
+        self._gain_limits = run.limits_of(run.gain, (0, gain))
+        power = power if power > 0 else self._power_limits[1] / 10
+        gain = gain if gain > 0 else self._gain_limits[1] / 10
+        self.power, self.gain = (
+            run.nearest(microscope.laser.power, power),
+            run.nearest(run.gain, gain),
+        )
         check.light(run, self.power, self.gain)
         self.ceiling, self.dwell = CEILING, 2 * DWELL
         self.cost = dict.fromkeys([*_SECONDS, "seconds"], 0.0)
-        self._full_scale = float(getattr(microscope.scanner, "full_scale", 65535))
         self._view: View | None = None
         self._piezo, self._dark = math.nan, (math.nan, (math.nan, math.nan))
 
@@ -107,13 +102,17 @@ class Slide:
 
     def possible(self, view: View) -> View:
         """The nearest that the scanner can do. A short line can be too fast for the galvos."""
-        scanner = self.run.microscope.scanner
+        run, scanner = self.run, self.run.microscope.scanner
         view = replace(
             view,
-            zoom=float(np.clip(view.zoom, *limits_of(scanner.zoom, (1, math.inf)))),
-            pixels=int(np.clip(view.pixels, *limits_of(scanner.pixels, (2, math.inf)))),
-            dwell=float(np.clip(view.dwell, *limits_of(scanner.dwell, (0, math.inf)))),
-        ).at(view.offset)
+            zoom=float(np.clip(view.zoom, *run.limits_of(scanner.zoom, (1, math.inf)))),
+            pixels=int(run.nearest(scanner.pixels, view.pixels)),
+            dwell=run.nearest(scanner.dwell, view.dwell),
+        )
+        x, y = view.at(view.offset).offset
+        view = replace(
+            view, offset=(run.nearest(scanner.offset_x, x), run.nearest(scanner.offset_y, y))
+        )
         refusals = []
         for slower in 1.5 ** np.arange(8):
             try:
@@ -162,9 +161,9 @@ class Slide:
 
     def _peak(self, image: NDArray) -> float:
         floor = float(np.median(image[::3, ::3]))
-        if image.max() >= self._full_scale:
+        if image.max() >= self.run.full_scale:
             return math.inf
-        return (float(image.max()) - floor) / (self._full_scale - floor)
+        return (float(image.max()) - floor) / (self.run.full_scale - floor)
 
     def _guard(self, peak: float) -> Plan[bool]:
         """Turn the light down if it is near full scale. True if it had reached that."""
@@ -186,7 +185,7 @@ class Slide:
             taking = frame(self.run, average=self._average, **labels) if labels else snap(self.run)  # type: ignore[arg-type]
             image, brightness = np.asarray((yield from taking), float), self.brightness
             if (yield from value_of(self.run.channel.saturated)):
-                self._full_scale = min(self._full_scale, image.max())
+                self.run.full_scale = min(self.run.full_scale, float(image.max()))
             if not (yield from self._guard(self._peak(image))):
                 return image, brightness
         raise InputError("The detector stays saturated as the light is turned down. Check it.")
@@ -217,19 +216,20 @@ class Slide:
         """The beads' light with the pattern ``make(setting)`` of each setting."""
         images: list[NDArray] = []
 
-        def peak(image: NDArray) -> float:
+        def keep(image: NDArray) -> float:
             images.append(np.array(image))
-            return self._peak(image)
+            return 0.0
 
         yield from self._go_to(None)
         while True:
             dark, brightness = (yield from self._dark_level()), self.brightness
-            peaks = yield from self.run.probe(make, settings, peak)
+            yield from self.run.probe(make, settings, keep)
+            self.run.saturated_readings = 0  # any such are taken again, with less light
             self.count("frames", len(settings))
             self.count("patterns", len(settings))
-            if not (yield from self._guard(peaks.max())):
-                # A pause repeats the patterns.
-                return bead_light(np.array(images[-len(settings) :]) - dark) / brightness
+            taken = np.array(images[-len(settings) :])  # a pause repeats the patterns
+            if not (yield from self._guard(max(map(self._peak, taken)))):
+                return bead_light(taken - dark) / brightness
 
     def expose(self, view: View) -> Plan[None]:
         """The power sets the noise, and the gain the peak. At full power, `dwell` grows."""

@@ -14,7 +14,7 @@ from . import _checks as check
 from ._frames import snap
 from ._inputs import Inputs, Site
 from ._run import Run
-from ._sites import site_in, view
+from ._sites import checked_view, site_in
 from ._stubs import Plan, move, set_scan, trigger, value_of
 
 # In units of the wavelength over the NA, and of the depth of field.
@@ -30,11 +30,6 @@ def depth_of_field(optics: Optics) -> float:
     return optics.wavelength * optics.n_immersion / optics.numerical_aperture**2
 
 
-def _limits(signal: object) -> tuple[float, float]:
-    low, high = getattr(signal, "limits", (0, 0))
-    return (low, high) if low < high else (0, np.inf)
-
-
 @dataclass(frozen=True)
 class Window:
     """The scanner's settings for a frame, and the part of that frame which was asked for."""
@@ -45,14 +40,23 @@ class Window:
 
     @classmethod
     def about(
-        cls, run: Run, calibration: Calibration, center: Sequence[float], width: float, pitch: float
+        cls,
+        run: Run,
+        calibration: Calibration,
+        center: Sequence[float] | NDArray,
+        width: float,
+        pitch: float,
+        sizes: tuple[int, int] = (8, 512),
     ) -> "Window":
-        """A scanner that cannot zoom in so far takes a wider frame."""
+        """A scanner that cannot zoom in so far takes a wider frame.
+
+        ``sizes`` are the fewest and the most pixels that are wanted.
+        """
         scanner = run.microscope.scanner
-        taken = max(width, 1.0001 * calibration.zoom_for(1.0) / _limits(scanner.zoom)[1])
-        pixels = int(np.clip(round(taken / pitch), *np.clip(_limits(scanner.pixels), 8, 512)))
-        margin = round((taken - width) / taken * pixels / 2)
-        scan = check.scannable(run, **view(calibration, center, taken, pixels))
+        taken = max(width, 1.0001 * calibration.zoom_for(1.0) / run.limits_of(scanner.zoom)[1])
+        pixels = int(run.nearest(scanner.pixels, np.clip(round(taken / pitch), *sizes)))
+        margin = min(round((taken - width) / taken * pixels / 2), (pixels - 1) // 2)
+        scan = checked_view(run, calibration, center, taken, pixels)
         return cls(scan, slice(margin, pixels - margin), taken / pixels)
 
     def cut(self, frame: NDArray) -> NDArray:

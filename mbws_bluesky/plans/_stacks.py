@@ -15,6 +15,7 @@ from ..runs import survey_events
 from . import _checks as check
 from ._inputs import CalibrationGiven, needed_calibration
 from ._run import Metadata, Run, planned, this_run
+from ._sites import checked_view
 from ._steps import take_frame
 from ._stubs import Plan, move, result_of, set_scan
 from ._units import check_sweep_units
@@ -133,10 +134,10 @@ def survey(
     center = run.found["piezo"] if center is None else check.number("center", center)
     step = check.positive("thickness", thickness) / num
     check_sweep_units("thickness", thickness, num)
+    check.travel(run, "thickness", (num - 1) * step)
     sweep = _sweep(run, center + (np.arange(num) - (num - 1) / 2) * step, average)
-    zoom = known.zoom_for(check.positive("width", width))
-    scan = check.scannable(run, zoom=zoom, pixels=pixels, offset_x=0.0, offset_y=0.0)
-    run.uses(known, zoom, pixels)
+    scan = checked_view(run, known, (0.0, 0.0), width, pixels)
+    run.uses(known, scan["zoom"], pixels)
     run.declare(kind="survey", provides="interface", **vars(prepared))
     run.callbacks.append(reconstructor := InterfaceReconstructor())
     found: list[Model] = []

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from bluesky.protocols import Checkable, Readable
+from bluesky.protocols import Readable
 from numpy.typing import NDArray
 
 from ..errors import InputError
@@ -20,14 +20,15 @@ from ._sites import (
     Substack,
     approach,
     baseline_pattern,
+    checked_view,
     computed,
     record_inputs,
     show,
     site_in,
-    view,
     work_from,
 )
-from ._stubs import P, Plan, T, move, number_of
+from ._stubs import P, Plan, T, check_before_moving, move, number_of
+from ._units import check_step_units
 
 
 def _check_correction(run: Run, correction: str, pattern: NDArray | None) -> None:
@@ -40,8 +41,14 @@ def _check_correction(run: Run, correction: str, pattern: NDArray | None) -> Non
             "alone and 'none' for a flat SLM. A pattern of your own needs both pattern= and a "
             "name, such as correction='mine'."
         )
-    if pattern is not None and isinstance(run.microscope.slm.pattern, Checkable):
-        run.microscope.slm.pattern.check_value(pattern)
+    if pattern is not None:
+        check_before_moving(run.microscope.slm.pattern, pattern)
+
+
+def _check_units(run: Run, **arguments: object) -> None:
+    # What our own plans pass on is computed, and may be tiny by chance.
+    if not run.units_checked:
+        check_step_units(**arguments)
 
 
 def correct_at(
@@ -83,6 +90,7 @@ def correct_at(
     """
 
     def step(run: Run) -> Plan[Wavefront | None]:
+        _check_units(run, depth=depth, x=x, y=y, width=width)
         _check_correction(run, correction, pattern)
         stage = run.recording.stage if run.recording else run.stage
         inputs = yield from find_inputs(
@@ -93,7 +101,7 @@ def correct_at(
         run.uses(inputs.calibration)
         place = check.number("x", x), check.number("y", y), check.number("depth", depth)
         site = site_in(run, inputs, *place)
-        scan = check.scannable(run, **view(inputs.calibration, site.target, width, pixels))
+        scan = checked_view(run, inputs.calibration, site.target, width, pixels)
         for name, signal, value in (
             ("power", microscope.laser.power, power),
             ("gain", run.gain, gain),
@@ -161,6 +169,7 @@ def take_frame(
     """
 
     def step(run: Run) -> Plan[NDArray]:
+        _check_units(run, piezo=piezo)
         z = None if piezo is None else check.number("piezo", piezo)
         return (yield from _take(run, [z], average, timepoint, detectors))
 
@@ -203,10 +212,12 @@ def take_substack(
     """
 
     def step(run: Run) -> Plan[None]:
+        _check_units(run, z_step=z_step, center=center)
         aim = run.recording.aim if run.recording else None
         middle = (yield from _focus(run)) if center is None else center
         offsets = centred(check.count("frames", frames), check.positive("z_step", z_step))
         positions = (check.number("center", middle) + offsets).tolist()
+        check.travel(run, "frames and z_step", float(np.ptp(offsets)))
         check.reachable(microscope.piezo, positions)
         if run.description.kind == "steps":
             planes = z_step * (aim.depth_per_travel if aim else 1.0)

@@ -8,7 +8,7 @@ import asyncio
 import inspect
 import math
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from bluesky.protocols import Movable, Readable, Reading, SyncOrAsync, Triggerab
 from bluesky.utils import Msg, maybe_await
 from numpy.typing import NDArray
 
-from .._limits import NO_LIMITS, Later, Limits, allowed_range, check_within_limits
+from .._limits import NO_LIMITS, Later, Limits, allowed_range, check_between, check_within_limits
 from ..errors import InputError
 from ..protocols import MicroscopeLike, Settable
 
@@ -35,7 +35,8 @@ _SILENCES = 5
 _GROUP = "mbws"
 #: What Bluesky, ophyd and ophyd-async call the first argument of ``set``.
 _TARGET = ("value", "position", "new_position")
-_CHECKS: ContextVar[tuple[Callable[[], SyncOrAsync[None]], ...]] = ContextVar("checks", default=())
+#: What `read_limits` last found, by each setting's ``id``.
+_LIMITS: ContextVar[Mapping[int, Limits]] = ContextVar("limits")
 
 
 def _answer_to_read(readable: Readable) -> Plan[dict[str, Reading] | None]:
@@ -101,38 +102,28 @@ def _answer_of(ask: Callable[[], SyncOrAsync[T]], in_preview: T) -> Plan[T]:
     return answers[0]
 
 
-def limits_of(
-    setting: Settable, otherwise: Limits = NO_LIMITS, near: float | None = None
-) -> Plan[Limits]:
-    """How far a plan may move ``setting`` about ``near``, which by default is its present value.
+def read_limits(settings: Iterable[tuple[Settable, float]]) -> Plan[dict[int, Limits]]:
+    """How far a plan may move each setting from a value, by the setting's ``id``."""
+    limits = {}
+    for setting, value in settings:
+        limits[id(setting)] = yield from limits_near(setting, value)
+    _LIMITS.set(limits)
+    return limits
 
-    ``otherwise`` serves for a side that has no limit.
-    """
-    near = (yield from number_of(setting)) if near is None else near
-    near = near if math.isfinite(near) else 0
-    low, high = yield from _answer_of(partial(allowed_range, setting, near), NO_LIMITS)
-    return (
-        low if math.isfinite(low) else min(otherwise[0], high),
-        high if math.isfinite(high) else max(otherwise[1], low),
-    )
+
+def limits_near(setting: Settable, value: float) -> Plan[Limits]:
+    ask = partial(allowed_range, setting, value if math.isfinite(value) else 0)
+    return (yield from _answer_of(ask, NO_LIMITS))
 
 
 def check_before_moving(movable: object, *values: object) -> None:
     """Refuse values beyond the limits, in code that yields no messages.
 
-    An asynchronous device cannot be asked there, so its check is left to `checked`.
+    An asynchronous device cannot be asked there, so it is held to what `read_limits` found.
     """
     if isinstance(answer := check_within_limits(movable, *values), Later):
         answer.close()
-        _CHECKS.set((*_CHECKS.get(), partial(check_within_limits, movable, *values)))
-
-
-def checked() -> Plan[None]:
-    """Make the checks that `check_before_moving` had to put off."""
-    checks = _CHECKS.get()
-    _CHECKS.set(())
-    for check in checks:
-        yield from _answer_of(check, None)
+        check_between(movable, _LIMITS.get({}).get(id(movable), NO_LIMITS), values)
 
 
 def _check_move(movable: object, value: object) -> Plan[None]:
@@ -166,7 +157,6 @@ def within_limits(plan: Plan[T]) -> Plan[T]:
 
 def move(*pairs: Movable | object) -> Plan[None]:
     """Like ``mv``, with a time-out. Nothing moves unless every value is within its limits."""
-    yield from checked()
     for movable, value in zip(pairs[::2], pairs[1::2], strict=True):
         yield from _check_move(movable, value)
     yield from move_unchecked(*pairs)

@@ -1,23 +1,40 @@
-"""What `troubleshoot` names for each fault planted alone. Simulated.
+"""What `troubleshoot` names for each fault planted alone, and on a sound rig. Simulated.
 
-python -m benchmarks.troubleshooting [SEED ...]
+python -m benchmarks.troubleshooting [ROUNDS [FIRST_SEED]]
+
+A round has each fault once and five sound rigs, and every trial has a seed of its own. Seeds under
+100 were watched while the checks were written, so they do not count as a measurement.
 """
 
 import contextlib
 import io
 import sys
 import tempfile
+from collections import Counter
 
+from mbws_bluesky.runs import Diagnosis
 from tests.faults import PLANTED, diagnose
 
-seeds, right = [int(seed) for seed in sys.argv[1:]] or [0, 1, 2], 0
-for seed in seeds:
-    for fault, (expected, *_) in PLANTED.items():
-        with tempfile.TemporaryDirectory() as store, contextlib.redirect_stdout(io.StringIO()):
-            diagnosis, _ = diagnose(store, fault, seed)
-        named = [cause.check for cause in diagnosis.causes]
-        right += (exact := named == [expected] * bool(expected))
-        print(f"seed {seed}, {fault:18} names {', '.join(named) or 'nothing'}", flush=True)
-        if not exact or expected is None:
-            print(diagnosis, flush=True)
-print(f"{right} of {len(seeds) * len(PLANTED)} diagnoses name the planted fault and no other.")
+
+def outcome(diagnosis: Diagnosis, expected: str | None) -> str:
+    named = [cause.check for cause in diagnosis.causes]
+    unknown = [finding.check for finding in diagnosis.findings if finding.verdict == "unknown"]
+    if expected is None:
+        return "sound: " + ("a false alarm" if named else "a check unknown" if unknown else "clear")
+    if expected in named:
+        return "fault: named " + ("alone" if len(named) == 1 else "with another")
+    return "fault: " + ("not ruled out" if expected in unknown else "wrongly cleared")
+
+
+rounds = int(sys.argv[1]) if sys.argv[1:] else 8
+first = int(sys.argv[2]) if sys.argv[2:] else 1000
+outcomes: Counter[str] = Counter()
+for seed, fault in enumerate([*PLANTED, *["healthy"] * 4] * rounds, first):
+    with tempfile.TemporaryDirectory() as store, contextlib.redirect_stdout(io.StringIO()):
+        diagnosis, _ = diagnose(store, fault, seed)
+    outcomes[result := outcome(diagnosis, PLANTED[fault][0])] += 1
+    print(f"seed {seed}, {fault:18} {result}", flush=True)
+    if result not in ("sound: clear", "fault: named alone"):
+        print(diagnosis, flush=True)
+for result, count in sorted(outcomes.items()):
+    print(f"{count:4} {result}")

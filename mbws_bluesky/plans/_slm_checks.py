@@ -9,6 +9,8 @@ from scipy import ndimage
 
 from ..analysis import image_shift
 from ..optics import (
+    LEVELS,
+    Calibration,
     PhaseAt,
     Wavefront,
     axial,
@@ -17,28 +19,28 @@ from ..optics import (
     pupil_half_widths,
     zernike_sum,
 )
-from ..runs import Finding
 from ._spots import close_planes, depth_of_field, resolution
 from ._stubs import Plan, move
+from ._verdicts import Evidence, loss_of, untested, weighed
 from ._watch import Watch, brightness, core_of, smoothed
 
-#: A check that finds more than this share of the signal lost names a fault.
-TOLERATED = 0.2
 #: In units of the resolution, and of the depth of field.
 TILT, LENS = 10.0, 2.5
 _RECALIBRATE = "Put in the bead slide and run calibrate again."
+_CIRCLE = 2 * np.pi * np.arange(LEVELS) / LEVELS
 
 
-def judged(check: str, measured: str, loss: float, cure: str, sure: bool = True) -> Finding:
-    faulty = bool(sure and loss > TOLERATED)
-    return Finding(
-        check, "fault" if faulty else "ok", measured, float(np.clip(loss, 0, 1)), cure * faulty
-    )
+def _shown_errors(
+    calibration: Calibration, levels: NDArray, fields: NDArray, striped: NDArray
+) -> NDArray:
+    """How far the SLM's phase is from the calibration's, for phases all round the circle, rad.
 
-
-def loss_of(blur: float) -> float:
-    """The share of a two-photon signal that so many rad rms cost."""
-    return float(1 - np.exp(-2 * blur**2))
+    ``fields`` are those in the focus with each of the rising ``levels``, and ``striped`` with
+    stripes of each level and the next. Those leave the cosine of half the step in phase.
+    """
+    steps = 2 * np.arccos(np.minimum(2 * striped / (fields[:-1] + fields[1:]), 1))
+    errors = np.cumsum([0, *(steps - np.abs(np.diff(calibration.phases(levels))))])
+    return calibration.sign * np.interp(calibration.levels(_CIRCLE), levels, errors)
 
 
 def _tilt(shift: NDArray) -> PhaseAt:
@@ -68,7 +70,7 @@ class SlmChecks:
     def _noise(self, readings: float) -> float:
         return self._jitter / np.sqrt(readings * len(self._repeats))
 
-    def settling(self) -> Plan[Finding]:
+    def settling(self) -> Plan[Evidence]:
         """The first reading after a change of pattern, against later ones."""
         watch, run = self._watch, self._watch.run
         patterns = (
@@ -85,23 +87,22 @@ class SlmChecks:
         )
         means = readings.reshape(rounds, 6).mean(axis=0)
         loss = 1 - means[2] / max(means[4:].mean(), 1e-9)
-        return judged(
+        return weighed(
             "SLM settling",
             f"The first frame after a new pattern has {1 - loss:.0%} of the later ones' signal.",
             loss,
+            self._noise(2),
+            float,
             "Give the SLM's driver a longer settling time in the rig file, and calibrate again.",
-            sure=loss > 4 * self._noise(2),
         )
 
-    def _flat(self, phase: float | NDArray) -> NDArray:
-        calibration = self._watch.inputs.calibration
-        return np.broadcast_to(calibration.levels(phase), calibration.slm_shape).copy()
-
-    def _stripes(self, one: float, other: float) -> NDArray:
+    def _stripes(self, one: int, other: int) -> NDArray:
+        """Of two grey levels."""
         inputs = self._watch.inputs
         width = pupil_half_widths(inputs.calibration, inputs.optics)[0] / 8
         columns = np.arange(inputs.calibration.slm_shape[1])
-        return self._flat(np.where(columns // width % 2, one, other))
+        row = np.where(columns // width % 2, one, other).astype(np.uint8)
+        return np.broadcast_to(row, inputs.calibration.slm_shape).copy()
 
     def _there_and_back(self, patterns: list[NDArray], core: NDArray) -> Plan[NDArray]:
         """Each pattern's brightness. The order cancels bleaching."""
@@ -110,49 +111,83 @@ class SlmChecks:
             readings.append(brightness((yield from self._image(pattern)), core))
         return np.maximum(np.add(readings, readings[::-1])[: len(patterns)] / 2, 1e-9)
 
-    def modulation(self) -> Plan[tuple[Finding, Finding | None]]:
+    def _left_behind(self, flat: NDArray, core: NDArray) -> Plan[tuple[float, float]]:
+        """The signal that stays on the spot when a grating sends the focus elsewhere; and what the
+        focus finds there, as the galvos show. Of two places, the emptier is taken."""
+        watch, places = self._watch, []
+        for way in np.eye(2) * TILT * self._unit:
+            tilted = brightness((yield from self._image(watch.pattern(_tilt(way)))), core)
+            yield from watch.look(way)
+            there = brightness((yield from self._image(flat)), core)
+            yield from watch.look()
+            places.append((tilted - there, there))
+        return min(places, key=lambda place: sum(place) + place[1])
+
+    def modulation(self) -> Plan[list[Evidence]]:
         """Unmodulated light; and the response, if that light does not hide it."""
         watch, calibration = self._watch, self._watch.inputs.calibration
-        image, offset = yield from watch.sharpest(self._flat(0.0))
+        # No step may cross the wrap from the last level to the first: a wrong span shows there as
+        # a jump, which a line from step to step would smooth away.
+        used = calibration.levels(_CIRCLE)
+        levels = np.linspace(used.min(), used.max(), 5).round().astype(int)
+        flats = [self._stripes(level, level) for level in levels]
+        image, offset = yield from watch.sharpest(flats[2])
         if not watch.stands_out(image / 8):
-            return Finding(
-                "unmodulated light", "unknown", "No spot is bright with a flat SLM."
-            ), None
+            return [
+                untested("unmodulated light", "No spot is bright with a flat SLM."),
+                untested(
+                    "calibration", "The response needs a spot that is bright with a flat SLM."
+                ),
+            ]
         spot, watch.spot = watch.spot, replace(watch.spot, nominal_z=watch.spot.nominal_z + offset)
-        asked, core = np.linspace(-np.pi, np.pi, 5) * 0.98, core_of(image)
-        stripes = [self._stripes(*pair) for pair in itertools.pairwise(asked)]
-        signals = yield from self._there_and_back([*map(self._flat, asked), *stripes], core)
-        # Light that the SLM leaves alone stays on the spot when the rest is sent elsewhere.
-        ghosts = []
-        for way in np.array([(1, 0), (0, 1)]) * TILT * self._unit:
-            ghosts.append(brightness((yield from self._image(watch.pattern(_tilt(way)))), core))
+        core = core_of(image)
+        stripes = [self._stripes(*pair) for pair in itertools.pairwise(levels)]
+        signals = yield from self._there_and_back([*flats, *stripes], core)
+        stayed, elsewhere = yield from self._left_behind(flats[2], core)
         watch.spot = spot
 
-        # It also beats against the rest, as a flat pattern's phase changes.
-        phases, fields = calibration.phases(calibration.levels(asked)), signals**0.25
+        fields, bright = signals**0.25, signals[:5].mean()
+        errors = _shown_errors(calibration, levels, fields[:5], fields[5:])
+        # Light that the SLM leaves alone beats against the rest, as a flat pattern's phase changes.
+        phases = calibration.phases(levels)
         waves = np.column_stack([np.ones(5), np.cos(phases), np.sin(phases)])
         steady, *beat = np.linalg.lstsq(waves, fields[:5])[0]
         beating = np.hypot(*beat) / (steady + np.hypot(*beat))
-        ghost = np.sqrt(max(min(ghosts) / signals[:5].mean() - 0.02, 0))
-        loss = max(1 - (1 - beating) ** 4, 1 - (1 - min(ghost, 1)) ** 2)
-        light = judged(
-            "unmodulated light",
-            f"{beating:.0%} of the field beats against the rest, and {ghost:.0%} of the power "
-            "stays behind a grating.",
-            loss,
-            "Turn the polarisation to the SLM's axis, and check that its coating suits the "
-            "wavelength. No calibration can mend this.",
-            sure=beating > self._noise(2) or ghost > 0.2,
+        # If it has the other polarisation, it only stays behind a grating. So does some light for
+        # a wrong response, which must not be counted twice.
+        by_response = np.abs(np.mean(np.exp(1j * (_CIRCLE + errors)))) ** 2
+        ghost = max(np.sqrt(max(stayed / bright, 0)) - by_response, 0)
+        # The dark noise, the photons, and half of what lies there, as a tilt may be a little off.
+        ghost_error = np.linalg.norm(
+            [
+                watch.dark_noise * np.sqrt(2 * np.sum(core**2) / len(self._repeats)) / bright,
+                self._noise(1) * np.sqrt(abs(stayed + 2 * elsewhere) / bright),
+                elsewhere / bright / 2,
+            ]
         )
-        if light.verdict == "fault":
-            return light, None
-        # Equal stripes at two phases leave the cosine of half their difference in the focus.
-        steps = 2 * np.arccos(np.minimum(2 * fields[5:] / (fields[:4] + fields[1:5]), 1))
-        expected = np.abs((np.diff(phases) + np.pi) % (2 * np.pi) - np.pi)
-        errors = np.interp(np.linspace(0, 4, 33), range(5), np.cumsum([0, *(steps - expected)]))
+        name = "unmodulated light"
+        measured = (
+            f"{beating:.0%} of the field beats against the rest, and {ghost:.0%} of the power "
+            "stays behind a grating."
+        )
+        cure = (
+            "Turn the polarisation to the SLM's axis, and check that its coating suits the "
+            "wavelength. No calibration can mend this."
+        )
+        # Both may be the same light, so only the worse counts. A field has a quarter of the noise.
+        light = max(
+            weighed(name, measured, beating, self._noise(2) / 4, lambda u: 1 - (1 - u) ** 4, cure),
+            weighed(name, measured, ghost**2, ghost_error, lambda g: 2 * g**0.5 - min(g, 1), cure),
+            key=lambda test: (test.costly, test.loss + test.margin),
+        )
+        if light.costly:
+            return [light, untested("calibration", "Unmodulated light hides the response.")]
         measured = f"The SLM's phase is {errors.std():.2f} rad rms from the calibration's."
-        sure = errors.std() > 4 * self._noise(2)
-        return light, judged("calibration", measured, loss_of(errors.std()), _RECALIBRATE, sure)
+        # Stripes have a quarter of the signal, and a step in phase half of their relative noise.
+        response = weighed(
+            "calibration", measured, errors.std(), self._noise(1), loss_of, _RECALIBRATE
+        )
+        return [light, response]
 
     def _apart(self, change: PhaseAt, aside: NDArray, offset: float = 0.0) -> Plan[NDArray | None]:
         """Half the image's shift, µm, between a change and its reverse; None if the spot is lost.
@@ -175,15 +210,15 @@ class SlmChecks:
         matrix = watch.inputs.calibration.frame_matrix(zoom, pixels, watch.spot.target[:2])
         return np.linalg.solve(matrix, shift) / 2
 
-    def geometry(self, deep: Wavefront) -> Plan[Finding]:
+    def geometry(self, deep: Wavefront) -> Plan[Evidence]:
         """The sign, G and the pupil's centre, by what their errors would do to a deep wavefront."""
         optics, still = self._watch.inputs.optics, np.zeros(2)
         small = np.array([0.8 * self._unit, 0])
         seen = yield from self._apart(_tilt(small), still)
         if seen is None:
-            return Finding("calibration", "unknown", "The spot was lost.")
+            return untested("calibration", "The spot was lost.")
         if seen @ small > 0:
-            return judged("calibration", "A tilt moves the focus the wrong way.", 1, _RECALIBRATE)
+            return Evidence("calibration", "A tilt moves the focus the wrong way.", 1, _RECALIBRATE)
 
         errors, lens = [], LENS * depth_of_field(optics)
         for way in np.eye(2) * TILT * self._unit:
@@ -194,23 +229,29 @@ class SlmChecks:
         )
         if sideways is None or any(error is None for error in errors):
             measured = "The spot is not where a tilt or a lens should leave it."
-            return judged("calibration", measured, 0.9, _RECALIBRATE)
+            return Evidence("calibration", measured, 0.9, _RECALIBRATE)
         stretch = np.array(errors) / (TILT * self._unit)
         # A lens that is off the pupil's centre by dk also tilts, by about lens · dk / kz.
         mean_kz = np.sqrt(wavenumber**2 - optics.k_max**2 / 2)
         off_centre = sideways * mean_kz / lens
 
-        def misplaced(kx: NDArray, ky: NDArray) -> NDArray:
-            k = np.array([kx, ky])
-            return deep.phase_at(*(k + stretch @ k + off_centre[:, None]))
+        def blur(stretch: NDArray, off_centre: NDArray) -> float:
+            def misplaced(kx: NDArray, ky: NDArray) -> NDArray:
+                k = np.array([kx, ky])
+                return deep.phase_at(*(k + stretch @ k + off_centre[:, None]))
 
+            return blur_between(optics, deep.phase_at, misplaced)
+
+        # A spot's place is known to its width, about half the resolution, times a reading's noise.
+        unsure = self._noise(4) * self._unit / 2
+        error = blur(np.eye(2) * unsure / (TILT * self._unit), np.full(2, unsure * mean_kz / lens))
         pixels = np.hypot(*self._watch.inputs.calibration.C @ off_centre)
         scale = np.linalg.norm(stretch, 2)
         measured = f"Tilts are {scale:.1%} off, and the pupil's centre {pixels:.0f} pixels."
-        loss = loss_of(blur_between(optics, deep.phase_at, misplaced))
-        return judged("calibration", measured, loss, _RECALIBRATE)
+        size = blur(stretch, off_centre)
+        return weighed("calibration", measured, size, error, loss_of, _RECALIBRATE)
 
-    def aberration(self, model: PhaseAt) -> Plan[Finding]:
+    def aberration(self, model: PhaseAt) -> Plan[Evidence]:
         """What is left of astigmatism, coma, trefoil and spherical aberration."""
         watch, k_max, trial = self._watch, self._watch.inputs.optics.k_max, 0.45
         _, offset = yield from watch.sharpest(watch.pattern(model))
@@ -227,8 +268,8 @@ class SlmChecks:
                 peaks.append(max(np.mean(np.square(brightest)) ** 0.5, 1e-9))
             # The signal falls as exp(-2 a²), and a little slower where the focus is blurred.
             left.append(np.log(peaks[0] / peaks[1]) / (7 * trial))
-        chance = 7 * (self._noise(1) / (7 * trial)) ** 2
-        blur = float(np.sqrt(max(np.sum(np.square(left)) - chance, 0)))
+        error = self._noise(1) / (7 * trial)
+        blur = float(np.sqrt(max(np.sum(np.square(left)) - len(left) * error**2, 0)))
         measured = f"{blur:.2f} rad rms of aberration is left near the surface."
         cure = f"Look for a bubble under the objective, or a turned collar. {_RECALIBRATE}"
-        return judged("calibration", measured, loss_of(blur), cure, blur**2 > 3 * chance)
+        return weighed("calibration", measured, blur, error, loss_of, cure)

@@ -9,17 +9,26 @@ from .._console import say
 from ..errors import InputError
 from ..optics import PhaseAt, Wavefront, blur_between, centred, predict_focus, solve
 from ..protocols import MicroscopeLike
-from ..runs import Diagnosis, Finding
+from ..runs import Diagnosis
 from . import _checks as check
 from ._index import IndexSearch, sensitivity
 from ._inputs import CalibrationGiven, Inputs, ModelGiven, Site
 from ._registration import Registrar
 from ._run import Metadata, Run, planned, this_run
-from ._sites import approach, computed, record_inputs, site_in, work_from
-from ._slm_checks import LENS, SlmChecks, judged, loss_of
+from ._sites import (
+    approach,
+    baseline_pattern,
+    baselines,
+    computed,
+    record_inputs,
+    site_in,
+    work_from,
+)
+from ._slm_checks import LENS, SlmChecks
 from ._spots import check_search, depth_of_field, find_spots
 from ._stubs import Plan, move
-from ._watch import Watch, brightness, core_of, no_phase, photon_size, smoothed
+from ._verdicts import Evidence, judged, loss_of, untested, weighed
+from ._watch import Watch, brightness, core_of, no_phase, photon_size, smoothed, width_of
 
 _CHECKS = (
     *("dark noise", "saturation", "stability", "bleaching", "SLM settling", "unmodulated light"),
@@ -29,6 +38,9 @@ _CHECKS = (
 _SHALLOW = 30.0
 # So many close frames give a spot about the light of one sub-stack of `model_stack`.
 _SERIES = 24
+# Noise, neighbours and the spot's own size lower a measured gain, so less than this share of the
+# prediction is needed for a fault.
+_LEAST_GAIN = 0.3
 
 
 def _shallow_depth(inputs: Inputs, site: Site) -> float:
@@ -65,22 +77,30 @@ class _Examination:
         check.reachable(
             run.microscope.piezo, [self._shallow.nominal_z - reach, site.nominal_z + reach]
         )
-        self.found: dict[str, Finding] = {}
+        self._evidence: list[Evidence] = []
         self._jitter, self._patient = 0.05, False
         try:
             self._registrar: Registrar | None = Registrar(run, inputs)
         except InputError as error:
-            self._registrar, self.found["survey"] = None, Finding("survey", "unknown", str(error))
+            self._registrar = None
+            self._note(untested("survey", str(error)))
 
-    def _note(self, finding: Finding) -> None:
-        """Several tests may speak to one check, and the worst decides."""
-        if earlier := self.found.get(finding.check):
-            worst = max(earlier, finding, key=lambda f: (f.verdict == "fault", f.loss))
-            finding = replace(worst, measured=f"{earlier.measured} {finding.measured}")
-        self.found[finding.check] = finding
+    def _note(self, *evidence: Evidence) -> None:
+        self._evidence += evidence
 
     def _faulty(self, *checks: str) -> bool:
-        return any(self.found[name].verdict == "fault" for name in checks if name in self.found)
+        return any(judged(name, self._evidence).verdict == "fault" for name in checks)
+
+    def diagnosis(self) -> Diagnosis:
+        """A low gain is laid on the sample only if every other check has cleared its suspect."""
+        *others, gain = (judged(name, self._evidence) for name in _CHECKS)
+        if gain.verdict == "fault":
+            if any(finding.verdict != "ok" for finding in others):
+                first = "Mend any fault, and ask again on a brighter spot or with a longer dwell."
+            else:
+                first = "No check explains it. Far from the axis, calibrate again."
+            gain = replace(gain, cure=f"{first} {gain.cure}")
+        return Diagnosis((*others, gain))
 
     def survey(self, wavefront: Wavefront) -> Plan[None]:
         if self._registrar is None:
@@ -88,7 +108,7 @@ class _Examination:
         inputs, match = self._inputs, (yield from self._registrar.measure(self._inputs))
         if not match.holds:
             measured = f"{match.unexplained:.0%} of new frames at the surface is unlike the survey."
-            self._note(judged("survey", measured, 0.9, "The sample has changed. Survey again."))
+            self._note(Evidence("survey", measured, 0.9, "The sample has changed. Survey again."))
             return
         moved = match.shift - inputs.shift
         now = inputs.model.shifted(*moved)
@@ -98,7 +118,7 @@ class _Examination:
         loss = loss_of(blur_between(inputs.optics, wavefront.phase_at, true.phase_at))
         measured = "The sample has drifted by ({:z.1f}, {:z.1f}, {:z.1f}) µm.".format(*moved)
         self._note(
-            judged("survey", measured, loss, "Run register, or time_lapse with register_every.")
+            Evidence("survey", measured, loss, "Run register, or time_lapse with register_every.")
         )
 
     def _watch(
@@ -146,35 +166,16 @@ class _Examination:
     def instruments(self, deep: Wavefront) -> Plan[None]:
         if (reference := (yield from self._reference())) is None:
             cure = "Check the shutter, the laser's mode-lock, the PMT's gain and the channel."
-            self._note(judged("dark noise", "Nothing near the surface outshines it.", 1, cure))
+            self._note(Evidence("dark noise", "Nothing near the surface outshines it.", 1, cure))
             return
         watch, base, model = reference
         images = yield from watch.images(watch.pattern(base), np.zeros(_SERIES))
         core, size = core_of(images.mean(axis=0)), photon_size(images, watch.dark_noise)
         signals = np.array([brightness(image, core) for image in images])
         faded, self._jitter = _trend(signals)
-        photons = (watch.dark_noise / max(size, 1e-9)) ** 2
-        self._note(
-            judged(
-                "dark noise",
-                f"{watch.dark_noise:.1f} counts rms, like {min(photons, 99):.2g} photons a pixel.",
-                1 - np.sqrt(4 / (4 + photons)),  # for a faint pixel, of four photons
-                "Shield the detector from the room's light. If that changes nothing, raise the "
-                "gain and look for a ground loop.",
-                sure=watch.dark_noise > 0.5,
-            )
-        )
-        by_chance = np.sum(core**2 * (size * np.abs(images.mean(axis=0)) + watch.dark_noise**2))
-        excess = np.sqrt(max(self._jitter**2 - by_chance / signals.mean() ** 2, 0))
-        self._note(
-            judged(
-                "stability",
-                f"The signal varies by {excess:.0%} rms beyond its photons' noise.",
-                1 - np.exp(-2.2 * excess),
-                "Check the laser's mode-lock and pointing, and look for vibration or draughts.",
-                sure=excess**2 > 1.5 * by_chance / signals.mean() ** 2,
-            )
-        )
+        self._dark_noise(watch.dark_noise, size, images.mean(axis=0))
+        variance = np.sum(core**2 * (size * np.abs(images.mean(axis=0)) + watch.dark_noise**2))
+        self._stability(variance / signals.mean() ** 2)
         if faded > 0.3 + 2 * self._jitter:  # the spot would not last through the other tests
             self._bleached(faded, "near the surface")
             return
@@ -182,15 +183,55 @@ class _Examination:
         self._note((yield from tests.settling()))
         watch.patient = self._patient = self._faulty("SLM settling")
         self._note((yield from tests.geometry(deep)))
-        for finding in filter(None, (yield from tests.modulation())):
-            self._note(finding)
-        if not self._faulty("calibration", "survey", "unmodulated light"):
+        self._note(*(yield from tests.modulation()))
+        if self._faulty("survey", "unmodulated light"):
+            self._note(untested("calibration", "Another fault hides any aberration."))
+        elif not self._faulty("calibration"):
             self._note((yield from tests.aberration(model.phase_at)))
+
+    def _dark_noise(self, noise: float, photon: float, image: NDArray) -> None:
+        """``photon`` is a photon's size in counts, from the scatter of this image's bright part."""
+        bright = image[image > 0.2 * image.max()]
+        scatter = photon + noise**2 / bright.mean()
+        error = scatter * np.sqrt(2 / (_SERIES - 1) / max(len(bright) - 1, 1))
+        # Rounding alone gives 0.3 counts, and a photon cannot be told from less than its error.
+        photons = (noise / max(photon, error, 1e-9)) ** 2 * (noise > 0.5)
+        self._note(
+            weighed(
+                "dark noise",
+                f"{noise:.1f} counts rms, like {min(photons, 99):.2g} photons a pixel.",
+                photons,
+                photons * min(2 * error / max(photon, 1e-9), 0.3),
+                lambda dark: 1 - np.sqrt(4 / (4 + dark)),  # for a faint pixel, of four photons
+                "Shield the detector from the room's light. If that changes nothing, raise the "
+                "gain and look for a ground loop.",
+            )
+        )
+
+    def _stability(self, by_photons: float) -> None:
+        """``by_photons`` is the relative variance that a steady spot's readings would have."""
+        by_photons = max(by_photons, 1e-8)
+        ratio = np.log(max(self._jitter**2 / by_photons, 1e-8))
+
+        def excess(log_ratio: float) -> float:
+            return float(np.sqrt(by_photons * np.expm1(max(log_ratio, 0))))
+
+        self._note(
+            weighed(
+                "stability",
+                f"The signal varies by {excess(ratio):.0%} rms beyond its photons' noise.",
+                ratio,
+                np.sqrt(2 / (_SERIES - 2)),
+                lambda log_ratio: 1 - np.exp(-2.2 * excess(log_ratio)),
+                "Check the laser's mode-lock and pointing, and look for vibration or draughts.",
+            )
+        )
 
     def _bleached(self, faded: float, where: str) -> None:
         measured = f"A spot {where} loses {max(faded, 0):.0%} in the light of one sub-stack."
+        error = self._jitter * np.sqrt(12 / _SERIES) * (1 - max(faded, 0))  # a fitted slope's
         cure = "Lower the power, or take fewer frames."
-        self._note(judged("bleaching", measured, faded, cure, faded > 2.5 * self._jitter))
+        self._note(weighed("bleaching", measured, faded, error, float, cure))
 
     def at_depth(self) -> Plan[None]:
         run, inputs = self._run, self._inputs
@@ -203,35 +244,46 @@ class _Examination:
         )
         measured = f"The corrected spot {'is' if saturated else 'is not'} saturated."
         cure = "Lower the gain or the power: the corrected signal reads too low."
-        self._note(judged("saturation", measured, 0.5 * saturated, cure))
+        self._note(Evidence("saturation", measured, 0.5 * saturated, cure))
+        # The prediction is for a perfect objective, so the gain counts from the system correction.
+        baseline = baselines(inputs.calibration)[-1]
         plain, _ = yield from watch.sharpest(
-            run.flat, centred(13, 0.7 * depth_of_field(inputs.optics))
+            baseline_pattern(run, inputs.calibration, baseline),
+            centred(13, 0.7 * depth_of_field(inputs.optics)),
         )
-        for name, image in (("none", plain), ("model", corrected)):
+        for name, image in ((baseline, plain), ("model", corrected)):
             yield from run.emit("spot", image=image, correction=name, pitch=watch.window.pitch)
 
         place = inputs.model, watch.spot.target, inputs.optics, inputs.method
-        predicted = (yield from self._run.compute(predict_focus, *place)).gain
+        focus = yield from self._run.compute(predict_focus, *place)
+        predicted = focus.gain
         cure = (
-            "The instruments do not explain it. The sample may scatter below its surface, which "
-            "the model leaves out, or hold nothing bright here: try another place, or feedback."
+            "The sample may also scatter below its surface, which the model leaves out, or hold "
+            "nothing small and bright here: try another place, or feedback."
         )
         if not watch.stands_out(corrected):
             measured = f"Nothing stands out with the correction; {predicted:.3g} was predicted."
-            self._note(judged("gain", measured, 1, cure))
+            self._note(Evidence("gain", measured, 1, cure))
             return
         gain = smoothed(corrected).max() / max(smoothed(plain).max(), 1e-9)
-        # Noise and neighbours brighten the uncorrected image, so a healthy gain may read low.
         measured = f"{gain:.3g} was measured, and {predicted:.3g} predicted."
-        sure = gain < 0.3 * predicted and watch.stands_out(plain)
-        self._note(judged("gain", measured, 1 - gain / predicted, cure, sure))
+        if gain >= _LEAST_GAIN * predicted:
+            self._note(Evidence("gain", measured, 0))
+        elif (width := width_of(corrected) * watch.window.pitch) > 3 * focus.lateral_fwhm:
+            reason = f"The prediction is for a point, and this spot is {width:.1f} µm wide."
+            self._note(untested("gain", f"{measured} {reason}"))
+        elif watch.stands_out(plain):
+            self._note(Evidence("gain", measured, 1 - gain / predicted, cure))
+        else:
+            self._note(untested("gain", f"{measured} Without the model, noise hides the spot."))
 
         yield from watch.look()
         images = yield from watch.images(pattern, np.zeros(_SERIES))
         core = core_of(images.mean(axis=0))
         faded, scatter = _trend(np.array([brightness(image, core) for image in images]))
         self._jitter = max(self._jitter, scatter)
-        self._bleached(faded, "at this depth")
+        if not self._faulty("bleaching"):
+            self._bleached(faded, "at this depth")
         misleading = "calibration", "survey", "bleaching", "SLM settling", "unmodulated light"
         if not self._faulty(*misleading, "saturation"):
             yield from self._index(watch.spot)
@@ -240,13 +292,19 @@ class _Examination:
         per_index = yield from self._run.compute(sensitivity, self._inputs, spot)
         search = IndexSearch(self._run, self._inputs, max(per_index, 1e-3))
         peak = yield from search.best(spot, 0, None)
-        if np.isfinite(peak.error):
-            error = abs(peak.position - self._inputs.optics.n_sample)
-            measured = f"The image is sharpest with {peak.position:.3f}."
-            cure = "Run fit_model, or correct n_sample in the rig file."
-            self._note(
-                judged("index", measured, loss_of(error * per_index), cure, error > 3 * peak.error)
+        if not np.isfinite(peak.error):
+            self._note(untested("index", "No trial index makes the image clearly sharper."))
+            return
+        self._note(
+            weighed(
+                "index",
+                f"The image is sharpest with {peak.position:.3f}.",
+                abs(peak.position - self._inputs.optics.n_sample) * per_index,
+                peak.error * per_index,
+                loss_of,
+                "Run fit_model, or correct n_sample in the rig file.",
             )
+        )
 
 
 @planned
@@ -296,12 +354,10 @@ def troubleshoot(
         yield from examination.survey(wavefront)
         yield from examination.instruments(wavefront)
         yield from examination.at_depth()
-        findings = []
-        for name in _CHECKS:
-            skipped = Finding(name, "unknown", "It could not be measured. Mend any fault first.")
-            findings.append(examination.found.get(name, skipped))
-            yield from run.emit("findings", **asdict(findings[-1]))
-        return Diagnosis(tuple(findings))
+        diagnosis = examination.diagnosis()
+        for finding in diagnosis.findings:
+            yield from run.emit("findings", **asdict(finding))
+        return diagnosis
 
     diagnosis = yield from run.execute(body())
     say(diagnosis)

@@ -39,6 +39,12 @@ def core_of(image: NDArray) -> NDArray:
     return weights / weights.sum()
 
 
+def width_of(image: NDArray) -> float:
+    """The diameter in pixels of a disc as large as the part above half the peak."""
+    smooth = smoothed(image)
+    return float(np.sqrt(4 / np.pi * np.count_nonzero(smooth > smooth.max() / 2)))
+
+
 def photon_size(images: NDArray, dark_noise: float) -> float:
     """Counts per photon, from how repeated images differ once their brightness is levelled."""
     mean = images.mean(axis=0)

@@ -18,7 +18,8 @@ class Finding:
     Attributes
     ----------
     check, verdict, measured
-        Its name; "ok", "fault" or "unknown"; and what it saw, in words.
+        Its name; "ok", "fault" or "unknown"; and what it saw, in words. It is "unknown" if it
+        could not be made, or if its noise could hide a fault.
     loss
         A rough share of the signal, or of its ratio to noise, that this costs.
     cure
@@ -69,6 +70,9 @@ class Diagnosis:
             lines.append(
                 wrapped(f"{rank}. ", f"{cause.check} (about {cause.loss:.0%}): {cause.cure}")
             )
+        unknown = [f.check for f in self.findings if f.verdict == "unknown"]
+        if unknown:
+            lines.append(wrapped("Not ruled out: ", f"{', '.join(unknown)}."))
         return "\n".join(lines)
 
 

@@ -26,6 +26,11 @@ class Fit:
 def _robust_fit(terms: NDArray, values: NDArray, wanted: slice, ordinary: float) -> Fit:
     """Least squares, less up to a quarter of the points that miss by more than is ``ordinary``."""
     spare = len(terms) - terms.shape[1]
+    if spare < 1:
+        raise InputError(
+            f"{len(terms)} measurements of the beads would fit {terms.shape[1]} numbers whatever "
+            "they were, so nothing would check the result. Use a slide with more beads, all over."
+        )
     for _ in range(max(min(len(terms) // 4, spare - 2), 0)):
         inverse = np.linalg.pinv(terms)
         # A point pulls the fit towards itself, which would hide how far out it lies.
@@ -36,7 +41,7 @@ def _robust_fit(terms: NDArray, values: NDArray, wanted: slice, ordinary: float)
         terms, values = (np.delete(array, misses.argmax(), 0) for array in (terms, values))
     inverse = np.linalg.pinv(terms)
     left = values - terms @ inverse @ values
-    residual = float(np.sqrt(np.sum(left**2) / max(left.size - left.shape[1] * terms.shape[1], 1)))
+    residual = float(np.sqrt(np.sum(left**2) / (left.size - left.shape[1] * terms.shape[1])))
     error = residual * float(np.sqrt(np.mean(np.sum(inverse[wanted] ** 2, axis=1))))
     return Fit((inverse @ values)[wanted].T, error, residual)
 

@@ -1,5 +1,6 @@
 """The calibration maths of the paper's supplement E."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,25 @@ from ._registration import measure_shift
 
 # A fit that leaves more than this share of the shifts unexplained is not of a linear system.
 WORST_RESIDUAL = 0.03
+
+
+def _unchecked(terms: NDArray) -> NDArray:
+    """Which rows a least-squares fit passes through whatever was measured for them."""
+    return np.einsum("ij,ji->i", terms, np.linalg.pinv(terms)) > 0.99
+
+
+def _residual(name: str, causes: ArrayLike, left: NDArray, M: NDArray) -> float:
+    """What a fit ``left``, µm rms; 0 if it had to leave nothing. Warns of what it cannot check."""
+    moves = np.array(causes, float)
+    unchecked = _unchecked(moves[1:] - moves[0])
+    if unchecked.any():
+        rows = " and ".join(map(str, np.flatnonzero(unchecked) + 2))
+        warnings.warn(
+            f"Nothing checked {name} frame {rows}: a wrong move there would fit just as well. "
+            "Take at least two moves in each direction, such as one each way.",
+            stacklevel=3,
+        )
+    return 0.0 if unchecked.all() else float(np.sqrt(np.mean(np.linalg.solve(M, left.T) ** 2)))
 
 
 def fit_matrix(name: str, causes: ArrayLike, frames: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
@@ -67,6 +87,11 @@ def fit_calibration(
     ------
     InputError
         If the frames have no features, or their shifts do not follow the moves.
+
+    Warns
+    -----
+    UserWarning
+        If no other move checks a move, as with only two.
     """
     require_positive("zoom", zoom)
     shapes = {np.shape(frame) for frame in (*stage_frames, *gradient_frames)}
@@ -74,10 +99,6 @@ def fit_calibration(
         raise InputError(f"Calibration frames must be square and of one size, not {shapes}.")
     M, stage_left = fit_matrix("stage", stage_positions, stage_frames)
     G, gradient_left = fit_matrix("SLM", gradients, gradient_frames)
-    residual_m, residual_g = (
-        float(np.sqrt(np.mean(np.linalg.solve(M, left.T) ** 2)))
-        for left in (stage_left, gradient_left)
-    )
     scale = REFERENCE_PIXELS / (zoom * len(stage_frames[0]))
     return Calibration(
         M * scale,
@@ -85,8 +106,8 @@ def fit_calibration(
         center,
         slm_shape,
         wavelength=wavelength,
-        residual_m=residual_m,
-        residual_g=residual_g,
+        residual_m=_residual("stage", stage_positions, stage_left, M),
+        residual_g=_residual("SLM", gradients, gradient_left, M),
     )
 
 
@@ -117,7 +138,8 @@ def find_beam_center(
         The picture with a flat pattern, unsaturated.
     marked, markers
         Pictures in which a patch of fine grating darkens one place, and each patch's centre on
-        the SLM, (column, row). Three or more, not in line, give the camera's geometry.
+        the SLM, (column, row). Three or more, not in line, give the camera's geometry, and a
+        fourth checks it.
     """
     markers = np.array(markers, float)
     if markers.shape != (len(marked), 2) or np.linalg.matrix_rank(markers - markers[0]) < 2:
@@ -128,6 +150,20 @@ def find_beam_center(
         raise InputError("The camera sees no beam. Check the flip mirror and the exposure.")
     seen = np.array([[*_marker_position(beam, picture), 1] for picture in others])
     to_slm = np.linalg.lstsq(seen, markers)[0]
+    missed = np.linalg.norm(seen @ to_slm - markers) / np.linalg.norm(
+        markers - markers.mean(axis=0)
+    )
+    if missed > WORST_RESIDUAL:
+        raise InputError(
+            f"The markers on the camera are no picture of those on the SLM: {missed:.0%} of their "
+            "distances is unexplained. Check that each picture has its right column and row."
+        )
+    if _unchecked(np.column_stack([markers, np.ones(len(markers))])).any():
+        warnings.warn(
+            "Nothing checked the beam's centre: a wrong marker would fit just as well. Show four "
+            "markers, at the corners of a square.",
+            stacklevel=2,
+        )
 
     # A Gaussian's peak, unlike a centroid, does not move when the SLM's edge clips the beam.
     rows, columns = np.nonzero(ndimage.binary_erosion(beam > 0.4 * beam.max(), iterations=4))

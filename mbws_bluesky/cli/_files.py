@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..errors import InputError
+from ._optics import Aperture, ImmersionIndex, SampleIndex, Wavelength, assumed_optics
 from ._options import DEFAULT_STORE, Method, Store, option, say
 from ._stacks import (
     Axes,
@@ -52,9 +53,6 @@ DyeSide = Annotated[Dye, option("What is bright: either side of the surface, or 
 SampleShape = Annotated[Shape, option("The model to fit. A surface is any map of heights.")]
 Wall = Annotated[float | None, option("The thickness of a window (170) or a tube's wall, µm.")]
 WallIndex = Annotated[float | None, option("The index of that glass (1.52), or of the layer.")]
-Aperture = Annotated[float, option("The objective's numerical aperture.")]
-ImmersionIndex = Annotated[float, option("The immersion medium's index.")]
-SampleIndex = Annotated[float, option("The sample's index.")]
 
 
 def correct(
@@ -82,10 +80,10 @@ def correct(
     lut: Annotated[Path | None, option("The SLM's phase-response table.", "FILE")] = None,
     flatness: Annotated[Path | None, option("The SLM's flatness map.", "FILE")] = None,
     method: Annotated[Method, option("The solver.")] = Method.auto,
-    wavelength: Annotated[float, option("In vacuum, µm.")] = 0.804,
-    na: Aperture = 0.8,
-    n_immersion: ImmersionIndex = 1.33,
-    n_sample: SampleIndex = 1.41,
+    wavelength: Wavelength = None,
+    na: Aperture = None,
+    n_immersion: ImmersionIndex = None,
+    n_sample: SampleIndex = None,
     channel: Channel = 0,
     pitch: Pitch = None,
     z_step: ZStep = None,
@@ -111,17 +109,17 @@ def correct(
     from .. import files
     from ..analysis import Preparation
     from ..offline import Panel, aim_at, write_correction
-    from ..optics import Optics, as_point, compute_wavefronts, require_coverage
+    from ..optics import as_point, compute_wavefronts, require_coverage
 
-    optics = Optics(wavelength, na, n_immersion, n_sample)
     prepared = Preparation(dye.value, shape.value, wall, n_wall)
     points = ([target] if target else []) + (files.read_targets(targets) if targets else [])
     geometry = files.read_calibration(calibration) if calibration else None
+    optics, assumed = assumed_optics(geometry, wavelength, na, n_immersion, n_sample)
     panel = Panel(geometry, optics, lut, flatness, image_format.value) if geometry else None
     survey = read_oriented(
         stack, geometry, zoom, channel, pitch, z_step, reverse_z, time, position, variable, axes
     )
-    print(describe_voxels(survey), flush=True)
+    print(describe_voxels(survey), assumed, sep="\n", flush=True)
 
     say("Fitting the interface and computing...")
     fit = prepared.fit(survey, optics, geometry)
@@ -166,9 +164,10 @@ def import_(
     position: Position = None,
     variable: Variable = None,
     axes: Axes = None,
-    na: Aperture = 0.8,
-    n_immersion: ImmersionIndex = 1.33,
-    n_sample: SampleIndex = 1.41,
+    wavelength: Wavelength = None,
+    na: Aperture = None,
+    n_immersion: ImmersionIndex = None,
+    n_sample: SampleIndex = None,
 ) -> None:
     """Store your own stack as a run, and print its uid."""
     if not survey and (shape != Shape.surface or wall or n_wall):
@@ -176,16 +175,15 @@ def import_(
     from .. import files
     from ..analysis import Preparation
     from ..offline import import_stack
-    from ..optics import Optics
     from ..store import StoreWriter
 
-    optics = Optics(numerical_aperture=na, n_immersion=n_immersion, n_sample=n_sample)
     Preparation(dye.value, shape.value, wall, n_wall)  # refuses bad options before the reading
     geometry = files.read_calibration(calibration) if calibration else None
+    optics, assumed = assumed_optics(geometry, wavelength, na, n_immersion, n_sample)
     frames = read_oriented(
         stack, geometry, zoom, channel, pitch, z_step, reverse_z, time, position, variable, axes
     )
-    say(describe_voxels(frames))  # standard output is the uid alone
+    say(f"{describe_voxels(frames)}\n{assumed}")  # standard output is the uid alone
     with StoreWriter(store) as writer:
         try:
             uid = import_stack(
@@ -253,6 +251,4 @@ def fit_calibration(
         slm_shape=slm_size[::-1],
     )
     files.write_calibration(out, result)
-    print(
-        f"Wrote {out}. Residuals: M {result.residual_m:.4f} µm, G {result.residual_g:.4f} µm rms."
-    )
+    print(f"Wrote {out}. Residuals: {result.residuals_text()}.")

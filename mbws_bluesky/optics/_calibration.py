@@ -214,6 +214,13 @@ class Calibration:
             f"aberration {np.linalg.norm(self.system_correction):.2f} rad rms>"
         )
 
+    def residuals_text(self) -> str:
+        """The residuals of M and G in words. One that no spare move tested is not given as 0."""
+        return "; ".join(
+            f"{name} {residual:.2g} µm rms" if residual else f"nothing checked {name}"
+            for name, residual in (("M", self.residual_m), ("G", self.residual_g))
+        )
+
     def measured_with(
         self, optics: Optics, instruments: Mapping[str, str] | None = None
     ) -> "Calibration":

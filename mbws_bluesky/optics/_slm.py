@@ -61,8 +61,13 @@ def _mode_turns(index: int, size: int, step: float) -> NDArray:
     return (zernike(index, axis, axis[:, None]) / (2 * np.pi)).astype(f32)
 
 
-def require_same_wavelength(calibration: Calibration, optics: Optics) -> None:
-    """The place of each k on the SLM scales with the wavelength, as does the panel's response."""
+def require_same_optics(calibration: Calibration, optics: Optics) -> None:
+    """The place of each k on the SLM scales with the wavelength, as does the panel's response.
+
+    Another objective has another pupil, and other aberrations.
+    """
+    if reason := calibration.mismatch(optics):
+        raise InputError(f"{reason} Calibrate with this objective.")
     if calibration.wavelength and abs(calibration.wavelength / optics.wavelength - 1) > 0.002:
         raise InputError(
             f"The calibration was measured at {calibration.wavelength:g} µm, but the wavelength is "
@@ -72,7 +77,7 @@ def require_same_wavelength(calibration: Calibration, optics: Optics) -> None:
 
 def check_panel(calibration: Calibration, optics: Optics) -> None:
     """Refuse a calibration for other light, and warn of a pupil that the SLM cannot hold."""
-    require_same_wavelength(calibration, optics)
+    require_same_optics(calibration, optics)
     pupil = Pupil(optics, 64)
     k = pupil.kx[pupil.inside], pupil.ky[pupil.inside]
     lost = 1 - pupil_pixels(*k, calibration.C, calibration.center, calibration.slm_shape)[1].mean()
@@ -101,7 +106,7 @@ def _pattern(
     reach: float = OVERFILL,
     in_step: bool = True,
 ) -> NDArray[np.uint8]:
-    require_same_wavelength(calibration, optics)
+    require_same_optics(calibration, optics)
     k_max, table = optics.k_max, calibration._level_table
     for index, coefficient in enumerate(calibration.system_correction, start=1):
         if coefficient:

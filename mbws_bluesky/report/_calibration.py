@@ -39,7 +39,7 @@ def _values(found: Calibration) -> Table:
         ["C, k to SLM", _rows(found.C) + "  SLM pixels per (rad/µm)"],
         ["Pupil's centre", with_error(center, "center", "pixels")],
         ["Wavelength", f"{found.wavelength:g} µm" if found.wavelength else "not recorded"],
-        ["Residuals", f"M {found.residual_m:.3f}, G {found.residual_g:.3f} µm rms"],
+        ["Residuals", found.residuals_text()],
     ]
     if found.beam_center:
         rows.append(["Beam's centre", "column {:.1f}, row {:.1f}".format(*found.beam_center)])

@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mbws_bluesky.analysis import fit_calibration, frame_signal
+from mbws_bluesky.analysis import find_beam_center, fit_calibration, frame_signal
+from mbws_bluesky.analysis._field import fit_scale
 from mbws_bluesky.analysis._registration import measure_shift
 
 BEADS = np.random.default_rng(0).uniform(-60, 190, (150, 2))
@@ -44,6 +45,33 @@ def test_the_residual_shows_a_move_that_missed():
 def test_moves_that_say_nothing_are_refused(shifts, moves, message):
     with pytest.raises(ValueError, match=message):
         fit(shifts, moves)
+
+
+def test_two_moves_check_nothing_and_it_says_so():
+    with pytest.warns(UserWarning, match="Nothing checked stage frame 2 and 3"):
+        found = fit(2 * MOVES[:3] + [(0, 0), (3, 0), (0, 0)], MOVES[:3])
+    assert found.residual_m == 0 < found.residual_g
+    assert found.residuals_text().startswith("nothing checked M; G ")
+    with pytest.raises(ValueError, match="nothing would check"):
+        fit_scale(MOVES[1:3], MOVES[1:3])
+
+
+def test_a_third_move_checks_only_its_own_direction():
+    moves = np.array([(0, 0), (8, 0), (0, 8), (-8, 0)])
+    with pytest.warns(UserWarning, match="Nothing checked stage frame 3:"):
+        assert fit(2 * moves, moves).residual_m > 0
+
+
+def test_a_fourth_marker_checks_the_other_three():
+    rows, columns = np.indices((120, 120))
+    plain = 1000 * np.exp(-((columns - 63) ** 2 + (rows - 58) ** 2) / 30**2)
+    markers = np.array([(45, 45), (75, 45), (75, 75), (45, 75)])
+    marked = [plain * (np.hypot(columns - x, rows - y) > 5) for x, y in markers]
+    assert find_beam_center(plain, marked, 10 * markers) == pytest.approx((630, 580), abs=2)
+    with pytest.warns(UserWarning, match="Nothing checked the beam's centre"):
+        find_beam_center(plain, marked[:3], 10 * markers[:3])
+    with pytest.raises(ValueError, match="right column and row"):
+        find_beam_center(plain, marked, 10 * markers[[1, 0, 2, 3]])
 
 
 def test_a_bead_at_the_frames_edge_does_not_count_twice():

@@ -1,5 +1,7 @@
 """A lab that acquires with its own software: the simulator plays that software here."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +12,10 @@ from PIL import Image
 from mbws_bluesky import plans
 from mbws_bluesky.files import read_calibration, write_calibration
 from mbws_bluesky.offline import verify
+from mbws_bluesky.optics import Optics
 from mbws_bluesky.runs import read_model
 from mbws_bluesky.store import open_store, read_interface, read_volume
+from tests.analysis.test_geometry import MOVES, beads_moved_by
 from tests.bench import TWISTED, Bench
 from tests.truth import true_calibration, true_share
 
@@ -118,10 +122,51 @@ def test_a_calibration_is_fitted_to_a_labs_own_frames(lab, command, tmp_path):
     plain, *marked = bench.column("image", "camera")
     tifffile.imwrite(tmp_path / "beam.tif", plain)
     options += listed("markers", "file,column,row", marked, bench.column("marker", "camera")[1:])
-    command("fit-calibration", "--wavelength", 0.804, *options)
+    with pytest.warns(UserWarning, match="Nothing checked stage"):  # a run keeps two moves' frames
+        command("fit-calibration", "--wavelength", 0.804, *options)
     fitted = read_calibration(tmp_path / "c.toml")
     np.testing.assert_allclose(fitted.C, measured.C, atol=0.1)
     np.testing.assert_allclose(fitted.center, bench.truth.beam_center, atol=1)
+
+
+def test_a_calibration_from_two_moves_says_that_nothing_was_checked(command, tmp_path):
+    for number, move in enumerate(MOVES[:3]):
+        np.save(tmp_path / f"{number}.npy", beads_moved_by(move))
+    options = [
+        "--zoom",
+        4,
+        "--wavelength",
+        0.92,
+        "--center",
+        900,
+        500,
+        "--out",
+        tmp_path / "c.toml",
+    ]
+    for name, header, step in (("stage", "file,dx,dy", 5), ("gradient", "file,gu,gv", 0.05)):
+        (tmp_path / f"{name}.csv").write_text(
+            f"{header}\n0.npy,0,0\n1.npy,{step},0\n2.npy,0,{step}"
+        )
+        options += [f"--{name}", tmp_path / f"{name}.csv"]
+    with pytest.warns(UserWarning, match="Nothing checked"):
+        assert "nothing checked M; nothing checked G." in command("fit-calibration", *options)
+
+
+def test_the_optics_are_the_calibrations_unless_given_and_are_printed(lab, command, tmp_path):
+    known = replace(lab[1].microscope.calibration, wavelength=0.92)
+    write_calibration(tmp_path / "c.toml", known.measured_with(Optics(numerical_aperture=0.7)))
+    stack = [lab[0] / "s.tif", "--channel", 1, "--calibration", tmp_path / "c.toml"]
+    target = ["--target", 0, 0, 90, "--out"]
+    assert (
+        "Optics: wavelength 0.92 µm (the calibration's), NA 0.7 (the calibration's), immersion "
+        "index 1.33, sample index 1.41 (assumed: see --n-sample)."
+    ) in command("correct", *stack, "--n-immersion", 1.33, *target, tmp_path / "o")
+    command("import", *stack, "--store", tmp_path / "imported")
+    for store in ("o/store", "imported"):
+        assert Optics(**open_store(tmp_path / store)[-1].start["optics"]) == Optics(0.92, 0.7)
+    for flag, message in (("--wavelength", "measured at 0.92"), ("--na", "was 0.7 and is now 0.8")):
+        with pytest.raises(SystemExit, match=message):
+            command("correct", *stack, flag, 0.8, *target, tmp_path / "refused")
 
 
 def test_correct_undoes_the_fields_faults(make_bench, command, tmp_path):

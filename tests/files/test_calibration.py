@@ -37,6 +37,16 @@ def test_a_calibration_with_faults_is_format_2(path):
     assert read_toml(path) == read_toml(ROOT / "tests/data/calibration-format-2.toml")
 
 
+def test_a_calibration_with_its_setup_is_format_3(path):
+    kept = read_calibration(ROOT / "tests/data/calibration-format-3.toml")
+    assert (kept.setup["numerical_aperture"], kept.setup["slm.invert"]) == (0.8, "False")
+    assert (
+        kept.to_dict() == read_calibration(ROOT / "tests/data/calibration-format-2.toml").to_dict()
+    )
+    write_calibration(path, kept)
+    assert read_toml(path) == read_toml(ROOT / "tests/data/calibration-format-3.toml")
+
+
 def test_a_failed_write_leaves_the_old_file(path, calibration, monkeypatch):
     def full_disk(descriptor):
         raise OSError("No space left on device")
@@ -59,8 +69,11 @@ def test_however_it_was_saved(path, encoding, newline):
 @pytest.mark.parametrize(
     ("content", "reason"),
     [
-        ("format = 2\nnew = 1", "format 2.*Upgrade"),
-        ("format = 3", "format 3.*Upgrade"),
+        ("format = 3\nnew = 1", "format 3.*Upgrade"),
+        ("format = 4", "format 4.*Upgrade"),
+        (LEAST + "[setup]\nna = 0.8", "setup takes.*not na"),
+        (LEAST + "[setup]\nn_immersion = 'water'", "needs a number"),
+        (LEAST + "[setup]\nslm.invert = 'True'", "dotted key in quotes"),
         (LEAST + "sign = 0", "sign must be 1 or -1"),
         (LEAST + "response = [0, -3, -6]", "response must rise.*sign = -1"),
         (LEAST + "curvature = [8]", "curvature must be three numbers"),

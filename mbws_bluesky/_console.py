@@ -4,7 +4,9 @@ One click in a Windows console blocks every write to it until a key is pressed, 
 encoding may lack µ or π. Neither may stop a plan, or the thread that watches the shutter.
 """
 
+import atexit
 import contextlib
+import logging
 import queue
 import sys
 import threading
@@ -13,7 +15,7 @@ from functools import partial
 from typing import TextIO
 
 #: Seconds that a caller waits for its output, so that lines usually keep their order.
-PATIENCE = 0.25
+PATIENCE = 1.0
 
 
 class _Writer:
@@ -21,11 +23,11 @@ class _Writer:
 
     def __init__(self) -> None:
         self._jobs: queue.SimpleQueue[tuple[Callable[[], object], threading.Event]]
-        self._jobs, self._started = queue.SimpleQueue(), threading.Lock()
+        self._jobs, self.started = queue.SimpleQueue(), threading.Lock()
         self.blocked = False
 
     def submit(self, job: Callable[[], object], wait: bool) -> None:
-        if self._started.acquire(blocking=False):
+        if self.started.acquire(blocking=False):
             threading.Thread(target=self._work, name="mbws-console", daemon=True).start()
         done = threading.Event()
         self._jobs.put((job, done))
@@ -42,6 +44,12 @@ class _Writer:
 
 
 _writer = _Writer()
+
+
+@atexit.register
+def _finish_writing() -> None:
+    if _writer.started.locked():
+        _writer.submit(lambda: None, wait=True)
 
 
 def in_turn(job: Callable[[], object], *, wait: bool = True) -> None:
@@ -62,3 +70,8 @@ def _write(stream: TextIO, text: str) -> None:
 def say(text: object) -> None:
     """Like ``print``. While the console is blocked, the line is kept for later."""
     in_turn(partial(_write, sys.stdout, f"{text}\n"))
+
+
+def warn(text: object) -> None:
+    """Log a warning from a thread that guards the light, and so may not wait at all."""
+    in_turn(partial(logging.getLogger("mbws_bluesky").warning, "%s", text), wait=False)

@@ -168,3 +168,6 @@ class MicroscopeLike(Readable, Triggerable, Stageable, Protocol):
 
     def sources(self) -> dict[str, Source]:
         """By the name of each instrument that the rig has."""
+
+    def turned_down(self) -> dict[str, float]:
+        """The power and gains that a person turned down while the plan that asks was paused."""

@@ -2,5 +2,6 @@
 
 from ._check import examine
 from ._microscope import Microscope
+from ._run_engine import Engine, EngineGuard
 
 __all__ = ["Microscope"]

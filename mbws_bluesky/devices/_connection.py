@@ -10,8 +10,9 @@ from event_model import DataKey
 
 from ..drivers import Driver, Rig, kind_of
 from ..errors import InputError
+from ._axis import Axis, Stage
 from ._front import Instrument, naming
-from ._instruments import Axis, Camera, Laser, Pmt, Scanner, Selector, Slm, Stage, suffixes
+from ._instruments import Camera, Laser, Pmt, Scanner, Selector, Slm, suffixes
 from ._reach import Reach, merged, own_entry
 
 

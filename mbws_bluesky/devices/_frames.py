@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..drivers import IdleTimer
 from ..protocols import Channel, ScannerLike, SlmLike
 from ._instruments import Scanner, Slm
 from ._reach import TIMEOUT, Reach
 
 #: Seconds allowed to a lab's own SLM, and to its scanner beyond the pixels' time.
 _OWN_TIMEOUT = 60.0
-_LONGEST_FRAME = 14400.0
+LONGEST_FRAME = 14400.0
 
 
 @dataclass(frozen=True)
@@ -21,11 +22,12 @@ class Frames:
     slm: SlmLike
     channels: Mapping[str, Channel]
     reach: Reach
+    idle: IdleTimer
 
     def timeout(self) -> float:
         """Longer than the scanner's own time-out, which names it. It asks no instrument."""
         if not isinstance(self.scanner, Scanner):
-            return _LONGEST_FRAME
+            return LONGEST_FRAME
         try:
             return self.scanner.driver.frame_timeout(self.scanner.scan()) + TIMEOUT
         except ValueError:  # no frame can be taken with these settings, but it must still park
@@ -34,11 +36,12 @@ class Frames:
     def take(self) -> None:
         """One frame, into the scanner's signals."""
         scanner, reach = self.scanner, self.reach
-        if isinstance(scanner, Scanner):
-            scanner.trigger_with(interlock=lambda: None).wait()
-        else:
-            duration = 3e-6 * reach.get(scanner.pixels) ** 2 * reach.get(scanner.dwell)
-            reach.finish(scanner, scanner.trigger, _OWN_TIMEOUT + duration)
+        with self.idle.frame():
+            if isinstance(scanner, Scanner):
+                scanner.trigger_with(interlock=lambda: None).wait()
+            else:
+                duration = 3e-6 * reach.get(scanner.pixels) ** 2 * reach.get(scanner.dwell)
+                reach.finish(scanner, scanner.trigger, _OWN_TIMEOUT + duration)
 
     def series(
         self, patterns: Iterable[NDArray[np.uint8]], channel: str
@@ -49,7 +52,8 @@ class Frames:
             scan, index = self.scanner.scan(), list(self.channels).index(channel)
             for pattern in patterns:
                 self.slm.show(pattern)
-                frame = self.scanner.acquire(scan)[index]
+                with self.idle.frame():
+                    frame = self.scanner.acquire(scan)[index]
                 yield frame, bool(frame.max() >= self.scanner.full_scale)
         else:
             for pattern in patterns:

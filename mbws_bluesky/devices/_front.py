@@ -4,17 +4,16 @@ import asyncio
 import contextlib
 import queue
 import threading
-import time
 from collections.abc import Callable, Generator, Iterator
-from typing import Generic, TypeVar, cast
+from typing import Generic, TypeVar
 
 from bluesky.protocols import HasName
-from ophyd import Device, DeviceStatus, Signal
-from ophyd.utils import InvalidState, ReadOnlyError, StatusTimeoutError
+from ophyd import Device, DeviceStatus
+from ophyd.utils import InvalidState, StatusTimeoutError
 
-from ..drivers import Driver, InstrumentError, Limits, OverloadError, check_limits
+from ..drivers import Driver, InstrumentError, OverloadError
 from ..errors import InputError
-from ..store import data_key
+from ._subscribers import in_a_subscriber, let_subscribers_catch_up
 
 T = TypeVar("T")
 D = TypeVar("D", bound=Driver)
@@ -46,11 +45,35 @@ class Job(DeviceStatus):
 
     _exception: Exception | None
 
+    def __init__(
+        self,
+        device: HasName,
+        timeout: float,
+        settle_time: float,
+        give_up: Callable[[], object] | None,
+    ) -> None:
+        self._give_up, self._from_subscriber = give_up, in_a_subscriber()
+        super().__init__(
+            device, timeout=timeout, settle_time=settle_time, call_stop_on_failure=False
+        )
+
     def _settled(self) -> None:
-        # ophyd's own time-out error does not say what to do.
+        """Ophyd calls this on the status's own thread, just before the status is done."""
         if isinstance(self._exception, StatusTimeoutError):
+            # Ophyd's own time-out error does not say what to do.
             self._exception = no_answer(self.device.name, self.timeout)
+            if self._give_up:
+                self._exception = TimeoutError(
+                    f"{self.device.name} was stopped after its timeout of {self.timeout:g} s."
+                )
+                self._give_up()
+        if not self._from_subscriber:
+            let_subscribers_catch_up()
         super()._settled()
+
+    def set_exception(self, exc: Exception) -> None:
+        if self._exception is None:  # a job that was given up fails too, which is no news
+            super().set_exception(exc)
 
     def __await__(self) -> Generator[object, None, None]:
         done, loop = asyncio.Event(), asyncio.get_running_loop()
@@ -63,22 +86,33 @@ class Worker:
     """Runs blocking calls one after another, and reports each through a status."""
 
     def __init__(self, device: HasName) -> None:
-        self._device, self._closed = device, False
+        self._device, self.closed = device, False
         self._jobs: queue.SimpleQueue = queue.SimpleQueue()
         # A daemon, so that an instrument that hangs cannot keep the program from ending.
         threading.Thread(target=self._work, name=f"mbws-{device.name}", daemon=True).start()
 
-    def submit(self, job: Callable[[], object], timeout: float) -> Job:
+    def submit(
+        self,
+        job: Callable[[], object],
+        timeout: float,
+        *,
+        limit: float | None = None,
+        settle_time: float | None = None,
+        give_up: Callable[[], object] | None = None,
+    ) -> Job:
+        """``timeout`` is the instrument's own. A user's ``limit`` replaces it, and ``give_up`` ends
+        a job that has run out of time.
+        """
         # Windows cannot wait for over 49 days, which thousands of probes' time-outs add up to.
-        timeout = min(timeout + _GRACE, threading.TIMEOUT_MAX / 2)
-        status = Job(self._device, timeout=timeout, call_stop_on_failure=False)
-        if self._closed:
+        timeout = min(timeout + _GRACE if limit is None else limit, threading.TIMEOUT_MAX / 2)
+        status = Job(self._device, timeout, settle_time or 0.0, give_up)
+        if self.closed:
             status.set_exception(InstrumentError(f"{self._device.name} has been closed."))
         self._jobs.put((job, status))
         return status
 
     def close(self) -> None:
-        self._closed = True
+        self.closed = True
         self._jobs.put(None)
 
     def _work(self) -> None:
@@ -133,96 +167,3 @@ class Instrument(Device, Generic[D]):
         """Release the instrument."""
         self.retire()
         self.driver.close()
-
-
-def check_flag(name: str, value: object) -> None:
-    """Any text is true to Python, so "closed" would open a shutter."""
-    if isinstance(value, str) or value not in (False, True):
-        raise InputError(f"{name} takes True or False, not {value!r}.")
-
-
-class Value(Signal, Generic[T]):
-    """A number or array that the device holds. ``limits`` names the driver's attribute for it."""
-
-    def __init__(self, *, units: str = "", limits: str = "", **kwargs: object) -> None:
-        super().__init__(**kwargs)
-        self._units, self._limits = units, limits
-
-    @property
-    def limits(self) -> Limits:
-        return getattr(self.parent.driver, self._limits) if self._limits else (0, 0)
-
-    def __repr__(self) -> str:
-        return f"<{self.name}>"
-
-    def check_value(self, value: T) -> None:
-        if self._limits:
-            check_limits(self.name, cast(float, value), self.limits, self._units)
-
-    def describe(self) -> dict[str, object]:
-        driver = self.parent.driver
-        source = getattr(driver, "source", "SIM:" if driver.simulated else type(driver).__name__)
-        return {self.name: data_key(self.get(), f"{source} {self.name}", self._units)}
-
-
-class Setting(Value[float]):
-    """A setting that takes effect with the next frame."""
-
-    def set(self, value: float, **_: object) -> DeviceStatus:
-        self.check_value(value)
-        kind = type(self.get())
-        if kind is bool:
-            check_flag(self.name, value)
-        if kind is int and value != int(value):
-            raise InputError(f"{self.name} must be a whole number, not {value!r}.")
-        super().put(kind(value))
-        status = DeviceStatus(self)
-        status.set_finished()
-        return status
-
-    def put(self, value: float, **_: object) -> None:
-        self.set(value)
-
-
-class Live(Value[T]):
-    """A value that lives in the instrument, behind the driver's methods ``get`` and ``put``."""
-
-    def __init__(
-        self,
-        *,
-        get: str,
-        put: str = "",
-        check: str = "",
-        units: str = "",
-        limits: str = "",
-        **kwargs: object,
-    ) -> None:
-        super().__init__(units=units, limits=limits, **kwargs)
-        self._getter, self._setter, self._checker = get, put, check
-        self._metadata["write_access"] = bool(put)
-
-    def get(self, **_: object) -> T:
-        self._metadata["timestamp"] = time.time()
-        return self.parent._read(getattr(self.parent.driver, self._getter))
-
-    def check_value(self, value: T) -> None:
-        super().check_value(value)
-        if self._checker:
-            self.parent._ask(getattr(self.parent.driver, self._checker), value)
-
-    def _write(self, value: T) -> None:
-        getattr(self.parent.driver, self._setter)(value)
-
-    def set(self, value: T, **_: object) -> Job:
-        if not self._setter:
-            raise ReadOnlyError(f"{self.name} cannot be set.")
-        self.check_value(value)
-
-        def write() -> None:
-            self._write(value)
-            self._run_subs(sub_type=self.SUB_VALUE, value=value, timestamp=time.time())
-
-        return self.parent._submit(write)
-
-    def put(self, value: T, **_: object) -> None:
-        self.set(value).wait()

@@ -1,120 +1,32 @@
 """The ophyd device for each instrument, alike for simulated, vendor and EPICS drivers."""
 
 import contextlib
-import threading
 from collections.abc import Callable, Sequence
 from dataclasses import fields
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from ophyd import Component as Cpt
-from ophyd import Kind, PositionerBase, Signal
+from ophyd import Kind, Signal
 
 from ..drivers import (
-    AxisDriver,
     CameraDriver,
     InstrumentError,
     LaserDriver,
-    Limits,
     PmtDriver,
     Scan,
     ScannerDriver,
     SelectorDriver,
     SlmDriver,
-    StageDriver,
 )
 from ..errors import InputError
-from ._front import Instrument, Job, Live, Setting, T, Value, check_flag, no_answer
+from ._front import Instrument, Job, T, no_answer
+from ._signals import Live, Setting, Value, check_flag
 
 Imaging = TypeVar("Imaging", ScannerDriver, CameraDriver)
 Watched = TypeVar("Watched", LaserDriver, PmtDriver)
-
-
-class Axis(Instrument[AxisDriver], PositionerBase):
-    """The objective piezo, or one axis of the stage, in µm."""
-
-    readback = Cpt(Live, get="position", units="µm", limits="limits", kind=Kind.hinted)
-
-    def __init__(self, driver: AxisDriver, *, name: str, **kwargs: object) -> None:
-        super().__init__(driver, name=name, labels={"motors"}, **kwargs)
-        self.readback.name = self.name
-        self._moves: list[tuple[Job, dict[str, bool]]] = []
-        self._moves_lock = threading.Lock()
-
-    @property
-    def egu(self) -> str:
-        return "µm"
-
-    @property
-    def limits(self) -> Limits:
-        return self.driver.limits
-
-    @property
-    def position(self) -> float:
-        return self.readback.get()
-
-    @property
-    def moving(self) -> bool:
-        return any(not status.done for status, _ in self._moves)
-
-    def check_value(self, pos: float) -> None:
-        self.readback.check_value(pos)
-
-    def set(self, position: float, **_: object) -> Job:
-        self.check_value(position)
-        stopped: dict[str, bool] = {}
-
-        def move() -> None:
-            try:
-                if stopped:
-                    raise InstrumentError(f"the move to {position:g} µm was stopped.")
-                self.driver.move(position)
-            except InstrumentError:
-                # A pause stops with success=True and repeats the move on resuming.
-                if not stopped.get("success"):
-                    raise
-
-        with self._moves_lock:
-            status = self._submit(move)
-            self._moves = [*(m for m in self._moves if not m[0].done), (status, stopped)]
-        return status
-
-    def move(self, position: float, wait: bool = True, **_: object) -> Job:
-        status = self.set(position)
-        if wait:
-            status.wait()
-        return status
-
-    def stop(self, *, success: bool = False) -> None:
-        for _, stopped in self._moves:
-            stopped["success"] = success
-        if self.moving:
-            self._ask(self.driver.stop)
-
-
-class _StageAxis(Cpt):
-    def create_component(self, instance: "Stage") -> Axis:
-        name = f"{instance.name}_{self.attr}"
-        driver = getattr(instance.driver, self.attr)
-        return Axis(driver, name=name, parent=instance, attr_name=self.attr, kind=Kind.hinted)
-
-
-class Stage(Instrument[StageDriver]):
-    """The sample stage: positioners ``x`` and ``y``, in µm."""
-
-    x = _StageAxis(Axis, kind=Kind.hinted)
-    y = _StageAxis(Axis, kind=Kind.hinted)
-
-    @property
-    def manual(self) -> bool:
-        """True if a person moves it."""
-        return self.driver.manual
-
-    def retire(self) -> None:
-        self.x.retire()
-        self.y.retire()
-        super().retire()
 
 
 class _Parked(Live[bool]):
@@ -204,7 +116,10 @@ class Scanner(_Imager[ScannerDriver]):
 
     def acquire(self, scan: Scan) -> NDArray[np.uint16]:
         """A frame, ``[channel, row, column]``, taken in the caller's thread and not published."""
-        frames = self._act(self.driver.acquire, scan)
+        try:
+            frames = self._act(self.driver.acquire, scan)
+        finally:
+            self.parked.refresh()
         shape = len(self._suffixes), scan.pixels, scan.pixels
         if np.shape(frames) not in (shape, shape[1:] if shape[0] == 1 else shape):
             raise InstrumentError(
@@ -285,20 +200,32 @@ class Pmt(_Watched[PmtDriver]):
     def reset(self) -> None:
         """Clear an overload."""
         self._submit(self.driver.reset).wait()
+        self.overloaded.refresh()
 
 
-class _Shutter(Live[bool]):
-    def set(self, value: bool, **_: object) -> Job:
+class Shutter(Live[bool]):
+    """True is open. A closing does not wait for a change of power, if the driver allows."""
+
+    def set(
+        self, value: bool, *, timeout: float | None = None, settle_time: float = 0.0, **_: object
+    ) -> Job:
         laser = self.parent
         overtake = laser.driver.thread_safe and laser._turn.locked()
-        status = super().set(value)
+        status = super().set(value, timeout=timeout, settle_time=settle_time)
         if overtake and not value:  # a change of power may have to wait for a whole frame
             with contextlib.suppress(InstrumentError):  # the job reports it
                 laser.driver.set_shutter(False)
         return status
 
-    def check_value(self, value: bool) -> None:
+    def check_value(self, value: object) -> None:
         check_flag(self.name, value)
+
+    def _publish_written(self, value: bool) -> None:
+        self.publish(bool(value))  # to read it back would delay a closing that waits its turn
+
+    def close_here(self) -> None:
+        """Close it from the caller's thread, ahead of whatever waits its turn."""
+        self.parent._read(partial(self.parent.driver.set_shutter, False))
 
 
 class Laser(_Watched[LaserDriver]):
@@ -307,13 +234,17 @@ class Laser(_Watched[LaserDriver]):
     power = Cpt(
         Live, get="power", put="set_power", units="%", limits="power_limits", kind=Kind.hinted
     )
-    shutter = Cpt(_Shutter, get="shutter_open", put="set_shutter")
+    shutter = Cpt(Shutter, get="shutter_open", put="set_shutter")
+
+
+class _Pattern(Live[NDArray[np.uint8]]):
+    polled = False
 
 
 class Slm(Instrument[SlmDriver]):
     """The SLM. Set it to a uint8 ``[row, column]`` pattern, where 256 levels make 2π."""
 
-    pattern = Cpt(Live, get="pattern", put="show", check="check")
+    pattern = Cpt(_Pattern, get="pattern", put="show", check="check")
 
     def check_value(self, value: NDArray[np.uint8]) -> None:
         self.pattern.check_value(value)
@@ -324,6 +255,7 @@ class Slm(Instrument[SlmDriver]):
     def show(self, pattern: NDArray[np.uint8]) -> None:
         """Like `set`, in the caller's thread."""
         self._act(self.driver.show, pattern)
+        self.pattern.refresh()
 
 
 class Selector(Instrument[SelectorDriver]):

@@ -1,6 +1,7 @@
-"""Puts the interlock between everything in this process and the shutter."""
+"""Puts the interlock and the idle timer between everything in this process and the shutter."""
 
-import logging
+import asyncio
+import contextlib
 import math
 import numbers
 import threading
@@ -9,90 +10,28 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
-from bluesky.protocols import Readable, Status
+from bluesky.protocols import Status, Triggerable
 from ophyd import Signal, StatusBase
 
-from ..drivers import InstrumentError, Interlock, Limits
+from .._console import warn
+from ..drivers import IdleTimer, InstrumentError
 from ..protocols import LaserLike, PmtLike
-from ._front import Job, Live, Worker
-from ._instruments import Laser, Pmt
-from ._reach import TIMEOUT, Reach, own_entry
-
-logger = logging.getLogger("mbws_bluesky")
+from ._frames import LONGEST_FRAME
+from ._front import Job, Worker
+from ._instruments import Shutter
+from ._interlock import interlock_over
+from ._reach import TIMEOUT, Reach
+from ._subscribers import deliver_apart, let_subscribers_catch_up, open_shutters
+from ._wrapping import Wrappers
 
 #: The power, and then each channel's gain.
 Held = tuple[float, ...]
 #: Seconds between looks at the instruments while the shutter is open.
 WATCH_PERIOD = 0.1
+#: Seconds for which the shutter may stay open with no frame, and between looks at that.
+IDLE_LIMIT, _IDLE_PERIOD = 5.0, 0.2
 # Readings of one setting may differ by this share, and by this much power (%) or gain.
 _NOISE, _POWER_NOISE, _GAIN_NOISE = 0.02, 0.15, 0.002
-
-
-class _Signals:
-    """A device's signals, as the interlock asks for them."""
-
-    def __init__(self, device: Readable, reach: Reach) -> None:
-        self._device, self._reach = device, reach
-
-    def reassert(self) -> None:
-        if isinstance(self._device, Laser | Pmt):
-            self._device.reassert()
-
-    def _number(self, signal: Readable) -> float:
-        value = self._reach.get(signal)
-        if value is None:
-            return math.nan
-        if not isinstance(signal, Live) and (check := getattr(signal, "check_value", None)):
-            self._reach.call(signal, partial(check, value))
-        return float(value)
-
-    def _limits(self, signal: Readable) -> Limits:
-        if isinstance(signal, Live):
-            return signal.limits
-        if hasattr(signal, "limits"):
-            low, high = signal.limits
-        else:
-            key = own_entry(signal, self._reach.call(signal, signal.describe))
-            control = key.get("limits", {}).get("control")
-            low, high = (control["low"], control["high"]) if control else (None, None)
-        if low == high:  # how EPICS and ophyd say that there are none
-            low = high = None
-        return -math.inf if low is None else low, math.inf if high is None else high
-
-
-class _Pmt(_Signals):
-    def __init__(self, pmt: PmtLike, reach: Reach) -> None:
-        super().__init__(pmt, reach)
-        self._pmt = pmt
-
-    @property
-    def gain_limits(self) -> Limits:
-        return self._limits(self._pmt.gain)
-
-    def gain(self) -> float:
-        return self._number(self._pmt.gain)
-
-    def overloaded(self) -> bool:
-        return bool(self._reach.get(self._pmt.overloaded))
-
-
-class _Laser(_Signals):
-    def __init__(self, laser: LaserLike, reach: Reach, move: Callable[[bool], None]) -> None:
-        super().__init__(laser, reach)
-        self._laser, self._move = laser, move
-
-    @property
-    def power_limits(self) -> Limits:
-        return self._limits(self._laser.power)
-
-    def power(self) -> float:
-        return self._number(self._laser.power)
-
-    def shutter_open(self) -> bool:
-        return bool(self._reach.get(self._laser.shutter))
-
-    def set_shutter(self, is_open: bool) -> None:
-        self._move(is_open)
 
 
 class Light:
@@ -108,35 +47,53 @@ class Light:
         self._shutter, self._reach, self.guarded = laser.shutter, reach, guarded
         self._signals: list[object] = [laser.power, laser.shutter]
         self._signals += [signal for pmt in pmts.values() for signal in (pmt.gain, pmt.overloaded)]
-        self._laser = _Laser(laser, reach, self._move)
-        self.interlock = Interlock(self._laser, {k: _Pmt(pmt, reach) for k, pmt in pmts.items()})
-        self._worker = Worker(laser)
+        self.interlock = interlock_over(laser, pmts, reach, self._move)
+        self.idle = IdleTimer(IDLE_LIMIT, self._rest, self.interlock.open)
+        self._worker, self._waking = Worker(laser), Worker(laser)
         # Ophyd's signals refuse a `set` while another is under way.
-        self._turn = threading.RLock()
-        self._closings, self._ended = 0, False
+        self._turn, self._moving = threading.RLock(), False
+        self._closings, self._forbidden, self._ended = 0, False, threading.Event()
         # Set once the last opening from this process has been undone.
         self._dark = threading.Event()
         self._dark.set()
         self._fault: Exception | None = None
+        #: The plan whose pause has closed the shutter, and whose resuming opens it again.
+        self._paused_plan: asyncio.Task | None = None
         self._plain_set: Callable[..., Status] = self._shutter.set
-        self._unwrap = [_wrap(self._shutter, "set", self._set)]
-        if isinstance(self._shutter, Signal) and not isinstance(self._shutter, Live):
-            self._unwrap.append(_wrap(self._shutter, "put", partial(self._put, self._shutter.put)))
+        self._wrappers = Wrappers()
+        self._wrap_shutter()
+        threading.Thread(target=self._close_when_idle, name="mbws-idle", daemon=True).start()
+
+    def _wrap_shutter(self) -> None:
+        shutter = self._shutter
+        if not hasattr(shutter, "__dict__"):
+            warnings.warn(
+                f"{shutter.name} has __slots__, so setting it directly passes the interlock by.",
+                stacklevel=2,
+            )
+        self._wrappers.wrap(shutter, "set", self._set)
+        if isinstance(shutter, Signal) and not isinstance(shutter, Shutter):
+            self._wrappers.wrap(shutter, "put", partial(self._put, shutter.put))
+            deliver_apart(shutter, self._wrappers)
 
     @property
     def opened_here(self) -> bool:
         return not self._dark.is_set()
 
+    def _is_open(self) -> bool:
+        return bool(self._reach.get(self._shutter))
+
     def on(self) -> Held:
         """Open the shutter, unless it is open from here already."""
-        if self.opened_here and self._laser.shutter_open():
-            return self.interlock.allow()
-        return self.interlock.open()
+        with self.idle.frame():
+            if self.opened_here and self._is_open():
+                return self.interlock.allow()
+            return self.interlock.open()
 
     def confirm(self, held: Held) -> None:
         """Raise unless the light is still as `on` found it."""
         now = self.interlock.check()
-        if not self._laser.shutter_open():
+        if not (self._is_open() or self.idle.resting):  # it rests only between frames
             raise self._fault or InstrumentError(
                 "The shutter was not open at the end of the frame, so the frame is not recorded. "
                 "Something else may have closed it."
@@ -150,22 +107,84 @@ class Light:
                 )
 
     def off(self) -> None:
+        self._note_request(False)
         self._move(False)
 
     def off_soon(self) -> Job:
         """`off`, from a thread that no frame holds up."""
         return self._worker.submit(self.off, 2 * TIMEOUT)
 
-    def close(self) -> None:
-        self._ended = True
-        self._dark.set()
-        self._worker.close()
-        for unwrap in self._unwrap:
-            unwrap()
+    def pause(self, plan: asyncio.Task | None) -> Job:
+        """Close a shutter that was opened here: until ``plan`` resumes, or with None for good."""
 
-    def _move(self, is_open: bool) -> None:
+        def close() -> None:
+            if plan is None:
+                self._note_request(False)
+            if self.opened_here:
+                self._paused_plan = plan
+                self._close_urgently()
+            elif plan is not self._paused_plan:
+                self._paused_plan = None
+
+        return self._worker.submit(close, 2 * TIMEOUT)
+
+    def resume(self) -> Job:
+        """Undo `pause`. A plan that opened the shutter itself would otherwise go on in the dark."""
+
+        def reopen() -> None:
+            plan, self._paused_plan = self._paused_plan, None
+            if plan is not None and not plan.done():
+                self.interlock.open()
+
+        return self._worker.submit(reopen, 2 * TIMEOUT)
+
+    def darken(self) -> None:
+        """The process is ending: close the shutter now, and refuse to open it again."""
+        self._forbidden = True
+        if not self.opened_here:
+            return
+        if isinstance(self._shutter, Shutter):
+            self._shutter.close_here()
+        with contextlib.suppress(RuntimeError):  # Python 3.12 starts no thread at exit
+            self._close_urgently()  # behind any opening that was already on its way
+            let_subscribers_catch_up()
+
+    def count_frames_of(self, detector: Triggerable) -> None:
+        """For a scanner or camera that a plan triggers itself, having opened the shutter."""
+        self._wrappers.wrap(detector, "trigger", partial(self._trigger, detector, detector.trigger))
+
+    def close(self) -> None:
+        self._ended.set()
+        self._note_dark(self._dark)
+        self._worker.close()
+        self._waking.close()
+        self._wrappers.close()
+
+    def _note_request(self, is_open: bool) -> None:
+        """Someone has said what the shutter should be, so nothing here opens it again later."""
+        self._paused_plan = None
+        self.idle.note_request(is_open)
+
+    def _note_dark(self, dark: threading.Event) -> None:
+        dark.set()
+        if not self.opened_here:
+            open_shutters.discard(self)
+
+    def _move(self, is_open: bool, reach: Reach | None = None) -> None:
         with self._turn:
-            self._reach.finish(self._shutter, partial(self._start, is_open))
+            self._moving = True
+            try:
+                (reach or self._reach).finish(self._shutter, partial(self._start, is_open))
+            finally:
+                self._moving = False
+
+    def _close_urgently(self) -> None:
+        """A lab's own shutter is set on the RunEngine's loop, which a callback may be blocking."""
+        if self._reach.is_stalled(self._shutter):
+            with contextlib.suppress(Exception):  # it may work on that loop alone
+                self._move(False, Reach.spare())
+                return
+        self._move(False)
 
     def _start(self, value: object, *args: object, **kwargs: object) -> Status:
         if not _closes(value):
@@ -173,17 +192,18 @@ class Light:
             return self._plain_set(value, *args, **kwargs)
         self._closings += 1
         dark, status = self._dark, self._plain_set(value, *args, **kwargs)
-        status.add_callback(lambda done: dark.set() if done.success else None)
+        status.add_callback(lambda done: self._note_dark(dark) if done.success else None)
         return status
 
     def _set(self, value: object, *args: object, **kwargs: object) -> Status:
-        if self._ended:
+        if self._ended.is_set():
             return self._plain_set(value, *args, **kwargs)
         start, closings = partial(self._start, value, *args, **kwargs), self._closings
+        if isinstance(self._shutter, Shutter):
+            self._shutter.check_value(value)
+        self._note_request(not _closes(value))
         if _closes(value):
             return start()
-        if isinstance(self._shutter, Live):
-            self._shutter.check_value(value)
         if not self._reach.would_block(self._signals):
             self.interlock.allow()
             return start()
@@ -198,17 +218,40 @@ class Light:
         return self._worker.submit(check_and_start, 2 * TIMEOUT)
 
     def _put(self, put: Callable[..., None], value: object, **kwargs: object) -> None:
-        if not (self._ended or _closes(value)):
+        if not self._moving:  # ophyd's `set` calls `put`
+            self._note_request(not _closes(value))
+        if not (self._ended.is_set() or _closes(value)):
             self.interlock.allow()
             self._watch()
         dark = self._dark
         put(value, **kwargs)
         if _closes(value):
-            dark.set()
+            self._note_dark(dark)
+        let_subscribers_catch_up()
+
+    def _trigger(self, detector: Triggerable, trigger: Callable[[], Status]) -> Status:
+        def wake_and_trigger() -> None:
+            self._worker.submit(self.idle.wake, 2 * TIMEOUT).wait()  # in turn with a pause
+            self._reach.finish(detector, trigger, LONGEST_FRAME)
+
+        end_frame = self.idle.begin_frame()
+        try:
+            resting = self.idle.resting and not self._ended.is_set()
+            status = self._waking.submit(wake_and_trigger, LONGEST_FRAME) if resting else trigger()
+        except BaseException:
+            end_frame()
+            raise
+        status.add_callback(lambda _: end_frame())
+        return status
 
     def _watch(self) -> None:
+        """Called just before each opening."""
+        if self._forbidden:
+            raise InstrumentError("This program is ending, so the shutter stays closed.")
+        self.idle.renew()
         earlier, self._dark, self._fault = self._dark, threading.Event(), None
         earlier.set()
+        open_shutters.add(self)
         if not self.guarded:
             threading.Thread(
                 target=self._keep_watch, args=[self._dark], name="mbws-light", daemon=True
@@ -219,9 +262,34 @@ class Light:
             try:
                 self.interlock.guard()
             except Exception as error:
-                if not self._ended and error.args != getattr(self._fault, "args", None):
-                    logger.warning("%s", error)
-                self._fault = error
+                self._report(error)
+
+    def _close_when_idle(self) -> None:
+        """On a thread of its own, since the watch may be waiting for an instrument."""
+        while not self._ended.wait(_IDLE_PERIOD):
+            try:
+                if self.opened_here and self.idle.close_if_due():
+                    warn(
+                        f"The shutter was open for {self.idle.limit:g} s with no frame, so it was "
+                        "closed until the next one. To allow longer, set microscope.idle_limit."
+                    )
+            except Exception as error:
+                self._report(error)
+
+    def _rest(self) -> None:
+        dark, is_open = self._dark, True
+        with contextlib.suppress(Exception):  # if it cannot be read, it may be open
+            is_open = self._reach.is_stalled(self._shutter) or self._is_open()
+        if not is_open:  # something else has closed it, and no frame may undo that
+            self._note_request(False)
+            self._note_dark(dark)
+        elif self.idle.resting:  # a request may have come meanwhile
+            self._close_urgently()
+
+    def _report(self, error: Exception) -> None:
+        if not self._ended.is_set() and error.args != getattr(self._fault, "args", None):
+            warn(error)
+        self._fault = error
 
 
 def _nothing() -> Status:
@@ -232,22 +300,3 @@ def _nothing() -> Status:
 
 def _closes(value: object) -> bool:
     return isinstance(value, numbers.Real | np.bool_) and not value
-
-
-def _wrap(signal: Readable, method: str, wrapper: Callable[..., object]) -> Callable[[], None]:
-    """Put ``wrapper`` in the place of one object's method, and return what undoes that."""
-    if not hasattr(signal, "__dict__"):
-        warnings.warn(
-            f"{signal.name} has __slots__, so setting it directly passes the interlock by.",
-            stacklevel=2,
-        )
-    own = getattr(signal, "__dict__", {})
-    earlier, own[method] = own.get(method), wrapper
-
-    def unwrap() -> None:
-        if own.get(method) is wrapper:
-            del own[method]
-            if earlier is not None:
-                own[method] = earlier
-
-    return unwrap

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -13,10 +14,12 @@ from ophyd import Component, Device, Kind, Signal
 from ophyd.device import Staged
 
 from .. import protocols as like
+from .._endings import Guard, add_guard
+from .._limits import check_within_limits, is_number
 from ..drivers import InstrumentError, Rig
 from ..errors import InputError
 from ..optics import Calibration, Optics
-from ..runs import find_calibration
+from ..runs import find_calibration, gain_setting
 from ..store import data_key
 from ._connection import Connection
 from ._frames import Frames
@@ -24,26 +27,28 @@ from ._front import Job, Worker
 from ._instruments import Scanner, suffixes
 from ._light import Held, Light
 from ._reach import TIMEOUT, Reach, merged
+from ._signals import Published
+from ._stops import Stops
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker
 
 
-class _Probe(Signal):
+class _Probe(Published):
     """Set it to `Probes`, or to bare SLM patterns; it then holds a measure of a frame with each."""
 
     def set(self, probes: like.Probes, **_: object) -> Job:
         return self.parent._probe(probes)
 
     # The RunEngine pauses only what a plan has used, which may be this signal alone.
-    def pause(self) -> Job | None:
+    def pause(self) -> SyncOrAsync[None]:
         return self.parent.pause()
 
-    def resume(self) -> None:
-        pass
+    def resume(self) -> SyncOrAsync[None]:
+        return self.parent.resume()
 
 
-class _FrameSetting(Signal):
+class _FrameSetting(Published):
     """The power or a gain, as the instrument held it during the last frame."""
 
     def __init__(self, name: str, units: str = "") -> None:
@@ -86,9 +91,9 @@ class Microscope(Device):
 
     probe: like.Settable = Component(_Probe, kind=Kind.omitted)
     #: How many of the last probe's frames had a saturated pixel.
-    probe_saturated: Readable = Component(Signal, value=0, kind=Kind.omitted)
+    probe_saturated: Readable = Component(Published, value=0, kind=Kind.omitted)
     #: True leaves the shutter open between frames, until the microscope is unstaged.
-    keep_open: like.Settable = Component(Signal, value=False, kind=Kind.omitted)
+    keep_open: like.Settable = Component(Published, value=False, kind=Kind.omitted)
 
     def __init__(
         self, rig: Rig, *, name: str = "microscope", loop: asyncio.AbstractEventLoop | None = None
@@ -101,15 +106,19 @@ class Microscope(Device):
         self.open_db: Callable[[], Broker] | None = None
         self._calibration: Calibration | None = None
         self._rig, self._reach = rig, Reach(loop)
-        self._interruptions, self._closed = 0, False
+        self._closed = False
         with contextlib.ExitStack() as opened:
             self._connections = {
                 key: opened.enter_context(contextlib.closing(Connection(rig, key, self._reach)))
                 for key in rig.instruments
             }
             self._name_instruments({key: c.device for key, c in self._connections.items()})
-            self._frames = Frames(self.scanner, self.slm, self.channels, self._reach)
             self._light = opened.enter_context(contextlib.closing(self._guard_light()))
+            self._frames = Frames(
+                self.scanner, self.slm, self.channels, self._reach, self._light.idle
+            )
+            self._stops = opened.enter_context(contextlib.closing(self._follow_stops()))
+            opened.callback(add_guard(Guard(self._light.darken, self.close, self._interrupt)))
             self._worker = opened.enter_context(contextlib.closing(Worker(self)))
             self._opened = opened.pop_all()
 
@@ -153,7 +162,48 @@ class Microscope(Device):
             self.scanner.wait_for = self._wait_for
             if not guarded:
                 self.scanner.interlock = light.interlock.guard
+        light.count_frames_of(self.scanner)
+        if self.camera:
+            light.count_frames_of(self.camera)
         return light
+
+    def _follow_stops(self) -> Stops:
+        names = tuple(self.channels)
+        gains = {gain_setting(names, name): self.channels[name].pmt.gain for name in names}
+        stops = Stops(self.name, self._light, {"power": self.laser.power, **gains}, self._reach)
+        for device in filter(None, (self, self.scanner, self.camera, self.laser.shutter)):
+            stops.follow(device)
+        return stops
+
+    @property
+    def _in_use(self) -> bool:
+        """A session that only looks on must not darken another's experiment."""
+        return self._light.opened_here or self._staged is Staged.yes
+
+    def _interrupt(self) -> bool:
+        return self._in_use and self._stops.interrupt()
+
+    @property
+    def idle_limit(self) -> float | None:
+        """Seconds with no frame after which an open shutter closes, until the next. None: never."""
+        return self._light.idle.limit
+
+    @idle_limit.setter
+    def idle_limit(self, seconds: float | None) -> None:
+        self._light.idle.limit = seconds
+
+    def set_power(self, percent: float) -> None:
+        """Set the laser's power with no RunEngine. A paused plan does not raise it again."""
+        power = self.laser.power
+        if not is_number(percent):
+            raise InputError(f"The power is a number, in percent, not {percent!r}.")
+        self._reach.call(power, partial(check_within_limits, power, percent))
+        self._reach.set(power, percent)
+
+    def turned_down(self) -> dict[str, float]:
+        """For a plan: the power and gains that were turned down while it was paused."""
+        caps = {name: setting.cap for name, setting in self._stops.settings.items()}
+        return {name: cap for name, cap in caps.items() if cap is not None}
 
     @property
     def calibration(self) -> Calibration | None:
@@ -187,12 +237,12 @@ class Microscope(Device):
 
     def _in_the_light(self, job: Callable[[Held, Callable[[], bool]], None], frames: int) -> Job:
         """Run ``job`` with what the instruments hold, and with what tells it of a pause."""
-        asked_at = self._interruptions
+        asked_at = self._stops.count
 
         def interrupted() -> bool:
             if self._closed:
                 raise InstrumentError("This microscope has been closed.")
-            return self._interruptions != asked_at
+            return self._stops.count != asked_at
 
         def lit_job() -> None:
             if interrupted():  # the plan asks again when it resumes
@@ -258,7 +308,7 @@ class Microscope(Device):
 
     def _make_safe(self) -> Job | None:
         """Close the shutter at once, and again behind any frame that was about to open it."""
-        self._interruptions += 1
+        self._stops.count += 1
         at_once = self._light.off_soon()
 
         def again() -> None:
@@ -302,8 +352,7 @@ class Microscope(Device):
         """Close the shutter if this session opened it, and release all instruments."""
         was_closed, self._closed = self._closed, True
         try:
-            # A session that only looked on must not darken another's experiment.
-            if not was_closed and (self._light.opened_here or self._staged is Staged.yes):
+            if not was_closed and self._in_use:
                 self._make_safe()
         except Exception as error:  # a lab's own device may raise anything
             warnings.warn(f"The shutter may be open: {error}", stacklevel=2)

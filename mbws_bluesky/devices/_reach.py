@@ -23,6 +23,8 @@ from ._front import no_answer
 T = TypeVar("T")
 #: Seconds allowed for a reading, or for the shutter.
 TIMEOUT = 15.0
+#: Seconds without an answer after which an event loop counts as held up.
+_STALL = 0.5
 
 
 @cache
@@ -37,14 +39,27 @@ def needs_loop(device: object) -> bool:
     return not isinstance(device, OphydObject)
 
 
+def current_task() -> asyncio.Task | None:
+    """Inside a plan this is the RunEngine's task, which lasts as long as that plan."""
+    try:
+        return asyncio.current_task()
+    except RuntimeError:
+        return None
+
+
 class Reach:
     """``loop`` is the RunEngine's; by default, that of the one made last."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop | None = None) -> None:
         self._given_loop = loop
 
+    @classmethod
+    def spare(cls) -> "Reach":
+        """A last resort for when the RunEngine's loop `is_stalled`."""
+        return cls(_spare_loop())
+
     @property
-    def _loop(self) -> asyncio.AbstractEventLoop:
+    def loop(self) -> asyncio.AbstractEventLoop:
         loop = self._given_loop or get_bluesky_event_loop()
         return loop if loop is not None and not loop.is_closed() else _spare_loop()
 
@@ -54,7 +69,15 @@ class Reach:
             here = asyncio.get_running_loop()
         except RuntimeError:
             return False
-        return any(map(needs_loop, devices)) and here is self._loop
+        return any(map(needs_loop, devices)) and here is self.loop
+
+    def is_stalled(self, device: object) -> bool:
+        """Whether the loop that this device needs is held up, as by a callback that blocks."""
+        if not needs_loop(device):
+            return False
+        answered = threading.Event()
+        self.loop.call_soon_threadsafe(answered.set)
+        return not answered.wait(_STALL)
 
     def call(
         self, device: object, method: Callable[[], SyncOrAsync[T]], timeout: float = TIMEOUT
@@ -74,7 +97,7 @@ class Reach:
                 raise TimeoutError
             return await maybe_await(method())
 
-        future = asyncio.run_coroutine_threadsafe(in_time(), self._loop)
+        future = asyncio.run_coroutine_threadsafe(in_time(), self.loop)
         try:
             return future.result(timeout)
         except TimeoutError as error:

@@ -18,6 +18,7 @@ from ._base import (
     check_limits,
 )
 from ._epics_network import LOOPBACK, keep_alive, server_port
+from ._idle import IdleTimer
 from ._light import Interlock
 from ._registry import INSTRUMENTS
 from ._rig import Rig, kind_of, read_rig, without_camera

@@ -2,11 +2,13 @@
 
 import asyncio
 import contextlib
+import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import TypeVar
 
+from .._endings import Guard
 from ..drivers import (
     AxisDriver,
     CameraDriver,
@@ -36,11 +38,14 @@ _WATCH_PERIOD = 0.1
 class Instruments:
     """A rig's drivers, each with one thread that carries out its puts in order.
 
-    ``channels`` is as `Rig.channels`.
+    ``channels`` is as `Rig.channels`, and ``idle_limit`` as in `serve`.
     """
 
     def __init__(
-        self, drivers: Mapping[str, Driver], channels: Mapping[str, str] | None = None
+        self,
+        drivers: Mapping[str, Driver],
+        channels: Mapping[str, str] | None = None,
+        idle_limit: float | None = None,
     ) -> None:
         drivers = {
             name: in_turn(driver) if isinstance(driver, LaserDriver | PmtDriver) else driver
@@ -59,7 +64,9 @@ class Instruments:
             if isinstance(pmt := drivers.get(name), PmtDriver)
         }
         laser = drivers.get("laser")
-        self._light = Light(laser, pmts) if isinstance(laser, LaserDriver) else None
+        # Without the scanner, the IOC cannot tell whether frames are being taken.
+        idle_limit = idle_limit if "scanner" in drivers else None
+        self._light = Light(laser, pmts, idle_limit) if isinstance(laser, LaserDriver) else None
         self._guards_all = len(pmts) == len(self._channels)
 
     def records(self) -> dict[str, Record]:
@@ -95,16 +102,43 @@ class Instruments:
             case SlmDriver():
                 yield from tables.slm_records(driver, run)
             case CameraDriver():
-                yield from tables.camera_records(driver, run)
+                yield from tables.camera_records(driver, partial(run, self._counting_grabs))
             case SelectorDriver():
                 yield from tables.selector_records(driver, run)
 
     async def watch(self, report: Callable[[str], Awaitable[None]]) -> None:
         """Close an open shutter when the interlock says so, even if nobody takes a frame."""
-        while self._light and not self._closing:
-            if self._light.wanted and (error := await asyncio.to_thread(self._light.watch)):
-                await report(pvs.describe_error(error))
-            await asyncio.sleep(_WATCH_PERIOD)
+        loop = asyncio.get_running_loop()
+
+        async def tell(error: Exception) -> None:
+            await report(pvs.describe_error(error))
+
+        def keep_watch() -> None:  # on a thread, so that it goes on if the loop is held up
+            while self._light and not self._closing:
+                if self._light.wanted and (error := self._light.watch()):
+                    asyncio.run_coroutine_threadsafe(tell(error), loop)
+                time.sleep(_WATCH_PERIOD)
+
+        await asyncio.to_thread(keep_watch)
+
+    def guard(self, release: Callable[[], object]) -> Guard:
+        """What the end or a freezing of the process does, from any thread."""
+
+        def darken() -> None:
+            if self._light:
+                self._light.darken()
+
+        def interrupt() -> bool:
+            if self._light:
+                self._light.set_shutter(False)
+            return False
+
+        return Guard(darken, release, interrupt)
+
+    def _counting_grabs(self, operation: Callable[..., T], /, *args: object) -> T:
+        """A camera's picture counts as a frame. Its other operation, an exposure, has a value."""
+        with self._light.idle.frame() if self._light and not args else contextlib.nullcontext():
+            return operation(*args)
 
     async def make_safe(self) -> None:
         """Close the shutter at once, and park the galvos when their frame is over."""

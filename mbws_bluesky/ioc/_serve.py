@@ -9,16 +9,24 @@ import socket
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
+from .._console import in_turn, say
+from .._endings import add_guard
 from ..drivers import INSTRUMENTS, LOOPBACK, Driver, Rig, server_port
 from ..drivers import epics_pvs as pvs
 from ..errors import InputError
 from ._instruments import Instruments
+from ._light import IDLE_LIMIT
 from ._server import Server, listen, logger
 
 
 def serve(
-    rig: Rig, *, prefix: str = pvs.DEFAULT_PREFIX, interfaces: Sequence[str] = (LOOPBACK,)
+    rig: Rig,
+    *,
+    prefix: str = pvs.DEFAULT_PREFIX,
+    interfaces: Sequence[str] = (LOOPBACK,),
+    idle_limit: float | None = IDLE_LIMIT,
 ) -> None:
     """Serve a rig's instruments over Channel Access, until Ctrl-C or a request to terminate.
 
@@ -34,6 +42,8 @@ def serve(
     interfaces
         The IPv4 addresses of this computer to listen on; ``"0.0.0.0"`` is all of them.
         Channel Access has no passwords: whoever can reach one can open the shutter.
+    idle_limit
+        Seconds with no frame after which an open shutter closes, until the next. None: never.
 
     Raises
     ------
@@ -53,8 +63,12 @@ def serve(
         os.environ.setdefault("EPICS_CAS_AUTO_BEACON_ADDR_LIST", "NO")
         os.environ.setdefault("EPICS_CAS_BEACON_ADDR_LIST", LOOPBACK)
     logging.getLogger("caproto.ctx").addFilter(_not_a_missed_beacon)
+    for name in (logger.name, "caproto.ctx", "caproto.circ"):
+        logging.getLogger(name).addFilter(_off_the_loop)
 
+    released = threading.Event()
     with contextlib.ExitStack() as stack:
+        stack.callback(released.set)
         # The port comes first: a second IOC must not touch the first one's instruments.
         sockets = [stack.enter_context(listen(name, server_port())) for name in interfaces]
         drivers: dict[str, Driver] = {}
@@ -66,10 +80,13 @@ def serve(
                 drivers[name] = instrument
             else:
                 logger.warning("[%s] is an ophyd device, not a driver, so it is not served.", name)
-        asyncio.run(_run(Instruments(drivers, getattr(rig, "channels", None)), prefix, sockets))
+        instruments = Instruments(drivers, getattr(rig, "channels", None), idle_limit)
+        asyncio.run(_run(instruments, prefix, sockets, released))
 
 
-async def _run(instruments: Instruments, prefix: str, sockets: list[socket.socket]) -> None:
+async def _run(
+    instruments: Instruments, prefix: str, sockets: list[socket.socket], released: threading.Event
+) -> None:
     finish = asyncio.Event()
     loop = asyncio.get_running_loop()
     # Enough threads that readings stuck on one instrument cannot hold up a stop on another.
@@ -77,10 +94,15 @@ async def _run(instruments: Instruments, prefix: str, sockets: list[socket.socke
 
     async def announce(_: object) -> None:
         where = ", ".join(f"{interface}:{server.port}" for interface in server.interfaces)
-        print(f"IOC ready: {len(server.pvdb)} PVs under {prefix} on {where}", flush=True)
+        say(f"IOC ready: {len(server.pvdb)} PVs under {prefix} on {where}")
         await asyncio.gather(server.poll(), instruments.watch(server.report))
 
+    def end_and_wait() -> None:  # Windows ends the process as soon as this returns
+        loop.call_soon_threadsafe(finish.set)
+        released.wait()
+
     with _on_termination(lambda: loop.call_soon_threadsafe(finish.set)):
+        remove_guard = add_guard(instruments.guard(end_and_wait))
         try:
             # An IOC that was killed may have left the shutter open.
             await instruments.make_safe()
@@ -93,6 +115,7 @@ async def _run(instruments: Instruments, prefix: str, sockets: list[socket.socke
                 2, logger.warning, "Waiting for the instruments to finish, then ending."
             )
             await instruments.shut_down()
+            remove_guard()
         serving.cancel()
         with contextlib.suppress(asyncio.CancelledError):
             await serving
@@ -103,7 +126,7 @@ def _on_termination(callback: Callable[[], object]) -> Iterator[None]:
     """While this lasts a second Ctrl-C cannot cut the closing of the shutter short."""
     previous = {}
     if threading.current_thread() is threading.main_thread():
-        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+        for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK"):
             number = getattr(signal, name, None)
             # Under nohup, a closed terminal is meant to be ignored.
             if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
@@ -113,6 +136,12 @@ def _on_termination(callback: Callable[[], object]) -> Iterator[None]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+def _off_the_loop(record: logging.LogRecord) -> bool:
+    """A blocked console would otherwise stop the IOC, with every put that closes the shutter."""
+    in_turn(partial(logging.getLogger(record.name).callHandlers, record), wait=False)
+    return False
 
 
 def _not_a_missed_beacon(record: logging.LogRecord) -> bool:

@@ -39,6 +39,7 @@ Stream = Literal[
     "registration",
     "findings",
     "spot",
+    "turned_down",
 ]
 #: The corrections whose patterns follow from the model, so that `verify` can recompute them.
 COMPUTED = ("model", "refined")

@@ -3,6 +3,7 @@
 import atexit
 import os
 import sys
+from functools import partial
 from typing import Any
 
 import bluesky.plan_stubs as bps
@@ -11,6 +12,7 @@ import numpy as np
 from event_model import RunRouter
 
 from .. import plans
+from .._console import in_turn
 from ..files import read_calibration, write_calibration
 from ..runs import Document, describe_start, read_interface, read_model, read_volume
 from ..store import LazyBroker, read_stream
@@ -25,7 +27,11 @@ def _stock_plan_tables(name: str, start: Document) -> tuple[list, list]:
 
     table = BestEffortCallback()
     table.disable_plots()
-    return [table], []
+
+    def print_in_turn(name: str, doc: Document) -> None:
+        in_turn(partial(table, name, doc))
+
+    return [print_in_turn], []
 
 
 def load_magics() -> None:

@@ -6,12 +6,12 @@ import os
 from typing import TYPE_CHECKING, Self
 
 from bluesky import RunEngine
+from bluesky.run_engine import default_scan_id_source
 
 from ..callbacks import Progress
-from ..devices import Microscope
+from ..devices import Engine, EngineGuard, Microscope
 from ..drivers import Rig, read_rig
 from ..store import StoreWriter
-from ._endings import Endings
 from ._labels import Labeller
 
 if TYPE_CHECKING:
@@ -57,7 +57,7 @@ class Session:
         RE: RunEngine | None = None,
     ) -> None:
         rig = rig if isinstance(rig, Rig) else read_rig(rig)
-        self.RE = RunEngine() if RE is None else RE
+        self.RE = Engine() if RE is None else RE
         self._writer = StoreWriter(store)
         try:
             scan_id = self._writer.last_scan_id()
@@ -70,12 +70,14 @@ class Session:
         if not logging.getLogger("bluesky").hasHandlers():
             logging.getLogger("bluesky").addHandler(logging.NullHandler())
         self.RE.md["scan_id"] = max(self.RE.md.get("scan_id", 0), scan_id)
+        if self.RE.scan_id_source is default_scan_id_source:
+            self.RE.scan_id_source = self._writer.next_scan_id
         self._labeller = Labeller(self.RE, self.microscope, shared=RE is not None)
         callbacks = [self._writer, Progress()] if progress else [self._writer]
         self._tokens = [self.RE.subscribe(callback) for callback in callbacks]
         if self.RE.loop.get_exception_handler() is None:
             self.RE.loop.set_exception_handler(_ignore_late_statuses)
-        self._endings = Endings(self.RE, self.microscope.close)
+        self._guard = EngineGuard(self.RE, self.microscope)
 
     @property
     def db(self) -> "Broker":
@@ -91,7 +93,9 @@ class Session:
             while self._tokens:
                 self.RE.unsubscribe(self._tokens.pop())
             self._labeller.remove()
-            self._endings.remove()
+            self._guard.remove()
+            if self.RE.scan_id_source == self._writer.next_scan_id:
+                self.RE.scan_id_source = default_scan_id_source
             self.microscope.close()
             self._writer.close()
 

@@ -22,7 +22,7 @@ from ._searching import (
     chosen_algorithm,
     probe_for,
 )
-from ._sites import Substack, announce, approach, show, view, work_from
+from ._sites import Substack, announce, approach, baseline_pattern, baselines, show, view, work_from
 from ._steps import image_at, take_substack
 from ._stubs import Plan
 
@@ -41,10 +41,11 @@ def _from_piezo(
     algorithm: Algorithm,
     probe: Probe,
 ) -> Plan[NDArray]:
-    """From a flat SLM, at a place that needs no model."""
+    """From the system correction alone, at a place that needs no model."""
     x, y, z = map(check.number, ("x", "y", "piezo"), place)
     site = Site((x, y, z), np.nan, z)
-    shape.declare(run, calibration, [site], takes=2)
+    before = baselines(calibration)
+    shape.declare(run, calibration, [site], takes=len(before) + 1)
     search = Feedback(run, calibration, shape, [site], algorithm, probe)
 
     def take(correction: str, pattern: NDArray) -> Plan[None]:
@@ -53,7 +54,8 @@ def _from_piezo(
         yield from take_substack(run.microscope, shape.frames, shape.z_step, average=shape.average)
 
     def body() -> Plan[NDArray]:
-        yield from take("none", run.flat)
+        for correction in before:
+            yield from take(correction, baseline_pattern(run, calibration, correction))
         pattern = yield from search.optimise(site)
         yield from take("feedback", pattern)
         return pattern
@@ -108,7 +110,8 @@ def feedback(
         "bead" for the mean of 3 × 3 pixels on a bright bead; or the frame's "brightness" or
         "sharpness"; or your own function of the frame.
     start
-        "model" or "flat". Default: "model" at a depth, and "flat" at a piezo position.
+        "model" or "flat". Default: "model" at a depth, and "flat" at a piezo position. Both
+        include the system correction, so "flat" also takes a sub-stack with that alone.
     probe_dwell
         µs per pixel of a reading of usual exposure. Default: the scanner's.
     ceiling
@@ -142,12 +145,13 @@ def feedback(
 
     inputs = yield from work_from(run, model, method, calibration)
     (site,) = announce(run, inputs, check.number("depth", depth), x, y)
-    shape.declare(run, inputs.calibration, [site], takes=2)
+    before = baselines(inputs.calibration) if start == "flat" else ("model",)
+    shape.declare(run, inputs.calibration, [site], takes=len(before) + 1)
     search = Feedback(run, inputs.calibration, shape, [site], chosen, probe)
 
     def body() -> Plan[NDArray]:
-        before = "none" if start == "flat" else "model"
-        wavefront = yield from image_at(microscope, site, shape, light, before)
+        for correction in before:
+            wavefront = yield from image_at(microscope, site, shape, light, correction)
         pattern = yield from search.optimise(site, wavefront)
         yield from image_at(microscope, site, shape, light, "feedback", pattern)
         return pattern
@@ -178,7 +182,8 @@ def hadamard_feedback(
 ) -> Plan[NDArray]:
     """Find a bead, optimise the SLM on its signal, and take a sub-stack before and after.
 
-    It needs no survey. It returns the pattern, which is also stored.
+    It needs no survey. It returns the pattern, which is also stored. That includes any system
+    correction, so a sub-stack with that alone is taken too.
 
     Parameters
     ----------

@@ -10,6 +10,7 @@ import pytest
 from mbws_bluesky import plans
 from mbws_bluesky.cli._demo import _write_results
 from mbws_bluesky.errors import InputError
+from mbws_bluesky.feedback import Hadamard
 from mbws_bluesky.offline import verify
 from mbws_bluesky.report import depth_profile, export_run, write_report
 from mbws_bluesky.store import open_store, read_volume
@@ -95,6 +96,9 @@ def test_verify_notices_a_wrong_system_pattern(poor, monkeypatch):
     ("plan", "options", "after"),
     [
         (plans.compare, {"depths": [12], "modes": 4}, ["feedback", "model"]),
+        (plans.hadamard_feedback, {"piezo": 46, "modes": 4}, ["feedback"]),
+        (plans.feedback, {"piezo": 46, "algorithm": Hadamard(4)}, ["feedback"]),
+        (plans.feedback, {"depth": 12, "start": "flat", "algorithm": Hadamard(4)}, ["feedback"]),
     ],
 )
 def test_a_search_is_compared_with_its_own_start(poor, plan, options, after):

@@ -33,7 +33,7 @@ def test_a_real_comparison(runs):
 
 def test_feedback_alone_has_no_depth(runs):
     profile = depth_profile(runs["hadamard_feedback"])
-    assert profile.shape == (1, 2)
+    assert list(profile) == ["none", "system", "feedback"]
     assert profile.index.isna().all()
 
 

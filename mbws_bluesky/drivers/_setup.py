@@ -30,6 +30,7 @@ def setup_of(instrument: str, driver: type, options: Mapping[str, object]) -> di
         return {}
     parameters = inspect.signature(driver).parameters.values()
     values = {p.name: p.default for p in parameters if p.default is not p.empty} | dict(options)
+    # A key of a Bluesky document cannot hold a dot.
     return {
-        f"{instrument}.{key}": _as_text(values[key]) for key in _KEYS[instrument] if key in values
+        f"{instrument}_{key}": _as_text(values[key]) for key in _KEYS[instrument] if key in values
     }

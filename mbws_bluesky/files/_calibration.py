@@ -49,7 +49,7 @@ _EXPECTED = {
     (None,): "a list of numbers",
     "text": "text in quotes",
     "table": "a table of numbers, [uncertainty]",
-    "setup": "a table of numbers and text, [setup], with each dotted key in quotes",
+    "setup": "a table of numbers and text, [setup]",
 }
 
 

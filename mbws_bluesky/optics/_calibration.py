@@ -123,7 +123,7 @@ class Calibration:
         The run that measured it; empty if none did.
     setup
         What it was measured with, as far as that is known: "numerical_aperture", "n_immersion",
-        and keys of the rig file such as "scanner.field_volts". Use with any other is refused.
+        and keys of the rig file such as "scanner_field_volts". Use with any other is refused.
     """
 
     M: NDArray
@@ -177,10 +177,10 @@ class Calibration:
         for name, stated in self.setup.items():
             if name in _OBJECTIVE and (isinstance(stated, str) or not 0 < stated < 5):
                 raise InputError(f"setup needs a number from 0 to 5 for {name}, not {stated!r}.")
-            if name not in _OBJECTIVE and not ("." in name and isinstance(stated, str)):
+            if name not in _OBJECTIVE and not ("_" in name and isinstance(stated, str)):
                 raise InputError(
                     f"setup takes numbers for {' and '.join(_OBJECTIVE)}, and text for keys of the "
-                    f'rig file such as "scanner.field_volts", not {name} = {stated!r}.'
+                    f'rig file such as "scanner_field_volts", not {name} = {stated!r}.'
                 )
         checked = {
             "setup": dict(self.setup),

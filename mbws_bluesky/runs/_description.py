@@ -84,7 +84,7 @@ class Description:
     settings: Mapping[str, float | str] | None = None
 
     optics: Optics | None = None
-    #: The keys of the rig file on which a calibration depends, such as "scanner.field_volts".
+    #: The keys of the rig file on which a calibration depends, such as "scanner_field_volts".
     setup: Mapping[str, str] = field(default_factory=dict)
     calibration: Calibration | None = None
     calibration_uid: str | None = None

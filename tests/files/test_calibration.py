@@ -39,7 +39,7 @@ def test_a_calibration_with_faults_is_format_2(path):
 
 def test_a_calibration_with_its_setup_is_format_3(path):
     kept = read_calibration(ROOT / "tests/data/calibration-format-3.toml")
-    assert (kept.setup["numerical_aperture"], kept.setup["slm.invert"]) == (0.8, "False")
+    assert (kept.setup["numerical_aperture"], kept.setup["slm_invert"]) == (0.8, "False")
     assert (
         kept.to_dict() == read_calibration(ROOT / "tests/data/calibration-format-2.toml").to_dict()
     )
@@ -73,7 +73,7 @@ def test_however_it_was_saved(path, encoding, newline):
         ("format = 4", "format 4.*Upgrade"),
         (LEAST + "[setup]\nna = 0.8", "setup takes.*not na"),
         (LEAST + "[setup]\nn_immersion = 'water'", "needs a number"),
-        (LEAST + "[setup]\nslm.invert = 'True'", "dotted key in quotes"),
+        (LEAST + "[setup]\nslm.invert = 'True'", "table of numbers and text"),
         (LEAST + "sign = 0", "sign must be 1 or -1"),
         (LEAST + "response = [0, -3, -6]", "response must rise.*sign = -1"),
         (LEAST + "curvature = [8]", "curvature must be three numbers"),

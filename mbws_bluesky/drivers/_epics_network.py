@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 
 from ..errors import InputError
 
@@ -34,6 +35,11 @@ def keep_alive(sock: socket.socket) -> None:
     The peer's operating system answers the probes, so a busy process does not trip them.
     """
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    if sys.platform == "win32":
+        # Older Windows lacks the options below. This sets the ms before and between its 10 probes.
+        with sock.dup() as same:  # asyncio's sockets have no ioctl
+            same.ioctl(socket.SIO_KEEPALIVE_VALS, (1, 1000, 300))
+        return
     options = {
         "TCP_KEEPIDLE": 1,
         "TCP_KEEPALIVE": 1,  # macOS's name for the above

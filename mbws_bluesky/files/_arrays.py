@@ -1,5 +1,6 @@
 """Files of bare pixels: .npy, PNG and BMP."""
 
+import math
 import warnings
 from pathlib import Path
 
@@ -18,13 +19,16 @@ def open_npy(path: Path, choice: Choice) -> Recording:
         first_version = npy.read_magic(file) == (1, 0)
         read_header = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
         shape, _, dtype = read_header(file)
+        length = file.tell() + math.prod(shape) * dtype.itemsize
     if dtype.hasobject:
         raise Unreadable(f"{path} holds Python objects. Save an array of numbers.")
     view = View(path, unnamed(len(shape)), shape, dtype, choice)
 
     def load() -> NDArray:
+        if path.stat().st_size < length:  # mapping it, Windows would blame the memory
+            raise damaged(path, "it is shorter than its header says")
         with reading(path, "numpy"):
-            # Mapping checks the header against the file's length, and never unpickles.
+            # Mapping never unpickles.
             return view.take(npy.open_memmap(path, mode="r"))
 
     return view.recording(load)

@@ -22,8 +22,9 @@ MAX_IMAGE_BYTES = 8 * 2**30
 MAX_FRAMES = 10**6
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 
-# Windows' codes for too little memory, too few resources and too small a paging file.
-_WINDOWS_SHORTAGES = (8, 14, 1450, 1455)
+# Windows' codes for too little memory, too few resources and too small a paging file. Not 8, "not
+# enough memory", which it also gives for mapping more than a truncated file holds.
+_WINDOWS_SHORTAGES = (14, 1450, 1455)
 # More than a codec needs for one page or chunk of a usual file.
 _WORKING_BYTES = 2**28
 

@@ -17,7 +17,7 @@ from mbws_bluesky.store import StoreWriter
 
 with StoreWriter(sys.argv[1]) as writer:
     print("ready", flush=True)
-    input()
+    sys.stdin.readline()
     print(*(writer.next_scan_id() for _ in range(200)))
 """
 

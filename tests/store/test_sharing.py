@@ -85,6 +85,7 @@ def test_hdf5_tells_of_damage(folder, tmp_path):
 
 
 def test_serving_a_folder(folder, monkeypatch):
+    pytest.importorskip("uvicorn")
     victim = Victim(folder)
     victim.flip(SECOND_FRAME)
     monkeypatch.setenv("no_proxy", "127.0.0.1")

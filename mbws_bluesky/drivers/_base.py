@@ -35,6 +35,18 @@ def check_limits(name: str, value: float, limits: Limits, unit: str = "") -> Non
         )
 
 
+def narrowed(key: str, wanted: Limits | None, possible: Limits) -> Limits:
+    """The limits that a rig file asks for, which must lie within the instrument's own."""
+    if wanted is None:
+        return possible
+    if not possible[0] <= wanted[0] < wanted[1] <= possible[1]:
+        raise InputError(
+            f"{key} must be [low, high] within {possible[0]:g} to {possible[1]:g}, "
+            f"not {list(wanted)}."
+        )
+    return wanted[0], wanted[1]
+
+
 class Driver(ABC):
     """What all instruments share."""
 
@@ -56,6 +68,16 @@ class Driver(ABC):
     def _connectors(cls, options: Mapping[str, object]) -> list[tuple[str, str]]:
         """Pairs of a key and the connector that it names. `read_rig` refuses one named twice."""
         return []
+
+    def _narrow_limits(self, attribute: str, key: str, wanted: Limits) -> None:
+        """Keep within the limits that a rig file's ``key`` asks for."""
+        try:
+            setattr(self, attribute, narrowed(key, wanted, getattr(self, attribute)))
+        except AttributeError:
+            raise InputError(
+                f"{key} cannot be applied, because {type(self).__name__}.{attribute} cannot be "
+                f"set. Make it a plain attribute, or give the constructor an argument {key}."
+            ) from None
 
 
 class AxisDriver(Driver):

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from types import ModuleType
 
 from ..errors import InputError
-from ._base import InstrumentError, Limits
+from ._base import InstrumentError
 
 
 def import_extra(module: str, extra: str) -> ModuleType:
@@ -48,18 +48,6 @@ def between(low: float, high: float, **keys: float) -> None:
 def exactly_one(**keys: object) -> None:
     if sum(value is not None for value in keys.values()) != 1:
         raise InputError(f"Give exactly one of these keys: {', '.join(keys)}.")
-
-
-def narrowed(key: str, wanted: Limits | None, possible: Limits) -> Limits:
-    """The limits that a rig file asks for, which must lie within the instrument's own."""
-    if wanted is None:
-        return possible
-    if not possible[0] <= wanted[0] < wanted[1] <= possible[1]:
-        raise InputError(
-            f"{key} must be [low, high] within {possible[0]:g} to {possible[1]:g}, "
-            f"not {list(wanted)}."
-        )
-    return wanted[0], wanted[1]
 
 
 def refuse_shared(wiring: Iterable[tuple[str, str]]) -> None:

@@ -9,11 +9,21 @@ import threading
 import time
 from typing import ClassVar, Literal
 
-from ._base import MIRROR_CHOICES, InstrumentError, LaserDriver, PmtDriver, SelectorDriver
-from ._extras import between, narrowed
-from ._ni_card import CARD_VOLTS, Card, Level
+from ..errors import InputError
+from ._base import (
+    MIRROR_CHOICES,
+    InstrumentError,
+    LaserDriver,
+    Limits,
+    PmtDriver,
+    SelectorDriver,
+    narrowed,
+)
+from ._extras import between
+from ._ni_card import CARD_VOLTS, Card, Level, reserved
 from ._ni_output import Output
 from ._ni_scanner import NiScanner
+from ._ni_watchdog import LONGEST_TIMEOUT, Watchdog
 from ._ni_wiring import Wired, check_span
 
 __all__ = ["NiLaser", "NiMirror", "NiPmt", "NiScanner"]
@@ -33,8 +43,9 @@ class NiPmt(Wired, PmtDriver):
         *,
         gain_channel: str,
         unit_gain_volts: float,
-        max_volts: float,
         gain_exponent: float,
+        gain_limits: Limits | None = None,
+        max_volts: float | None = None,
         gain_delay: float = 0.2,
         overload_line: str | None = None,
         overload_level: Level = "high",
@@ -45,6 +56,9 @@ class NiPmt(Wired, PmtDriver):
         self._check_wiring(
             gain_channel=gain_channel, overload_line=overload_line, reset_line=reset_line
         )
+        if gain_limits is None and max_volts is None:
+            raise InputError("Give gain_limits or max_volts, or both: what is safe for this PMT.")
+        max_volts = CARD_VOLTS if max_volts is None else max_volts
         between(0.01, CARD_VOLTS, max_volts=max_volts)
         between(0.01, max_volts, unit_gain_volts=unit_gain_volts)
         between(1, 20, gain_exponent=gain_exponent)
@@ -53,7 +67,11 @@ class NiPmt(Wired, PmtDriver):
         self._overload_line, self._overload_level = overload_line, overload_level
         self._reset_line, self._reset_level, self._pulse = reset_line, reset_level, reset_pulse
         self._tripped = False
-        self.gain_limits = (0.0, (max_volts / unit_gain_volts) ** gain_exponent)
+        self.gain_limits = narrowed(
+            f"gain_limits, with max_volts at {max_volts:g} V,",
+            gain_limits,
+            (0.0, (max_volts / unit_gain_volts) ** gain_exponent),
+        )
         self._card = Card()
         self._pulsing = threading.Lock()
         self._gain = Output(
@@ -64,9 +82,10 @@ class NiPmt(Wired, PmtDriver):
             self.gain_limits,
             gain_delay,
         )
-        if overload_line:
-            self._card.read_line(overload_line)  # find a wrong name now, not at the first overload
+        if overload_line:  # find a wrong name now, not at the first overload
+            self._card.is_on(overload_line, overload_level)
         self._release_reset()
+        self.simulated = self._card.is_simulated(gain_channel, overload_line, reset_line)
 
     def identify(self) -> str:
         guard = "" if self._overload_line else "; no overload_line, so no trip can be seen"
@@ -85,12 +104,14 @@ class NiPmt(Wired, PmtDriver):
     def _release_reset(self) -> None:
         """A module that is held in reset cannot trip."""
         with self._pulsing:
-            if self._reset_line and self._card.read_line(self._reset_line) == self._reset_level:
+            if self._reset_line and self._card.is_on(self._reset_line, self._reset_level):
                 self._card.write_line(self._reset_line, self._reset_level, False)
 
     def overloaded(self) -> bool:
-        if self._overload_line and not self._tripped:
-            self._tripped = self._card.read_line(self._overload_line) == self._overload_level
+        # Only ever set here, so that a slower thread's older reading cannot undo a trip.
+        line = self._overload_line
+        if line and not self._tripped and self._card.is_on(line, self._overload_level):
+            self._tripped = True
         return self._tripped
 
     def reset(self) -> None:
@@ -124,10 +145,13 @@ class NiLaser(Wired, LaserDriver):
         power_delay: float = 0.0,
         open_level: Level = "high",
         shutter_delay: float = 0.02,
+        watchdog: float = 3.0,
     ) -> None:
         self._check_wiring(shutter_line=shutter_line, power_channel=power_channel)
         check_span("power_volts", power_volts)
         between(0, MAX_DELAY, power_delay=power_delay, shutter_delay=shutter_delay)
+        if watchdog:
+            between(0.1, LONGEST_TIMEOUT, watchdog=watchdog)
         self.power_limits = narrowed("power_limits", power_limits, (0.0, 100.0))
         self._line, self._open_level, self._shutter_delay = shutter_line, open_level, shutter_delay
         self._channel = power_channel
@@ -135,7 +159,9 @@ class NiLaser(Wired, LaserDriver):
         self._linear = power_curve == "linear"
         self._opened_here = False
         self._card = Card()
-        self._card.read_line(shutter_line)
+        with reserved(shutter_line):  # first, since it unlocks the lines after a crash
+            self._watchdog = Watchdog(self._card, shutter_line, open_level, watchdog)
+        self._card.is_on(shutter_line, open_level)
         self._power = Output(
             self._card,
             power_channel,
@@ -144,6 +170,7 @@ class NiLaser(Wired, LaserDriver):
             self.power_limits,
             power_delay,
         )
+        self.simulated = self._card.is_simulated(shutter_line, power_channel)
 
     def _to_volts(self, power: float) -> float:
         share = power / 100
@@ -158,7 +185,10 @@ class NiLaser(Wired, LaserDriver):
         return round(100.0 * share, 1)  # the digits beyond are the reading's noise
 
     def identify(self) -> str:
-        return self._card.identify(self._channel) + _BLIND * self._power.blind
+        guard = f"; its watchdog closes the shutter {self._watchdog.timeout:g} s after a crash"
+        if self._watchdog.lack:
+            guard = f"; {self._watchdog.lack}, so a crash leaves the shutter open"
+        return self._card.identify(self._channel) + _BLIND * self._power.blind + guard
 
     def power(self) -> float:
         return self._power.read()
@@ -170,12 +200,38 @@ class NiLaser(Wired, LaserDriver):
         self._power.rewrite()
 
     def shutter_open(self) -> bool:
-        return self._card.read_line(self._line) == self._open_level
+        with reserved(self._line):
+            if self._watchdog.expired():
+                raise InstrumentError(
+                    "The card's watchdog closed the shutter, because this program stood still for "
+                    f"over {self._watchdog.timeout:g} s. Run the plan again, or set the shutter. "
+                    "If this computer often stalls so long, raise `watchdog` in [laser]."
+                )
+            return self._card.is_on(self._line, self._open_level)
 
     def set_shutter(self, is_open: bool) -> None:
-        self._card.write_line(self._line, self._open_level, is_open)
-        self._opened_here = is_open
+        with reserved(self._line):
+            if is_open:
+                self._open_shutter()
+            else:
+                self._close_shutter()
         time.sleep(self._shutter_delay)
+
+    def _open_shutter(self) -> None:
+        self._opened_here = True
+        self._watchdog.arm()
+        self._card.write_line(self._line, self._open_level, True)
+
+    def _close_shutter(self) -> None:
+        self._watchdog.starve()  # so that the card closes the shutter if the write fails
+        try:
+            self._card.write_line(self._line, self._open_level, False)
+        except InstrumentError:
+            if not self._watchdog.expired():
+                raise
+        if self._watchdog.disarm():  # the locked card did not take that write
+            self._card.write_line(self._line, self._open_level, False)
+        self._opened_here = False
 
     def close(self) -> None:
         # The card would hold the line after this process has gone.
@@ -194,13 +250,14 @@ class NiMirror(Wired, SelectorDriver):
         between(0, MAX_DELAY, delay=delay)
         self._line, self._in_level, self._delay = line, in_level, delay
         self._card = Card()
-        self._card.read_line(line)
+        self._card.is_on(line, in_level)
+        self.simulated = self._card.is_simulated(line)
 
     def identify(self) -> str:
         return self._card.identify(self._line)
 
     def state(self) -> str:
-        return "in" if self._card.read_line(self._line) == self._in_level else "out"
+        return "in" if self._card.is_on(self._line, self._in_level) else "out"
 
     def _select(self, state: str) -> None:
         moves = state != self.state()

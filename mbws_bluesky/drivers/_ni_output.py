@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 
 from ._base import InstrumentError, Limits
-from ._ni_card import ACCURACY, Card, reserved
+from ._ni_card import ACCURACY, Card, reserved, reserved_unless_playing
 
 #: Two readings of an output that has not changed agree this closely, V.
 _NOISE = 0.001
@@ -40,7 +40,17 @@ class Output:
         self._written_at = -math.inf
 
     def read(self) -> float:
-        """What the card holds; if it is blind, what `rewrite` will make it hold. NaN if unknown."""
+        """What the card holds; if it is blind, what `rewrite` will make it hold. NaN if unknown.
+
+        A frame takes up the card's converter, and the interlock must go on watching the PMT
+        meanwhile. So during a frame this is the reading from before it.
+        """
+        if self.blind or math.isnan(self._reading):
+            return self._read_afresh()
+        with reserved_unless_playing(self._channel) as free:
+            return self._read_afresh() if free else self._value
+
+    def _read_afresh(self) -> float:
         if self.blind:
             return self._value
         with reserved(self._channel):
@@ -50,13 +60,14 @@ class Output:
             return self._value
 
     def write(self, value: float) -> None:
-        changes = self.blind or value != self.read()
+        changes = self.blind or value != self._read_afresh()
         self._write(value)
         time.sleep(self._delay if changes else 0)
 
     def rewrite(self) -> None:
-        """Make a blind card hold what was last written."""
+        """Before light: make a blind card hold what was last written, and read any other."""
         if not self.blind:
+            self._read_afresh()  # an opening must not rest on a reading from before a frame
             return
         with reserved(self._channel):
             if math.isnan(self._value):  # asked under the lock: another thread's write may fail

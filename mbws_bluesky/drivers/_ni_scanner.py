@@ -1,5 +1,6 @@
 """Galvos and the detectors' signals on a National Instruments card."""
 
+import logging
 from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import ClassVar, TypeVar
@@ -14,8 +15,12 @@ from ._ni_card import ACCURACY, CARD_VOLTS, Card, Input, Terminals, reserved
 from ._ni_wiring import Wired, check_span
 from ._raster import Galvos, glide, plan_raster
 
+logger = logging.getLogger("mbws_bluesky")
+
 #: Hz. Faster costs memory, and is more than galvos need.
 _DEFAULT_RATE = 1e6
+#: A frame with a larger share of its pixels below zero counts is worth a warning.
+_CLIPPED_SHARE = 0.01
 
 T = TypeVar("T")
 Volts = tuple[float, float]
@@ -90,6 +95,8 @@ class NiScanner(Wired, ScannerDriver):
         self.channel_count = len(signals)
         self._card = Card()
         self._rate = self._choose_rate(sample_rate)
+        self.simulated = self._card.is_simulated(*self._outputs, *signals)
+        self._said_clipped: set[str] = set()
         self._galvos = Galvos(
             field_volts, park, max_volts, max_acceleration * 1e-6, settle, tick=1e6 / self._rate
         )
@@ -136,8 +143,23 @@ class NiScanner(Wired, ScannerDriver):
             (raster.assemble(signal) - zero) * (self.full_scale / (full - zero))
             for signal, (zero, full) in zip(readings, self._spans, strict=True)
         ]
+        for each, frame in zip(self._inputs, counts, strict=True):
+            self._warn_if_clipped(each.channel, frame)
         frames = np.rint(np.clip(counts, 0, self.full_scale)).astype(np.uint16)
         return frames if self.channel_count > 1 else frames[0]
+
+    def _warn_if_clipped(self, channel: str, counts: NDArray[np.float64]) -> None:
+        """Plans flag the pixels at full scale, but one that was cut off at 0 looks merely dark."""
+        if self.simulated or channel in self._said_clipped:
+            return
+        if (share := np.mean(counts < -0.5)) > _CLIPPED_SHARE:
+            self._said_clipped.add(channel)
+            logger.warning(
+                "%s: %.0f%% of this frame's pixels lie below 0 counts, and are recorded as 0. Put "
+                "the first of signal_volts just beyond the dark level, and check their sign.",
+                channel,
+                100 * share,
+            )
 
     def park(self) -> None:
         with reserved(*self._outputs):

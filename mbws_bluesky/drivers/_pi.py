@@ -10,8 +10,8 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Literal, Protocol
 
 from ..errors import InputError
-from ._base import AxisDriver, InstrumentError
-from ._extras import between, exactly_one, import_extra, narrowed, positive, translated
+from ._base import AxisDriver, InstrumentError, narrowed
+from ._extras import between, exactly_one, import_extra, positive, translated
 
 if TYPE_CHECKING:
     from pipython import GCS2Commands

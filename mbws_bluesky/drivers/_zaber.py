@@ -11,8 +11,8 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
-from ._base import AxisDriver, InstrumentError, Limits, StageDriver
-from ._extras import between, exactly_one, import_extra, narrowed, positive, translated
+from ._base import AxisDriver, InstrumentError, Limits, StageDriver, narrowed
+from ._extras import between, exactly_one, import_extra, positive, translated
 
 if TYPE_CHECKING:
     from zaber_motion.ascii import Axis

@@ -33,7 +33,7 @@ def peak_acceleration(card, start):
 
 
 def test_the_fake_has_the_signatures_of_the_real_interpreter():
-    own = {"installed", "trip", "history"}
+    own = {"installed", "trip", "history", "lines", "expired"}
     for name in [name for name in vars(ni.FakeCard) if name[0] != "_" and name not in own]:
         fake, real = (inspect.signature(getattr(c, name)) for c in (ni.FakeCard, BaseInterpreter))
         assert list(fake.parameters) == list(real.parameters), name
@@ -79,6 +79,43 @@ def test_lag_left_over_moves_forward_rows_to_larger_columns(card, assumed):
 def test_a_negative_going_signal_becomes_counts(card, volts, counts):
     card.scene = lambda x, y: np.full_like(x, volts)
     assert (make(NiScanner, signal_volts=(0.01, -1.0)).acquire(SMALL) == counts).all()
+
+
+def test_a_signal_below_zero_counts_is_not_cut_off_in_silence(card, caplog):
+    scanner = make(NiScanner)
+    scanner.acquire(SMALL)
+    assert not caplog.messages
+    card.scene = lambda x, y: np.where(x < 0.4, -0.2, 0.2)
+    scanner.acquire(SMALL)
+    scanner.acquire(SMALL)
+    (message,) = caplog.messages
+    assert "Dev1/ai0: 50% of this frame's pixels lie below 0" in message
+
+
+def test_a_pipelined_converter_gets_the_clock_ticks_that_it_needs(card):
+    card.scene = ni.beads()
+    expected = make(NiScanner).acquire(SMALL)
+    card.model = "6110"
+    np.testing.assert_array_equal(make(NiScanner).acquire(SMALL), expected)
+
+
+@pytest.mark.parametrize("level", ["high", "low"])
+def test_a_simulated_card_of_ni_max_is_recognised_and_its_readings_are_not_believed(card, level):
+    card.made_up = True
+    scanner, laser, mirror = make(NiScanner), make(NiLaser, open_level=level), make(NiMirror)
+    pmt = make(NiPmt, overload_level=level)
+    for driver in (scanner, pmt, laser, mirror):
+        assert driver.simulated
+        assert "simulated by NI MAX" in driver.identify()
+    laser.set_power(20)
+    pmt.set_gain(2)
+    mirror.select("in")
+    laser.set_shutter(True)
+    for _ in range(20):
+        assert (laser.power(), pmt.gain(), mirror.state()) == (20, 2, "in")
+        assert laser.shutter_open()
+        assert not pmt.overloaded()
+    assert scanner.acquire(SMALL).shape == (64, 64)
 
 
 @pytest.mark.parametrize(("reads_back", "start"), [(True, (3.0, -1.0)), (False, (0.0, 0.0))])
@@ -177,6 +214,9 @@ def test_closing_the_driver_closes_a_shutter_that_it_opened(card, level):
         (NiLaser, "power_limits", (0.0, 120.0)),
         (NiLaser, "power_volts", (0.0, 11.0)),
         (NiLaser, "shutter_delay", 20.0),
+        (NiLaser, "watchdog", 60.0),
+        (NiLaser, "watchdog", -1.0),
+        (NiPmt, "gain_limits", (0.0, 6.0)),
         (NiMirror, "line", "Dev1/port0"),
     ],
 )

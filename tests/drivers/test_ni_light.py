@@ -4,7 +4,7 @@ import itertools
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, nullcontext
+from contextlib import ExitStack, closing, nullcontext
 from types import SimpleNamespace
 
 import bluesky.plan_stubs as bps
@@ -92,6 +92,7 @@ def test_a_card_that_cannot_read_back_is_unknown_until_set_and_then_written_agai
     rig.laser.power()
     assert card.volts[ni.POWER] == 2.0  # looking changes nothing
     assert rig.gate.open() == (2, 2) == pytest.approx(held(card))
+    rig.laser.close()
 
 
 STEPS = st.one_of(
@@ -104,7 +105,7 @@ STEPS = st.one_of(
 
 @given(st.booleans(), st.lists(STEPS, min_size=10, max_size=30))
 def test_light_comes_only_within_the_limits_and_at_the_values_reported(reads_back, steps):
-    with ni.FakeCard(reads_back=reads_back).installed() as card:
+    with ni.FakeCard(reads_back=reads_back).installed() as card, ExitStack() as lasers:
         rig = guarded()
         for step, value in steps:
             if step == "connect":
@@ -114,6 +115,7 @@ def test_light_comes_only_within_the_limits_and_at_the_values_reported(reads_bac
             elif step != "open":
                 (rig.laser.set_power if step == "power" else rig.pmt.set_gain)(value)
             else:
+                lasers.callback(rig.laser.close)
                 try:
                     power, gain = rig.gate.open()
                 except InstrumentError:
@@ -165,7 +167,8 @@ def test_the_reset_line_is_idle_from_connecting_on_and_before_light(card, level,
     pmt.reset()
     assert card.history(ni.RESET).tolist() == [idle, not idle, idle]
     card.lines[ni.RESET] = not idle
-    Interlock(make(NiLaser), {"main": pmt}).open()
+    with closing(make(NiLaser)) as laser:
+        Interlock(laser, {"main": pmt}).open()
     assert card.lines[ni.RESET] == idle
 
 

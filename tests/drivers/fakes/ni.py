@@ -5,14 +5,20 @@ of the drivers goes through the real Task, channel and reader classes first.
 
     with bead_scanner(true_lag=137.0, bidirectional=True) as (scanner, card):
         frame = scanner.acquire(scanner.initial_scan)
+
+Beside nidaqmx's source and its own tests, it follows these pages of NI's: "Watchdog Timer" in the
+X Series User Manual; and in the NI-DAQmx help "Watchdog Timers", "Timing Considerations for S
+Series" and the pages on simulated devices. Error codes are those of ``nidaqmx.error_codes``.
 """
 
+import time
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from unittest import mock
 
 import numpy as np
-from nidaqmx.constants import AcquisitionType, ChannelType, UsageTypeAI
+from nidaqmx.constants import AcquisitionType, ChannelType, Level, UsageTypeAI, WDTTaskAction
+from nidaqmx.error_codes import DAQmxErrors
 from nidaqmx.errors import DaqError
 from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.signal import lfilter
@@ -32,7 +38,11 @@ MODELS = {
     "6343": (5e5, 5e5, 9e5, False),
     "6323": (2.5e5, 2.5e5, 9e5, False),
     "6356": (1.25e6, 1.25e6, 3.33e6, True),
+    "6259": (1.25e6, 1e6, 2.86e6, False),
+    "6110": (5e6, 5e6, 4e6, True),
 }
+#: Clock ticks after which a pipelined converter hands over a sample.
+PIPELINE_DEPTHS = {"6110": 3}
 
 SCANNER_KEYS = {
     "x_channel": X,
@@ -98,14 +108,23 @@ class _Task:
     tristate: bool = True
 
 
+@dataclass(eq=False)
+class _WatchdogTask:
+    timeout: float
+    safe_states: dict = field(default_factory=dict)
+    channels: tuple = ()
+    clock: str = ""
+    running: bool = False
+
+
 class FakeCard:
-    """An X-series card called Dev1. ``lag`` is the mirrors' true lag, µs."""
+    """A card called Dev1, by default of the X series. ``lag`` is the mirrors' true lag, µs."""
 
     def __init__(self, scene=None, lag=0.0, reads_back=True):
         self.scene = scene or (lambda x, y: np.ones_like(x))
         self.lag, self.reads_back = lag, reads_back
         self.volts = dict.fromkeys((X, Y, GAIN, POWER, RED_GAIN), 0.0)
-        self.lines = dict.fromkeys((SHUTTER, MIRROR, OVERLOAD, RESET, RED_OVERLOAD), False)
+        self._lines = dict.fromkeys((SHUTTER, MIRROR, OVERLOAD, RESET, RED_OVERLOAD), False)
         self.model, self.red_scene = "6363", lambda x, y: np.full_like(x, 0.5)
         #: Gives the error of each reading of an output, V.
         self.reading_error = lambda: 0.0
@@ -116,6 +135,25 @@ class FakeCard:
         self.tasks = []
         #: If set, the next frame stops after this share of its samples.
         self.stall_at = None
+        #: True for a simulated device of NI MAX.
+        self.made_up = False
+        self._readings = 0
+        #: The watchdog's clock. The timer is the card's, and outlives the program that started it.
+        self.clock = time.monotonic
+        self.watchdog, self.deadline, self._expired = None, None, False
+        #: The manual says that an expired card ignores writes; NI-DAQmx has an error for them too.
+        self.reports_locked_writes = True
+
+    @property
+    def lines(self):
+        if self.deadline is not None and self.clock() > self.deadline:
+            self.deadline, self._expired = None, True
+            self._lines.update(self.watchdog.safe_states)
+        return self._lines
+
+    @property
+    def expired(self):
+        return bool(self.lines) and self._expired
 
     @contextmanager
     def installed(self):
@@ -152,13 +190,14 @@ class FakeCard:
                 scenes = {SIGNAL: self.scene, RED_SIGNAL: self.red_scene}
                 signals = [scenes[name](position[X], position[Y]) for name in other.channels]
                 other.data = np.clip(signals, -np.c_[other.reach], np.c_[other.reach])
+                other.data = other.data[:, : count - PIPELINE_DEPTHS.get(self.model, 0)]
                 self.mid_frame()
 
     def _refuse_if_reserved(self, task):
         """As an NI 6723 does for outputs, and every card for inputs."""
         for other in self.tasks:
             same_card = other.channels and other.channels[0][:4] == task.channels[0][:4]
-            if other is not task and other.running and other.kind == task.kind and same_card:
+            if same_card and other is not task and other.running and other.kind == task.kind:
                 raise DaqError("The specified resource is reserved.", -50103)
 
     # From here on: the methods of nidaqmx's BaseInterpreter.
@@ -168,7 +207,40 @@ class FakeCard:
         return task, True
 
     def clear_task(self, task):
+        self.stop_task(task)
         self.tasks.remove(task)
+
+    def stop_task(self, task):
+        if task is self.watchdog and task.running and not self.expired:
+            self.deadline = None
+        task.running = False
+
+    def create_watchdog_timer_task_ex(self, device_name, session_name, timeout):
+        if not self.model.startswith("63"):
+            raise DaqError("No watchdog timer.", DAQmxErrors.WATCHDOG_TIMER_NOT_SUPPORTED)
+        if not 0 < timeout <= (2**32 - 1) * 8e-9:
+            code = DAQmxErrors.WATCHDOG_TIMEOUT_OUT_OF_RANGE_AND_NOT_SPECIAL_VAL
+            raise DaqError("The time-out is out of range.", code)
+        self.tasks.append(task := _WatchdogTask(timeout))
+        return task, True
+
+    def cfg_watchdog_do_expir_states(self, task, channel_names, expir_state_array):
+        if channel_names not in self.lines:
+            raise DaqError(f"Physical channel {channel_names} does not exist.", -200170)
+        task.safe_states[channel_names] = Level(expir_state_array.item()) == Level.HIGH
+
+    def control_watchdog_task(self, task, action):
+        assert task.running
+        if WDTTaskAction(action) == WDTTaskAction.CLEAR_EXPIRATION:
+            self._expired = False
+        elif self.expired:
+            raise DaqError("The timer has expired.", DAQmxErrors.CANT_RESET_EXPIRED_WATCHDOG)
+        else:
+            self.deadline = self.clock() + task.timeout
+
+    def get_watchdog_attribute_bool(self, task, lines, attribute):
+        assert task.running, "`expired` can be read only while the task runs"
+        return {0x21A8: self.expired}[attribute]
 
     def internal_get_last_created_chan(self):
         raise NotImplementedError
@@ -222,6 +294,12 @@ class FakeCard:
         assert task.channels
 
     def start_task(self, task):
+        if isinstance(task, _WatchdogTask):
+            if self.watchdog in self.tasks and self.watchdog.running:
+                raise DaqError("The specified resource is reserved.", -50103)
+            self.deadline = None if self.expired else self.clock() + task.timeout
+            self.watchdog, task.running = task, True
+            return
         task.running = True
         if task.kind == ChannelType.ANALOG_OUTPUT:
             self._generate(task)
@@ -246,6 +324,9 @@ class FakeCard:
         return num_samps_per_chan
 
     def read_analog_f64(self, task, num_samps_per_chan, timeout, fill_mode, read_array):
+        if self.made_up:  # a full-scale sine wave, whatever the outputs hold
+            read_array[:] = task.reach[0] * np.sin(np.arange(num_samps_per_chan) / 50 + 1)
+            return read_array, num_samps_per_chan
         if task.rate is None:
             self._refuse_if_reserved(task)
             output = task.channels[0].replace("_", "").removesuffix("vsaognd")
@@ -261,6 +342,10 @@ class FakeCard:
         self, task, num_samps_per_chan, auto_start, timeout, data_layout, write_array
     ):
         (line,) = task.channels
+        if self.expired:
+            if self.reports_locked_writes:
+                raise DaqError("Locked.", DAQmxErrors.WRITE_FAILED_BECAUSE_WATCHDOG_EXPIRED)
+            return 1
         self.lines[line] = write_array.item()
         self.written.append((line, write_array.reshape(1)))
         if line == RESET and self.lines[line]:
@@ -272,6 +357,9 @@ class FakeCard:
         if task.tristate and line not in (OVERLOAD, RED_OVERLOAD):
             self.lines[line] = False  # no longer driven, it falls to its pull-down
         read_array[:] = self.lines[line]
+        if self.made_up:  # each port counts in binary
+            self._readings += 1
+            read_array[:] = self._readings >> int(line[-1]) & 1
         return read_array, 1, 1
 
     def set_chan_attribute_bool(self, task, channel, attribute, value):
@@ -303,7 +391,7 @@ class FakeCard:
         return MODELS[self.model][(0x298C, 0x298D, 0x2997).index(attribute)]
 
     def get_device_attribute_bool(self, device_name, attribute):
-        return {0x298F: MODELS[self.model][3]}[attribute]
+        return {0x298F: MODELS[self.model][3], 0x22CA: self.made_up}[attribute]
 
     def get_device_attribute_uint32(self, device_name, attribute):
         return {0x632: 0x1A2B3C}[attribute]

@@ -1,5 +1,6 @@
 """``mbws shell``, ``mbws check`` and ``mbws ioc``."""
 
+import dataclasses
 from typing import Annotated
 
 import typer
@@ -48,7 +49,7 @@ def check(rig: RigFile = None) -> None:
     from ..devices import examine
     from ..drivers import INSTRUMENTS, read_rig
 
-    described, failed = read_rig(rig), []
+    described, failed = dataclasses.replace(read_rig(rig), _checking=True), []
     print(f"Rig {described.name!r}: {described.optics}")
     absent = [name for name in INSTRUMENTS if name not in described.instruments]
     width = 1 + max(map(len, described.instruments))

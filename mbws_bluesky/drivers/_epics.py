@@ -16,7 +16,7 @@ from ._epics_remote import Channelled, Moved, Remote
 class _Axis(Remote, base.AxisDriver):
     def _learn(self) -> None:
         super()._learn()
-        self.limits = self._link.limits(pvs.POSITION)
+        self.limits = self._limits(pvs.POSITION)
         self.tolerance = self._link.number(pvs.TOLERANCE)
 
     def position(self) -> float:
@@ -70,10 +70,10 @@ class EpicsScanner(Channelled, base.ScannerDriver):
     _mid_scan = _was_away = False
 
     def _prepare(self) -> None:
-        self.channel_count = len(self._frame_pvs())
+        self.channel_count = len(self._served_channels())
 
-    def _frame_pvs(self) -> list[pvs.Pv]:
-        return [self._of(pvs.FRAME, channel) for channel in self._channels]
+    def _served_channels(self) -> list[str | None]:
+        return [self._served_as(channel) for channel in self._channels]
 
     def _learn(self) -> None:
         super()._learn()
@@ -91,7 +91,10 @@ class EpicsScanner(Channelled, base.ScannerDriver):
         self._link.put(pvs.CHECK_SCAN, pvs.pack_scan(scan))
 
     def guards(self, pmt: object) -> bool:
-        return isinstance(pmt, EpicsPmt | EpicsLaser) and pmt._options == self._options
+        if not isinstance(pmt, EpicsPmt | EpicsLaser):
+            return False
+        # The IOC knows nothing of limits that only this side's rig file has.
+        return pmt._options == self._options and pmt._narrower is None
 
     def acquire(self, scan: Scan) -> NDArray[np.uint16]:
         # The IOC checks each frame itself; asking first would double the round trips.
@@ -100,7 +103,7 @@ class EpicsScanner(Channelled, base.ScannerDriver):
 
     def _acquire(self, scan: Scan) -> NDArray[np.uint16]:
         try:
-            frame_pvs = self._frame_pvs()
+            channels = self._served_channels()
             if self._was_away:
                 # Carrying on would record dark frames as if nothing had happened.
                 raise InstrumentError(
@@ -109,7 +112,7 @@ class EpicsScanner(Channelled, base.ScannerDriver):
                 )
             # Sending every setting costs no more than one, and undoes any stray caput.
             self._link.put(pvs.ACQUIRE_SCAN, pvs.pack_scan(scan), self.frame_timeout(scan))
-            frames = [self._frame((int(scan.pixels), int(scan.pixels)), pv) for pv in frame_pvs]
+            frames = [self._frame((int(scan.pixels), int(scan.pixels)), name) for name in channels]
         except BaseException:
             self._mid_scan = self._was_away = False
             raise
@@ -133,11 +136,11 @@ class EpicsPmt(Channelled, base.PmtDriver):
         self.source += self._own(pvs.GAIN).name.removesuffix(pvs.GAIN.name)
 
     def _own(self, pv: pvs.Pv) -> pvs.Pv:
-        return self._of(pv, self._channel)
+        return pv.of(self._served_as(self._channel))
 
     def _learn(self) -> None:
         super()._learn()
-        self.gain_limits = self._link.limits(self._own(pvs.GAIN))
+        self.gain_limits = self._limits(self._own(pvs.GAIN))
 
     def gain(self) -> float:
         return self._link.number(self._own(pvs.GAIN.rbv))
@@ -164,7 +167,7 @@ class EpicsLaser(Remote, base.LaserDriver):
 
     def _learn(self) -> None:
         super()._learn()
-        self.power_limits = self._link.limits(pvs.POWER)
+        self.power_limits = self._limits(pvs.POWER)
 
     def power(self) -> float:
         return self._link.number(pvs.POWER.rbv)

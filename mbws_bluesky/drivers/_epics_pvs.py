@@ -55,6 +55,8 @@ STOP = Pv("Stop", "long", "Halt, and drop queued moves")
 # Scanner and camera
 ACQUIRE = Pv("Acquire", "long", "Take a frame")
 FRAME = Pv("Frame_RBV", "long", "The last good frame", "counts")
+FRAME_TYPE = Pv("FrameType_RBV", "text", "NumPy's name for the frame's type")
+FLOAT_FRAME = Pv("FloatFrame_RBV", "double", "The last floating-point frame", "counts")
 FULL_SCALE = Pv("FullScale_RBV", "long", "Where a pixel saturates", "counts")
 
 # Camera and SLM

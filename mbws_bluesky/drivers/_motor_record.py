@@ -15,7 +15,7 @@ from ophyd import Component, Device, DeviceStatus, EpicsMotor, EpicsSignalRO
 from ophyd.utils import DisconnectedError
 
 from ..errors import InputError
-from ._base import InstrumentError, Limits, check_limits
+from ._base import InstrumentError, Limits, check_limits, narrowed
 from ._epics_network import LOOPBACK, parse_address
 
 _MICROMETRES = {
@@ -69,6 +69,8 @@ class MotorRecord(EpicsMotor):
     ----------
     pv
         The record's name.
+    limits
+        (low, high) in µm, within the record's soft limits. The record itself is not changed.
     tolerance
         A move that ends further than this from its target fails, µm.
     timeout
@@ -81,12 +83,14 @@ class MotorRecord(EpicsMotor):
     severity = Component(EpicsSignalRO, ".SEVR", kind="omitted")
     _sig_attrs: dict[str, Component]
     _ready = False
+    _allowed: Limits = (-math.inf, math.inf)
     _excused: threading.Event | None = None
 
     def __init__(
         self,
         *,
         pv: str,
+        limits: Limits | None = None,
         tolerance: float = 0.1,
         timeout: float = 30.0,
         address: str | None = None,
@@ -104,6 +108,8 @@ class MotorRecord(EpicsMotor):
             with self._contact():
                 self.wait_for_connection(all_signals=True, timeout=_CONNECT_TIMEOUT)
                 self._scale()
+            if limits is not None:
+                self._allowed = narrowed(f"{name}: limits", limits, self.limits)
         except BaseException:
             self.destroy()
             raise
@@ -130,10 +136,12 @@ class MotorRecord(EpicsMotor):
 
     @property
     def limits(self) -> Limits:
-        """The record's soft limits; infinite if it has none."""
+        """The record's soft limits, within the rig file's; infinite if neither has any."""
         with self._contact():
             low, high = (self._micrometres(limit) for limit in self._record_limits())
-        return (-math.inf, math.inf) if low == high == 0 else (low, high)
+        if low == high == 0:
+            return self._allowed
+        return max(low, self._allowed[0]), min(high, self._allowed[1])
 
     def identify(self) -> str:
         """Ask the record what it is, without moving anything."""
@@ -311,13 +319,15 @@ class _Axis(Component):
 
     def create_component(self, instance: "MotorRecordStage") -> MotorRecord:
         name = f"{instance.name}_{self.attr}"
-        return instance._motor(pv=instance._records[self.attr], name=name, parent=instance)
+        pv, limits = instance._records[self.attr]
+        return instance._motor(pv=pv, limits=limits, name=name, parent=instance)
 
 
 class MotorRecordStage(Device):
     """A sample stage of two motor records, ``.x`` and ``.y``.
 
-    ``x`` and ``y`` are the records' names. The other parameters are those of `MotorRecord`.
+    ``x`` and ``y`` are the records' names. ``x_limits`` and ``y_limits`` take the place of
+    ``limits`` for one axis. The other parameters are those of `MotorRecord`.
     """
 
     x = _Axis(MotorRecord)
@@ -328,12 +338,15 @@ class MotorRecordStage(Device):
         *,
         x: str,
         y: str,
+        limits: Limits | None = None,
+        x_limits: Limits | None = None,
+        y_limits: Limits | None = None,
         tolerance: float = 1.0,
         timeout: float = 60.0,
         address: str | None = None,
         name: str,
     ) -> None:
-        self._records = {"x": x, "y": y}
+        self._records = {"x": (x, x_limits or limits), "y": (y, y_limits or limits)}
         self._motor = partial(MotorRecord, tolerance=tolerance, timeout=timeout, address=address)
         super().__init__(name=name)
 

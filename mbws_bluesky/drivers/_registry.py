@@ -1,11 +1,11 @@
 """From a rig file's ``driver = "..."`` to a class: built in, installed, or the lab's own."""
 
+import hashlib
 import importlib
 import importlib.metadata
-import importlib.util
+import sys
 import warnings
 from collections.abc import Callable, Sequence
-from functools import cache
 from pathlib import Path
 from types import ModuleType
 
@@ -93,14 +93,23 @@ _BUILT_IN: dict[str, tuple[Sequence[str], Callable[[], Sequence[type]]]] = {
 }
 
 
-@cache
+# Each of a lab's files as it was last run: its text, and the module that this gave.
+_files: dict[Path, tuple[bytes, ModuleType]] = {}
+
+
 def _module_from_file(path: Path) -> ModuleType:
-    spec = importlib.util.spec_from_file_location(path.stem, path)
-    if spec is None or spec.loader is None or not path.is_file():
+    """The file as it is now. It runs again only if it has changed, since it may open a port."""
+    if not path.is_file():
         raise ImportError(f"there is no file {path}")
-    module = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
+    path, source = path.resolve(), path.read_bytes()
+    if path not in _files or _files[path][0] != source:
+        # Dataclasses look their module up by name. The plain stem could hide a library: serial.py.
+        module = ModuleType(f"{path.stem}_{hashlib.sha256(bytes(path) + source).hexdigest()[:8]}")
+        module.__file__, sys.modules[module.__name__] = str(path), module
+        # Not by import, whose cache misses a change that keeps the file's size within one second.
+        exec(compile(source, path, "exec", dont_inherit=True), vars(module))
+        _files[path] = source, module
+    return _files[path][1]
 
 
 def _installed() -> dict[str, dict[str, importlib.metadata.EntryPoint]]:

@@ -3,18 +3,31 @@
 import dataclasses
 import os
 import re
+import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
+from typing import cast
 
 from ..errors import InputError
 from ..files import read_toml
 from ..optics import Optics
 from ..simulation import Simulation, VirtualMicroscope, sample_class
-from ._base import Driver, ScannerDriver
+from ._base import Driver, Limits, ScannerDriver
 from ._extras import refuse_shared
-from ._options import Table, checked_options, refuse_unknown, settings, table_of, takes, takes_any
+from ._limit_keys import LIMIT_KEYS, narrow
+from ._options import (
+    Table,
+    checked_options,
+    checked_value,
+    refuse_unknown,
+    settings,
+    table_of,
+    takes,
+    takes_any,
+)
 from ._registry import INSTRUMENTS, Registry
+from ._setup import setup_of
 from ._simulated import Simulated
 
 FORMAT = 1
@@ -31,6 +44,8 @@ class _Entry:
     driver: str
     kind: type
     options: Table
+    #: The table's limits that the class has no argument for. They are applied once it is made.
+    limits: Mapping[str, Limits] = dataclasses.field(default_factory=dict)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +62,8 @@ class Rig:
     )
     #: The instruments that were handed to `read_rig`. They stay their owner's to close.
     given: Mapping[str, object] = dataclasses.field(default_factory=dict, repr=False)
+    #: True for ``mbws check``, which must leave each instrument as it finds it.
+    _checking: bool = dataclasses.field(default=False, repr=False)
 
     @cached_property
     def _world(self) -> VirtualMicroscope:
@@ -57,6 +74,16 @@ class Rig:
     def instruments(self) -> dict[str, str]:
         """Each instrument that the rig has, and its driver as the rig file names it."""
         return {name: entry.driver for name, entry in self._instruments.items()}
+
+    @property
+    def setup(self) -> dict[str, str]:
+        """The keys on which a calibration depends, such as "scanner.field_volts"."""
+        return {
+            key: value
+            for name, entry in self._instruments.items()
+            if name not in self.given
+            for key, value in setup_of(name, entry.kind, entry.options).items()
+        }
 
     def connect(self, instrument: str) -> object:
         """Make one instrument's driver (or the lab's own device). Nothing moves."""
@@ -82,6 +109,7 @@ class Rig:
             "rig_channel": channel,
             "rig_channels": tuple(self.channels),
             "rig_optics": self.optics,
+            "rig_checking": self._checking,
         }
         supplied = {key: value for key, value in offered.items() if takes(entry.kind, key)}
         if issubclass(entry.kind, Simulated):
@@ -90,7 +118,13 @@ class Rig:
             takes(entry.kind, "name") or takes_any(entry.kind)
         ):
             supplied["name"] = instrument
-        return entry.kind(**entry.options | supplied)
+        made = entry.kind(**entry.options | supplied)
+        try:
+            narrow(made, entry.limits, entry.options)
+        except BaseException:
+            made.close()
+            raise
+        return made
 
 
 def _channel_name(name: object, taken: Iterable[str] = ()) -> str:
@@ -133,7 +167,14 @@ class _Reader:
             self._add(_PMT + channel, section, table_of(tables, channel, section))
 
     def _add(self, name: str, section: str, table: Table) -> None:
+        limit_keys = LIMIT_KEYS.get(kind_of(name), ())
         if name in self._given:
+            if unused := [key for key in limit_keys if key in table]:
+                warnings.warn(
+                    f"[{section}] {unused[0]} has no effect, because `instruments` has a device in "
+                    "this table's place. Set the limits on that device.",
+                    stacklevel=2,
+                )
             self.entries[name] = _Entry(_classes_of(self._given[name]), type(self._given[name]), {})
             if name == "pmt":
                 self.channels[_channel_name(table.get("channel", _FIRST_CHANNEL))] = name
@@ -150,8 +191,15 @@ class _Reader:
             its_own = takes(kind, "channel") or (takes_any(kind) and issubclass(kind, Driver))
             first = _FIRST_CHANNEL if its_own else table.pop("channel", _FIRST_CHANNEL)
             self.channels[_channel_name(first)] = name
-        options = checked_options(kind, table, section, self._folder)
-        self.entries[name] = _Entry(str(driver), kind, options)
+        # A lab's ophyd device states its limits itself, so only a driver gets these keys for free.
+        free_keys = [key for key in limit_keys if issubclass(kind, Driver) and not takes(kind, key)]
+        options = checked_options(kind, table, section, self._folder, free_keys)
+        limits = {
+            key: cast(Limits, checked_value(section, key, table[key], Limits))
+            for key in free_keys
+            if key in table
+        }
+        self.entries[name] = _Entry(str(driver), kind, options, limits)
         if issubclass(kind, Driver):
             try:
                 self._wiring += [(f"[{section}] {k}", at) for k, at in kind._connectors(options)]

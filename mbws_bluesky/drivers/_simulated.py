@@ -30,6 +30,12 @@ from ._base import (
 AXIS_SETTLING = 0.02
 
 
+def _in_order(key: str, limits: Limits) -> Limits:
+    if not limits[0] <= limits[1]:
+        raise InputError(f"{key} must be [low, high], not {list(limits)}.")
+    return limits
+
+
 class Simulated(Driver):
     simulated = True
 
@@ -133,7 +139,7 @@ class SimulatedPmt(Simulated, PmtDriver):
         super().__init__(world)
         self._detector = world.detectors[rig_channels.index(rig_channel)]
         self._detector.sees = sees
-        self.gain_limits = gain_limits
+        self.gain_limits = _in_order("gain_limits", gain_limits)
 
     def gain(self) -> float:
         return self._detector.gain
@@ -151,7 +157,7 @@ class SimulatedPmt(Simulated, PmtDriver):
 class SimulatedLaser(Simulated, LaserDriver):
     def __init__(self, world: VirtualMicroscope, *, power_limits: Limits = (0.0, 100.0)) -> None:
         super().__init__(world)
-        self.power_limits = power_limits
+        self.power_limits = _in_order("power_limits", power_limits)
 
     def power(self) -> float:
         return self.world.power

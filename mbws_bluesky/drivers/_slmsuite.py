@@ -1,5 +1,6 @@
 """SLMs through slmsuite. Tested on its own classes over stand-in libraries, never on hardware."""
 
+import ctypes
 import logging
 import math
 import warnings
@@ -21,6 +22,8 @@ from ._extras import between, import_extra, translated
 if TYPE_CHECKING:
     from slmsuite.hardware.slms.slm import SLM
 
+_logger = logging.getLogger("mbws_bluesky")
+
 Model = Literal["meadowlark", "santec", "hamamatsu", "holoeye", "screen", "simulated"]
 
 _CLASSES = {
@@ -32,6 +35,13 @@ _CLASSES = {
     "simulated": "SimulatedSLM",
 }
 
+#: The name under which slmsuite keeps a maker's library, as None if it did not load; and the cure.
+_LIBRARIES = {
+    "santec": ("slm_funcs", "Santec's SLMFunc.dll and FTD3XX.dll in the working folder"),
+    "hamamatsu": ("Lcoslib", "Hamamatsu's hpkSLMdaLV.dll and hpkSLMda.dll in the working folder"),
+    "holoeye": ("HEDS", "Holoeye's SLM Display SDK"),
+}
+_OR_A_SCREEN = 'A panel on a video output also works as model = "screen".'
 #: The controllers that turn levels into phase for a wavelength that they are told.
 _TUNED = ("santec", "holoeye")
 #: How the failures begin that slmsuite only logs, and what to do about each.
@@ -96,6 +106,38 @@ def _wavelength(given: object, optics: Optics | None) -> float:
     return math.nextafter(wavelength, math.inf) if short else wavelength
 
 
+def _require_library(model: Model, module: ModuleType) -> None:
+    """Without it slmsuite fails later, with an error that names only some attribute."""
+    if model == "meadowlark" and not hasattr(ctypes, "windll"):
+        raise InstrumentError(f"A Meadowlark needs Windows and its Blink SDK. {_OR_A_SCREEN}")
+    if model in _LIBRARIES and getattr(module, _LIBRARIES[model][0]) is None:
+        system = "" if model == "holoeye" else "Windows, and "
+        raise InstrumentError(
+            f"A {model.title()} needs {system}{_LIBRARIES[model][1]}. {_OR_A_SCREEN}"
+        )
+
+
+def _announce_mode_switch(module: ModuleType, checking: bool) -> None:
+    """slmsuite switches a Hamamatsu from DVI to USB mode and reboots it, without asking."""
+    controller = module.Hamamatsu
+    with translated("hamamatsu SLM", Exception):
+        count, boards = controller._Open_Device()
+        if not count:
+            return  # slmsuite says so itself
+        try:
+            in_dvi_mode = controller._Mode_Check(boards[0]) == 0
+        finally:
+            controller._Close_Device(boards)
+    if in_dvi_mode:
+        notice = (
+            'This Hamamatsu is in DVI mode. Connecting with model = "hamamatsu" switches it to USB '
+            'mode and reboots it. To keep DVI mode, use model = "screen".'
+        )
+        if checking:
+            raise InstrumentError(f"{notice} It was left as it is.")
+        _logger.warning(notice)
+
+
 class SlmsuiteSlm(SlmDriver):
     """A panel that is sent ``lut[(±pattern + flatness) mod 256]``."""
 
@@ -112,6 +154,7 @@ class SlmsuiteSlm(SlmDriver):
         settle: float = 0.05,
         options: dict[str, object] | None = None,
         rig_optics: Optics | None = None,
+        rig_checking: bool = False,
     ) -> None:
         between(0, 5, settle=settle)
         options = dict(options or {})
@@ -129,7 +172,7 @@ class SlmsuiteSlm(SlmDriver):
         self._model, self._invert = model, invert
         self.simulated = model == "simulated"
         try:
-            panel = self._connect(options)
+            panel = self._connect(options, rig_checking)
             super().__init__((int(panel.shape[0]), int(panel.shape[1])))
             self._fit_tables(panel, table)
             panel.settle_time_s = settle
@@ -139,11 +182,14 @@ class SlmsuiteSlm(SlmDriver):
             self.close()
             raise
 
-    def _connect(self, options: dict[str, object]) -> "SLM":
+    def _connect(self, options: dict[str, object], checking: bool) -> "SLM":
         name = _CLASSES[self._model]
         self._module = import_extra(
             f"slmsuite.hardware.slms.{name.lower().removesuffix('slm')}", "slm"
         )
+        _require_library(self._model, self._module)
+        if self._model == "hamamatsu":
+            _announce_mode_switch(self._module, checking)
         # The vendors' SDKs, reached through ctypes, fail with errors of any kind.
         with _raising_logged_failures(self._module):
             try:

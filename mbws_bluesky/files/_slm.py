@@ -15,15 +15,19 @@ from ._variables import describe_variables, is_mat, read_small_arrays
 
 LEVELS = 256
 _ROW_COUNTS = [LEVELS << bits for bits in range(9)]
+# A "#" starts a comment, unless it is a spreadsheet's cell that failed.
+_COMMENT = re.compile(r"#(?!N/A|(?:VALUE|REF|NUM|DIV/0|NULL)!|NAME\?)")
 
 
 def _lut_rows(path: PathLike) -> list[list[int]]:
     rows: list[list[int]] = []
-    previous = ""
+    previous, first, header = "", "", ""
     for number, line in enumerate(read_text(path).split("\n"), 1):
-        cells = re.findall(r"[^\s,;|\"']+", line.split("#")[0])
+        place = f"line {number}: `{line.strip()[:60]}`"
+        cells = re.findall(r"[^\s,;|\"']+", _COMMENT.split(line)[0])
         numeric = cells[:1] == ["0"] or all(re.fullmatch(r"[-+.\deE]+", c) for c in cells)
         if not cells or not (rows or numeric):
+            header = place if cells else header
             continue  # an empty row, a title or a header
         if len(cells) > 2 and cells[2][0].isalpha():
             cells = cells[:2]  # a column of notes
@@ -35,6 +39,12 @@ def _lut_rows(path: PathLike) -> list[list[int]]:
             raise InputError(
                 f"{path}, line {number}: expected a level and its output value, whole numbers "
                 f"from 0 to 65535, not `{line.strip()[:60]}`."
+            )
+        first = first or place
+        if len(rows) == 1 and len(values) != len(rows[0]):  # either may be the wrong one
+            raise InputError(
+                f"{path}, {first} has {len(rows[0])} number(s), and {place} has {len(values)}. "
+                "Every row needs as many."
             )
         if rows and len(values) != len(rows[0]):
             raise InputError(
@@ -48,6 +58,11 @@ def _lut_rows(path: PathLike) -> list[list[int]]:
             )
         rows.append([int(value) for value in values])
         previous = cells[-1]
+    if header and len(rows) + 1 in _ROW_COUNTS:
+        raise InputError(
+            f"{path}, {header} is not a row of numbers, and only {len(rows)} rows follow it. If it "
+            "is the first row, correct it. If it is a header, a row is missing."
+        )
     return rows
 
 

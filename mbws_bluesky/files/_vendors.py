@@ -86,7 +86,7 @@ def _czi_statement(xml: str, slices: list[int]) -> Statement:
 
 def open_czi(path: Path, choice: Choice) -> Recording:
     """A file of Zeiss's ZEN. Scenes are positions, and a scene's tiles are joined."""
-    czi = import_reader("pylibCZIrw.czi", path)
+    czi = import_reader("pylibCZIrw.czi", path, ", on Python 3.13 or earlier")
     with reading(path, "pylibCZIrw"), czi.open_czi(str(path)) as file:
         scenes = _czi_planes(file)
         scene = sorted(scenes, key=lambda s: s or 0)[

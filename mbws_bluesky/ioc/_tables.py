@@ -55,9 +55,27 @@ def _command(pv: pvs.Pv, action: Callable[[], Awaitable[object]]) -> Record:
     return Record(pv, put=put)
 
 
-def _frame(length: int, channel: str | None = None) -> Record:
-    # Channel Access has no unsigned 16-bit type, hence long.
-    return Record(pvs.FRAME.of(channel), np.zeros(1, np.uint16), length=length)
+class _Frame:
+    """One channel's last frame. Channel Access has few types, so the driver's is named too."""
+
+    def __init__(self, length: int, channel: str | None = None) -> None:
+        self._whole = Record(pvs.FRAME.of(channel), np.zeros(1, np.uint16), length=length)
+        self._float = Record(pvs.FLOAT_FRAME.of(channel), np.zeros(1), length=length)
+        self._type = Record(pvs.FRAME_TYPE.of(channel), "uint16")
+        self.records = self._whole, self._float, self._type
+
+    async def post(self, counts: NDArray) -> None:
+        is_float = counts.dtype.kind == "f"
+        whole = np.rint(counts, dtype=float) if is_float else counts
+        if not -(2**31) <= float(whole.min()) <= float(whole.max()) < 2**31:
+            raise InstrumentError(
+                f"Its driver gave a frame of {counts.min():g} to {counts.max():g} counts, and "
+                f"{pvs.FRAME.name} holds only finite numbers of 32 bits. Have the driver scale it."
+            )
+        await self._type.post(counts.dtype.name)
+        if is_float:
+            await self._float.post(counts.astype(float))
+        await self._whole.post(whole.astype(np.int32))  # last: monitors of it may then ask the rest
 
 
 def common_records(driver: Driver) -> Iterator[Record]:
@@ -130,7 +148,7 @@ def slm_records(slm: SlmDriver, run: Run) -> Iterator[Record]:
 
 
 def camera_records(camera: CameraDriver, run: Run) -> Iterator[Record]:
-    frame = _frame(camera.shape[0] * camera.shape[1])
+    frame = _Frame(camera.shape[0] * camera.shape[1])
 
     async def acquire() -> None:
         await frame.post((await run(camera.grab)).ravel())
@@ -138,7 +156,7 @@ def camera_records(camera: CameraDriver, run: Run) -> Iterator[Record]:
     set_exposure = partial(run, camera.set_exposure)
     yield from setting_records(pvs.EXPOSURE, camera.exposure, set_exposure, camera.exposure_limits)
     yield _command(pvs.ACQUIRE, acquire)
-    yield frame
+    yield from frame.records
     yield Record(pvs.FULL_SCALE, camera.full_scale)
     yield from _shape(camera.shape)
 
@@ -159,7 +177,7 @@ def scanner_records(
     scanner: ScannerDriver, run: Run, channels: Sequence[str], light: Light
 ) -> Iterator[Record]:
     scan = scanner.initial_scan
-    frames = [_frame(int(scanner.pixel_limits[1]) ** 2, name) for name in (None, *channels[1:])]
+    frames = [_Frame(int(scanner.pixel_limits[1]) ** 2, name) for name in (None, *channels[1:])]
 
     def take(settings: Scan) -> NDArray[np.uint16]:
         with light.frame():
@@ -208,7 +226,8 @@ def scanner_records(
     yield Record(pvs.ACQUIRE_SCAN, initial, put=acquire_scan, length=len(initial))
     yield Record(pvs.CHECK_SCAN, initial, put=check_scan, length=len(initial))
     yield _command(pvs.ACQUIRE, acquire)
-    yield from frames
+    for frame in frames:
+        yield from frame.records
     yield Record(pvs.FULL_SCALE, scanner.full_scale)
     yield _command(pvs.PARK, partial(run, scanner.park))
     yield Record(pvs.PARKED, get=scanner.parked)

@@ -1,6 +1,7 @@
 """slmsuite's own classes for each maker, over stand-ins for the makers' libraries."""
 
 import codecs
+import contextlib
 import ctypes
 import importlib
 import logging
@@ -18,8 +19,9 @@ import pytest
 
 pytest.importorskip("slmsuite")
 
+from mbws_bluesky.cli._instruments import check
 from mbws_bluesky.drivers import InstrumentError
-from tests.devices.rigs import rig_with
+from tests.devices.rigs import rig_file, rig_with
 
 SHAPE = (24, 40)
 RAMP = np.resize(np.arange(256, dtype=np.uint8), SHAPE)
@@ -187,6 +189,53 @@ def test_slmsuite_never_chooses_a_meadowlarks_table(blink, connect, keys):
     with pytest.raises(ValueError, match="controller_lut"):
         connect("meadowlark", **keys)
     assert not blink.mock_calls
+
+
+def test_a_meadowlark_says_that_it_needs_windows(monkeypatch, connect, tmp_path):
+    maker("meadowlark")
+    monkeypatch.delattr(ctypes, "windll", raising=False)
+    (tmp_path / "slm.lut").touch()
+    with pytest.raises(InstrumentError, match="needs Windows and its Blink SDK"):
+        connect("meadowlark", controller_lut="slm.lut")
+
+
+@pytest.mark.parametrize(
+    ("model", "library", "message"),
+    [
+        ("santec", "slm_funcs", "SLMFunc"),
+        ("hamamatsu", "Lcoslib", "hpk"),
+        ("holoeye", "HEDS", "SDK"),
+    ],
+)
+def test_a_makers_library_that_is_missing_is_named(monkeypatch, connect, model, library, message):
+    monkeypatch.setattr(maker(model), library, None)
+    with pytest.raises(InstrumentError, match=f"A {model.title()} needs .*{message}"):
+        connect(model)
+
+
+@pytest.mark.parametrize("in_dvi_mode", [True, False])
+def test_a_hamamatsu_is_not_rebooted_by_a_check_nor_without_notice(
+    monkeypatch, connect, tmp_path, capsys, caplog, in_dvi_mode
+):
+    def tell_mode(board, mode):
+        mode._obj.value = 0 if in_dvi_mode else 1
+        return 1
+
+    library, notices = mock.Mock(), []  # hpkSLMdaLV.dll, whose calls give 1 for success
+    calls = "Open_Dev Close_Dev Check_HeadSerial Mode_Select Write_FMemArray Change_DispSlot"
+    library.configure_mock(**{f"{name}.return_value": 1 for name in calls.split()})
+    library.Mode_Check.side_effect = tell_mode
+    library.Reboot.side_effect = lambda _: notices.append(caplog.text)
+    monkeypatch.setattr(maker("hamamatsu"), "Lcoslib", library)
+
+    with pytest.raises(OSError, match="slm") if in_dvi_mode else contextlib.nullcontext():
+        check(rig_file(tmp_path, slm={"driver": "slmsuite", "model": "hamamatsu", "settle": 0}))
+    assert ('use model = "screen"' in capsys.readouterr().out) == in_dvi_mode
+    assert not library.Mode_Select.called
+    assert library.Open_Dev.call_count <= library.Close_Dev.call_count
+
+    connect("hamamatsu")
+    assert ["reboots it" in notice for notice in notices] == [True] * in_dvi_mode
 
 
 ON_A_SCREEN = """

@@ -62,6 +62,8 @@ def test_a_bad_key_is_named(key, value):
 
 
 def test_a_table_that_the_controller_refuses_is_an_error(monkeypatch, tmp_path):
+    monkeypatch.setattr("ctypes.windll", None, raising=False)  # as on Windows
+
     def refusing(lut_path):
         meadowlark.logger.warning(f"Failed to load LUT file: '{lut_path}'")
         return SimulatedSLM(SHAPE[::-1])

@@ -32,8 +32,9 @@ DATA = noise(2, 4, 3, 7, 8)  # t, z, c, y, x
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, name, module):
     monkeypatch.setitem(sys.modules, module, None)
     (tmp_path / name).touch()
-    with pytest.raises(ImportError, match=r"needs the extra `formats`.*pip install"):
+    with pytest.raises(ImportError, match=r"needs the extra `formats`.*pip install") as error:
         read_stack(tmp_path / name)
+    assert ("Python 3.13 or earlier" in str(error.value)) == (name == "a.czi")
 
 
 @pytest.mark.parametrize("suffix", ["nd2", "czi", "lif", "oib", "oif", "h5", "mat", "ome"])

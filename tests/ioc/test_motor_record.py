@@ -165,3 +165,15 @@ def test_nothing_is_broadcast_unasked(given, expected, monkeypatch):
     monkeypatch.setattr(os, "environ", without_epics_variables() | given)
     _motor_record._search_at(None)
     assert "{EPICS_CA_ADDR_LIST} {EPICS_CA_AUTO_ADDR_LIST}".format(**os.environ) == expected
+
+
+def test_a_rigs_limits_narrow_the_records(ioc, connect):
+    motor = connect("um", limits=(25, 45))
+    assert motor.limits == (25, 45)
+    with pytest.raises(ValueError, match="outside its limits"):
+        motor.move(60)
+    with pytest.raises(ValueError, match="within -100 to 400"):
+        connect("um", limits=(0, 500))
+    keys = {"limits": (0, 40), "y_limits": (0, 20), "address": ioc.address}
+    with contextlib.closing(MotorRecordStage(x="LAB:mm", y="LAB:nm", name="xy", **keys)) as stage:
+        assert (stage.x.limits, stage.y.limits) == ((0, 40), (0, 20))

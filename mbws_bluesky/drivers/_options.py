@@ -7,7 +7,7 @@ import sys
 import typing
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from types import GenericAlias, SimpleNamespace
+from types import SimpleNamespace
 
 import pydantic
 
@@ -77,7 +77,7 @@ def checked_value(section: str, key: str, value: object, annotation: object) -> 
     is_flag_for_number = isinstance(value, bool) and annotation in _NUMBERS
     try:
         # In a tuple, because pydantic takes no config for a dataclass that stands alone.
-        adapter = pydantic.TypeAdapter(GenericAlias(tuple, annotation), config=config)
+        adapter = pydantic.TypeAdapter(tuple[annotation], config=config)  # type: ignore[valid-type]
         # As text, or pydantic would read true as 1.
         return adapter.validate_python([str(value) if is_flag_for_number else value])[0]
     except pydantic.ValidationError as error:

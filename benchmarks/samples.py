@@ -31,7 +31,7 @@ TITLES = {
 }
 PLACES = {
     "window": "brain 300 µm under a tilted window",
-    "skull": "brain 160 µm under a skull that does not scatter",
+    "skull": "brain 160 µm under a clear skull",
     "tube": "cells 90 µm inside a glass tube",
     "spheroid": "spheroid, 190 µm below its top",
 }

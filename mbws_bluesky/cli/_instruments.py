@@ -77,10 +77,19 @@ def ioc(
         list[str] | None,
         typer.Option(metavar="ADDRESS", help="Listen here, not on 127.0.0.1. May be repeated."),
     ] = None,
+    idle_limit: Annotated[
+        float,
+        typer.Option(
+            metavar="SECONDS",
+            min=0,
+            help="Close a shutter that is open for this long with no frame. 0: never.",
+        ),
+    ] = 10.0,
 ) -> None:
     """Serve a rig's instruments over EPICS Channel Access."""
     from ..drivers import read_rig
     from ..ioc import serve
 
     described = read_rig(rig) if seed is None else read_rig(rig, seed=seed)
-    serve(described, prefix=prefix, interfaces=interface or ["127.0.0.1"])
+    interfaces = interface or ["127.0.0.1"]
+    serve(described, prefix=prefix, interfaces=interfaces, idle_limit=idle_limit or None)

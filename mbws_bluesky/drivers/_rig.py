@@ -77,7 +77,7 @@ class Rig:
 
     @property
     def setup(self) -> dict[str, str]:
-        """The keys on which a calibration depends, such as "scanner.field_volts"."""
+        """The keys on which a calibration depends, such as "scanner_field_volts"."""
         return {
             key: value
             for name, entry in self._instruments.items()

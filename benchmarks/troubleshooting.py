@@ -18,7 +18,7 @@ from tests.faults import PLANTED, diagnose
 
 def outcome(diagnosis: Diagnosis, expected: str | None) -> str:
     named = [cause.check for cause in diagnosis.causes]
-    unknown = [finding.check for finding in diagnosis.findings if finding.verdict == "unknown"]
+    unknown = diagnosis.not_ruled_out
     if expected is None:
         return "sound: " + ("a false alarm" if named else "a check unknown" if unknown else "clear")
     if expected in named:

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, cast
 
@@ -82,7 +83,6 @@ class Microscope(Device):
         Each detector channel by its name. ``pmt`` is the first one's.
     frame_power
         A signal: the power with which the last frame was taken.
-    optics : Optics
     survey
         The latest ``survey`` of this session, which plans use unless given another model.
     ask : callable or None
@@ -99,7 +99,10 @@ class Microscope(Device):
         self, rig: Rig, *, name: str = "microscope", loop: asyncio.AbstractEventLoop | None = None
     ) -> None:
         super().__init__(name=name, labels={"detectors"})
-        self.optics: Optics = rig.optics
+        #: The optics as the rig file or the user gave them, without a fitted index.
+        self.given_optics: Optics = rig.optics
+        #: The keys of the rig file on which a calibration depends.
+        self.setup = rig.setup
         self.survey: like.Survey | None = None
         self.ask: Callable[[str], object] | None = input
         #: Gives the Broker in which plans look up earlier runs.
@@ -204,6 +207,21 @@ class Microscope(Device):
         """For a plan: the power and gains that were turned down while it was paused."""
         caps = {name: setting.cap for name, setting in self._stops.settings.items()}
         return {name: cap for name, cap in caps.items() if cap is not None}
+
+    @property
+    def optics(self) -> Optics:
+        """Those given; with the index that was fitted to the session's survey, if there is one."""
+        index = self.survey.n_sample if self.survey else None
+        return replace(self.given_optics, n_sample=index) if index else self.given_optics
+
+    @optics.setter
+    def optics(self, optics: Optics) -> None:
+        if optics != self.optics and optics.n_sample == self.optics.n_sample:
+            # Changing the wavelength, say, must not make a fitted index outlive its survey.
+            optics = replace(optics, n_sample=self.given_optics.n_sample)
+        elif self.survey:
+            self.survey = replace(self.survey, n_sample=None)
+        self.given_optics = optics
 
     @property
     def calibration(self) -> Calibration | None:

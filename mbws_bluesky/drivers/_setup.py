@@ -1,11 +1,12 @@
 """The keys of a rig file on which a calibration depends."""
 
 import hashlib
-import inspect
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+
+from ._options import parameters_of
 
 #: A change to any of these moves the beam, or changes the phase that a grey level gives. A lab's
 #: own driver is covered where its arguments have the same names.
@@ -28,7 +29,7 @@ def setup_of(instrument: str, driver: type, options: Mapping[str, object]) -> di
     """Those of an instrument's keys that its driver takes, each as it was given or by default."""
     if instrument not in _KEYS:
         return {}
-    parameters = inspect.signature(driver).parameters.values()
+    parameters = parameters_of(driver).values()
     values = {p.name: p.default for p in parameters if p.default is not p.empty} | dict(options)
     # A key of a Bluesky document cannot hold a dot.
     return {

@@ -239,7 +239,7 @@ class Calibration:
             if isinstance(then, str):
                 changed = now.get(name, then) != then
             else:
-                changed = abs(now[name] / then - 1) > _SAME_OBJECTIVE
+                changed = abs(float(now[name]) / then - 1) > _SAME_OBJECTIVE
             if changed:
                 changes.append(f"{name} was {then} and is now {now[name]}")
         listed = "; ".join(changes)

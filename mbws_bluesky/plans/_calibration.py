@@ -16,7 +16,7 @@ from ..runs import calibration_event, gain_setting
 from . import _checks as check
 from ._find_slide import BACKLASH, WIDE_PIXELS, Views, choose_views, find_beads, rough_scale
 from ._frames import frame
-from ._inputs import CalibrationGiven, known_calibration
+from ._inputs import CalibrationGiven, earlier_calibration, instrument_setup
 from ._measure_aberration import (
     ALL_ORDERS,
     LOW_ORDERS,
@@ -277,7 +277,7 @@ def calibrate(
     moving = bool({"M", "distortion"} & wanted)
     if moving:
         run.needs(microscope.xy_stage, "stage", "give M= and leave out 'distortion'")
-    start = _starting_point(run, known_calibration(microscope, calibration), wanted, given)
+    start = _starting_point(run, earlier_calibration(microscope, calibration), wanted, given)
     z = run.found["piezo"] if focus is None else check.number("focus", focus)
     if focus is not None:
         check.reachable(microscope.piezo, [z])
@@ -292,7 +292,7 @@ def calibrate(
     stage_moves = _stage_moves(run, displacement, taken) if moving else ((0.0, 0.0, 0.0), None)
     choices = _Choices(wanted, frames, zoom is not None, gradient, *stage_moves)
     slide = Slide(run, z, check.count("average", average))
-    run.declare(kind="calibration", provides="calibration")
+    run.declare(kind="calibration", provides="calibration", setup=instrument_setup(microscope))
 
     def body() -> Plan[Calibration]:
         known = (yield from _beam(run, start, wanted)) if "beam" in wanted else start
@@ -312,6 +312,7 @@ def calibrate(
         return known
 
     found = yield from run.execute(body(), holder=None)
+    found = found.measured_with(microscope.optics, instrument_setup(microscope))
     microscope.calibration = found = replace(found, uid=run.uid)
     say(repr(found).strip("<>") + ".")
     return found

@@ -6,6 +6,7 @@ from .._console import say
 from ..errors import InputError
 from ..protocols import MicroscopeLike, SelectorLike, StageLike
 from ._stubs import Plan, in_background, is_preview, move, number_of, result_of, value_of
+from ._surveys import change_survey
 
 OPERATOR_TIMEOUT = 3600.0
 _REQUESTS = {
@@ -47,7 +48,7 @@ def select(microscope: MicroscopeLike, state: str) -> Plan[None]:
         return
     swapped_by_hand = by_hand(selector) if selector else state == "slide"
     if state in ("slide", "sample") and swapped_by_hand and not (yield from is_preview(microscope)):
-        microscope.survey = None  # no hand puts a sample back to the micrometre
+        change_survey(microscope, None)  # no hand puts a sample back to the micrometre
     if selector is None:
         return
     if by_hand(selector):

@@ -58,8 +58,8 @@ class Registrar:
 
     def _take(self, positions: list[float], inputs: Inputs) -> Plan[dict[float, NDArray]]:
         run, microscope, known = self._run, self._run.microscope, inputs.calibration
-        low, high = getattr(microscope.piezo, "limits", (0, 0))
-        positions = [z for z in positions if not low < high or low <= z <= high]
+        low, high = run.limits_of(microscope.piezo)
+        positions = [z for z in positions if low <= z <= high]
         if len(positions) < 3:
             raise InputError(
                 "The surface has left the piezo's range. Focus on it, and survey again."
@@ -69,7 +69,7 @@ class Registrar:
         before = []
         for signal, _ in self._light:
             before += [signal, (yield from number_of(signal))]
-        focus = yield from number_of(microscope.piezo)
+        focus = run.nearest(microscope.piezo, (yield from number_of(microscope.piezo)))
         yield from move(microscope.piezo, positions[0], *(x for pair in self._light for x in pair))
         yield from set_scan(microscope, **self._scan)
         sharpest = phase_pattern(known, inputs.optics) if known.system_correction else run.flat

@@ -1,6 +1,7 @@
 """Whether the SLM still does to a bright spot what the calibration says it will."""
 
 import itertools
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -158,12 +159,10 @@ class SlmChecks:
         by_response = np.abs(np.mean(np.exp(1j * (_CIRCLE + errors)))) ** 2
         ghost = max(np.sqrt(max(stayed / bright, 0)) - by_response, 0)
         # The dark noise, the photons, and half of what lies there, as a tilt may be a little off.
-        ghost_error = np.linalg.norm(
-            [
-                watch.dark_noise * np.sqrt(2 * np.sum(core**2) / len(self._repeats)) / bright,
-                self._noise(1) * np.sqrt(abs(stayed + 2 * elsewhere) / bright),
-                elsewhere / bright / 2,
-            ]
+        ghost_error = math.hypot(
+            watch.dark_noise * np.sqrt(2 * np.sum(core**2) / len(self._repeats)) / bright,
+            self._noise(1) * np.sqrt(abs(stayed + 2 * elsewhere) / bright),
+            elsewhere / bright / 2,
         )
         name = "unmodulated light"
         measured = (

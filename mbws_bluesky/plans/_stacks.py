@@ -13,11 +13,12 @@ from ..optics import Model, phase_pattern
 from ..protocols import MicroscopeLike, Survey
 from ..runs import survey_events
 from . import _checks as check
-from ._inputs import CalibrationGiven, needed_calibration
+from ._inputs import CalibrationGiven, earlier_calibration, needed_calibration
 from ._run import Metadata, Run, planned, this_run
 from ._sites import checked_view
 from ._steps import take_frame
 from ._stubs import Plan, move, result_of, set_scan
+from ._surveys import change_survey, unfitted_optics
 from ._units import check_sweep_units
 
 
@@ -73,7 +74,7 @@ def z_stack(
     sweep = _sweep(run, np.linspace(*ends, num), average)
     check.scannable(run)
     run.declare(kind="frames" if start == stop and num > 1 else "stack")
-    if calibration := microscope.calibration:
+    if calibration := earlier_calibration(microscope):
         run.uses(calibration, run.found["zoom"], int(run.found["pixels"]))
         run.declare(center=calibration.position_of(run.found["offset_x"], run.found["offset_y"]))
     yield from run.execute(sweep, holder=None, blind=True)
@@ -138,7 +139,9 @@ def survey(
     sweep = _sweep(run, center + (np.arange(num) - (num - 1) / 2) * step, average)
     scan = checked_view(run, known, (0.0, 0.0), width, pixels)
     run.uses(known, scan["zoom"], pixels)
-    run.declare(kind="survey", provides="interface", **vars(prepared))
+    run.declare(
+        kind="survey", provides="interface", optics=unfitted_optics(microscope), **vars(prepared)
+    )
     run.callbacks.append(reconstructor := InterfaceReconstructor())
     found: list[Model] = []
     # A survey needs only the calibration's geometry, and so may be taken at another wavelength.
@@ -159,5 +162,5 @@ def survey(
 
     yield from run.execute(body(), blind=True)
     if found:
-        microscope.survey = Survey(found[0], run.uid, run.stage)
+        change_survey(microscope, Survey(found[0], run.uid, run.stage))
     return found[0] if found else None

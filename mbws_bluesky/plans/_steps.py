@@ -13,7 +13,14 @@ from ..optics import Wavefront, centred, check_panel
 from ..protocols import MicroscopeLike
 from . import _checks as check
 from ._frames import frame, look
-from ._inputs import CalibrationGiven, ModelGiven, Site, find_inputs, known_calibration
+from ._inputs import (
+    CalibrationGiven,
+    ModelGiven,
+    Site,
+    earlier_calibration,
+    find_inputs,
+    known_calibration,
+)
 from ._operator import select
 from ._run import Run, as_step, other_detectors, planned, this_run
 from ._sites import (
@@ -270,7 +277,7 @@ def imaging_plan(function: Callable[P, Plan[T]]) -> Callable[P, Plan[T]]:
     def plan(*args: P.args, **kwargs: P.kwargs) -> Plan[T]:
         run = yield from this_run()
         model, given = run.arguments.get("model"), run.arguments.get("calibration")
-        calibration = known_calibration(run.microscope, given)
+        calibration = earlier_calibration(run.microscope, given)
         if model is not None or (calibration and run.microscope.survey):
             yield from work_from(run, model, None, calibration)
         elif calibration:

@@ -138,7 +138,7 @@ class _Examination:
     def _reference(self) -> Plan[tuple[Watch, PhaseAt, Wavefront] | None]:
         """A spot near the surface, in focus, with as little light as gives clear readings."""
         laser = self._run.microscope.laser
-        least = max(getattr(laser.power, "limits", (0,))[0], self._power / 4)
+        least = self._run.nearest(laser.power, self._power / 4)
         for power in (least, self._power):
             watch, wavefront, _ = yield from self._watch(self._shallow, power, flat_too=True)
             tries = []
@@ -160,7 +160,7 @@ class _Examination:
                 break
             yield from move(laser.power, power := min(1.6 * power, self._power))
         if watch.saturated:
-            yield from move(laser.power, max(power / 1.6, getattr(laser.power, "limits", (0,))[0]))
+            yield from move(laser.power, self._run.nearest(laser.power, power / 1.6))
         return watch, base, wavefront
 
     def instruments(self, deep: Wavefront) -> Plan[None]:

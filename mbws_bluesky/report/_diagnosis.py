@@ -35,7 +35,10 @@ def diagnosis(run: "Header") -> Iterator[Part]:
         [f"{rank}. {cause.check}", f"Costs about {cause.loss:.0%}. {cause.cure}"]
         for rank, cause in enumerate(found.causes, 1)
     ]
-    yield Table(causes or [["Likely causes", "No fault was found."]], prose=True)
+    causes = causes or [["Likely causes", "No fault was found."]]
+    if found.not_ruled_out:
+        causes.append(["Not ruled out", f"{', '.join(found.not_ruled_out)}."])
+    yield Table(causes, prose=True)
     rows = [
         [f"{f.check}: {f.verdict.replace('fault', 'FAULT')}", f.measured] for f in found.findings
     ]

@@ -52,6 +52,11 @@ class Diagnosis:
         explained = [finding for finding in faults if finding.check != "gain"]
         return sorted(explained or faults, key=lambda finding: -finding.loss)
 
+    @property
+    def not_ruled_out(self) -> list[str]:
+        """The checks whose verdict is "unknown"."""
+        return [finding.check for finding in self.findings if finding.verdict == "unknown"]
+
     def __repr__(self) -> str:
         def wrapped(start: str, text: str) -> str:
             return textwrap.fill(
@@ -70,8 +75,7 @@ class Diagnosis:
             lines.append(
                 wrapped(f"{rank}. ", f"{cause.check} (about {cause.loss:.0%}): {cause.cure}")
             )
-        unknown = [f.check for f in self.findings if f.verdict == "unknown"]
-        if unknown:
+        if unknown := self.not_ruled_out:
             lines.append(wrapped("Not ruled out: ", f"{', '.join(unknown)}."))
         return "\n".join(lines)
 

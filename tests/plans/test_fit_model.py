@@ -1,5 +1,8 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from bluesky.plan_stubs import mv
 
 from mbws_bluesky import plans
 from mbws_bluesky.simulation import rough_surface
@@ -33,6 +36,37 @@ def test_the_index_is_found_and_later_plans_use_it(make_bench, tmp_path):
         assert (start["optics"]["n_sample"], start["survey_uid"]) == (found.n_sample, found.uid)
     assert matches(later.db[-1]) == [True, True]
     assert np.abs(bench.run(plans.register)).max() < 1  # it finds the survey behind the fit
+
+
+def test_a_fit_takes_no_move_for_drift_and_its_index_stays_with_its_survey(make_bench, capsys):
+    def index_used(session, **model):
+        session.run(plans.model_stack, [40], **model, frames=1, pixels=16)
+        return session.db[-1].start["optics"]["n_sample"]
+
+    bench = make_bench(seed=4, index_error=-0.028)
+    microscope = bench.microscope
+    bench.run(plans.survey, **QUICK_SURVEY)
+    surveyed = microscope.survey.uid
+    bench.RE(mv(microscope.xy_stage.x, 20))
+    found = bench.run(plans.fit_model, [200], width=14)
+    assert microscope.optics == found.optics
+    assert np.abs(bench.run(plans.register)).max() < 0.5
+    assert index_used(bench) == index_used(bench, model=surveyed) == found.n_sample < 1.39
+
+    later = make_bench(seed=4, index_error=-0.028)
+    later.RE(mv(later.microscope.xy_stage.x, -10))
+    assert index_used(later, model=surveyed) == 1.41
+    assert np.abs(later.run(plans.register, model=found.uid)).max() < 0.5
+    assert index_used(later) == found.n_sample
+    later.microscope.optics = replace(later.microscope.optics, n_sample=1.4)
+    assert index_used(later) == 1.4
+
+    microscope.optics = replace(microscope.optics, n_immersion=1.331)
+    capsys.readouterr()
+    bench.run(plans.survey, **QUICK_SURVEY)
+    assert "belongs to the earlier survey" in capsys.readouterr().out
+    assert bench.db[-1].start["optics"]["n_sample"] == index_used(bench) == 1.41
+    assert index_used(bench, model=found.uid) == found.n_sample
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,8 @@ def test_a_fault_planted_alone_is_named_and_no_other(fault, tmp_path, capsys):
         assert "No fault was found" in page(run, tmp_path)
     elif fault == "index":
         assert diagnosis.causes[0].cure in page(run, tmp_path)
+    elif fault == "drift":
+        assert "Not ruled out" in page(run, tmp_path)
     elif fault == "response":  # a span 30% too long is 0.3 · 2π / √12 = 0.54 rad rms
         assert diagnosis.causes[0].loss == pytest.approx(0.45, abs=0.05)
 

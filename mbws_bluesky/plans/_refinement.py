@@ -12,7 +12,7 @@ from ..optics import Calibration, compute_wavefront, slm_pattern
 from ..protocols import MicroscopeLike
 from ..runs import calibration_event
 from . import _checks as check
-from ._inputs import CalibrationGiven, ModelGiven
+from ._inputs import CalibrationGiven, ModelGiven, instrument_setup
 from ._run import Metadata, planned, this_run
 from ._searching import Feedback, Probe
 from ._sites import Substack, announce, work_from
@@ -96,7 +96,7 @@ def refine(
     modes = [check.count("A Noll index", mode, DEFOCUS + 1, HIGHEST_MODE) for mode in listed]
     climb = ZernikeClimb(modes, check.positive("reach", reach), check.count("passes", passes))
     search = Feedback(run, known, shape, [site], climb, _PROBE)
-    run.declare(provides="calibration" if keep else None)
+    run.declare(provides="calibration" if keep else None, setup=instrument_setup(microscope))
 
     def body() -> Plan[Calibration]:
         wavefront = yield from image_at(microscope, site, shape, light)

@@ -59,6 +59,9 @@ def test_a_changed_rig_that_keeps_its_name_is_refused(make_bench, tmp_path, caps
     same = session(optics="n_sample = 1.38\nn_immersion = 1.333", scanner="field_volts = 5")
     same.run(plans.model_stack, [50], model=SURFACE, **SMALL)
     assert same.db[-1].start["calibration_uid"] == found.uid
+    same.run(plans.refine, 50, model=SURFACE, zernikes=[5], passes=1, keep=True, frames=3)
+    with pytest.raises(ValueError, match="field_volts"):
+        session(scanner="field_volts = 4").run(plans.survey)
 
 
 def test_a_pattern_for_another_objective_is_refused():

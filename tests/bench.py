@@ -28,7 +28,7 @@ SMALL = {"frames": 3, "pixels": 32, "width": 8.0}
 
 def mbws(*arguments, cwd=None, check=True, **options):
     command = [sys.executable, "-m", "mbws_bluesky", *map(str, arguments)]
-    done = subprocess.run(command, cwd=cwd, capture_output=True, encoding="utf-8", **options)
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True, **options)
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == 0 or not check, done.stderr
     return done

@@ -12,7 +12,11 @@ from ..protocols import MicroscopeLike
 from ..runs import Event, FrameLabels, Value
 from ._operator import stage_position
 from ._run import Run
+from ._settings import turned_down
 from ._stubs import Plan, move, number_of, read, trigger, value_of
+
+#: The laser and each PMT, with what it held during a frame.
+_Light = list[tuple[Readable, Event]]
 
 
 def _expose(microscope: MicroscopeLike, moves: Sequence[object], *others: Readable) -> Plan[None]:
@@ -51,20 +55,36 @@ def _added(total: Value | None, value: Value) -> Value:
     return np.add(0.0 if total is None else total, value, dtype=float)
 
 
+def _last_frame(run: Run) -> Plan[tuple[Event, _Light]]:
+    """A pause between these readings takes the frame again, and perhaps in another light."""
+    light = yield from _light_values(run)
+    while True:
+        values = yield from _scanner_values(run)
+        before, light = light, (yield from _light_values(run))
+        if _is_same_light(before, light, 0):
+            return values, light
+
+
+def _is_same_light(first: _Light, second: _Light, tolerance: float) -> bool:
+    a, b = ([value for _, held in light for value in held.values()] for light in (first, second))
+    return np.allclose(np.array(a), np.array(b), rtol=tolerance, equal_nan=True)
+
+
 def _acquire(
     run: Run, moves: Sequence[object], average: int, others: Sequence[Readable]
-) -> Plan[Event]:
-    """The mean of ``average`` frames. Other detectors are triggered with the last."""
+) -> Plan[tuple[Event, _Light]]:
+    """The mean of ``average`` frames, and their light. Others are triggered with the last."""
     totals: Event = {}
-    lights = []
+    lights, lowered = [], turned_down(run.microscope)
     for left in reversed(range(average)):
         yield from _expose(run.microscope, moves, *(() if left else others))
-        values = yield from _scanner_values(run)
+        values, light = yield from _last_frame(run)
         if average == 1:
-            return values
-        light = yield from _light_values(run)
-        lights.append(np.array([value for _, held in light for value in held.values()]))
-        if not np.allclose(lights[0], lights[-1], rtol=0.05, equal_nan=True):
+            return values, light
+        lights.append(light)
+        if turned_down(run.microscope) != lowered:
+            return (yield from _acquire(run, moves, average, others))
+        if not _is_same_light(lights[0], light, 0.05):
             raise RuntimeError(
                 "The power or a gain changed between frames that were to be averaged, so they are "
                 "not recorded. Something else may be setting it."
@@ -77,10 +97,10 @@ def _acquire(
                 if np.ndim(total)
                 else float(total / average)
             )
-    return totals
+    return totals, light
 
 
-def _light_values(run: Run) -> Plan[list[tuple[Readable, Event]]]:
+def _light_values(run: Run) -> Plan[_Light]:
     """What the last frame was taken with, under the released names and under a stock plan's."""
     microscope = run.microscope
     parts: list[tuple[Readable, Readable, list[str]]] = [
@@ -89,7 +109,7 @@ def _light_values(run: Run) -> Plan[list[tuple[Readable, Event]]]:
     for label, channel in microscope.channels.items():
         names = [run.description.field_of("gain", label), channel.pmt.gain.name]
         parts.append((channel.pmt, channel.frame_gain, names))
-    values: list[tuple[Readable, Event]] = []
+    values: _Light = []
     for device, signal, names in parts:
         values.append((device, dict.fromkeys(names, (yield from number_of(signal)))))
     return values
@@ -151,7 +171,7 @@ def frame(
             f"This run has frames of {recording.pixels} pixels, so it cannot hold one of {pixels}. "
             "Keep one size, or make two runs."
         )
-    values = yield from _acquire(run, moves, average, others)
+    values, light = yield from _acquire(run, moves, average, others)
     fields = (run.description.field_of("saturated", label) for label in microscope.channels)
     run.saturated += any(values[field] for field in fields)
     if recording:
@@ -164,7 +184,7 @@ def frame(
         instruments: list[tuple[Readable, Event]] = [
             (microscope.scanner, values),
             (piezo, dict.fromkeys(["piezo", piezo.name], position)),
-            *(yield from _light_values(run)),
+            *light,
         ]
         own: Event = {**(place or _labels(run)), "center_z": z - recording.drift[2], **labels}  # type: ignore[dict-item]
         yield from recording.emit("primary", own, instruments, others)

@@ -4,7 +4,7 @@ import functools
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +24,7 @@ from ..runs import Description, Document, Stream, Value, own_keys, plain
 from ._inputs import Inputs, Site
 from ._operator import select
 from ._recording import Recording, join_open_run
-from ._settings import protected, settings_of
+from ._settings import protected, settings_of, turned_down
 from ._stubs import (
     P,
     Patterns,
@@ -234,6 +234,8 @@ class Run:
                 yield from select(self.microscope, holder)
             yield from select(self.microscope, "out")
             results.append((yield from within_limits(body)))
+            if lowered := turned_down(self.microscope):
+                yield from self.emit("turned_down", **lowered)
 
         plan = protected(experiment(), self.microscope, self._held, self.detectors)
         subscribers = {"start": [lambda _, doc: opened.append(doc)], "all": self.callbacks}
@@ -241,12 +243,12 @@ class Run:
             plan = bpp.run_wrapper(plan, md=start | {**self.user_md})
             yield from bpp.subs_wrapper(plan, subscribers)
         except InputError as error:
-            if self.saturated_readings:
-                error.add_note(self._saturation_of_readings())
+            for doubt in self._doubts():
+                error.add_note(doubt)
             raise
-        if self.saturated_readings:
-            warnings.warn(self._saturation_of_readings(), stacklevel=1)
         self.uid = self.recording.uid if self.recording else ""
+        for doubt in self._doubts():
+            warnings.warn(doubt, stacklevel=1)
         if self.saturated and not self.preview:
             warnings.warn(
                 f"{self.saturated} frames of run {self.uid[:8]} have saturated pixels, and are "
@@ -255,11 +257,19 @@ class Run:
             )
         return results[0]
 
-    def _saturation_of_readings(self) -> str:
-        return (
-            f"{self.saturated_readings} of {self.readings} readings had saturated pixels, so the "
-            "search may have stopped short of the best. Lower the PMT gain or the laser power."
-        )
+    def _doubts(self) -> Iterator[str]:
+        """What may have spoilt the plan's result, or made it fail."""
+        if self.saturated_readings:
+            yield (
+                f"{self.saturated_readings} of {self.readings} readings had saturated pixels, so "
+                "the search may have stopped short of the best. Lower the PMT gain or the laser "
+                "power."
+            )
+        for name, value in turned_down(self.microscope).items():
+            yield (
+                f"The {name} was turned down to {value:g} during a pause, and stays down. Each "
+                "frame records its own. Repeat any search, survey or fit that was under way."
+            )
 
     def _start_document(self) -> dict[str, object]:
         return {

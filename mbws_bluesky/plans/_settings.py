@@ -24,6 +24,11 @@ def light_of(microscope: MicroscopeLike) -> dict[str, Settable]:
     return {"power": microscope.laser.power, **gains}
 
 
+def turned_down(microscope: MicroscopeLike) -> dict[str, float]:
+    """Of `light_of`, what a person has turned down in a pause. A lab's own class may not know."""
+    return getattr(microscope, "turned_down", dict)()
+
+
 def settings_of(microscope: MicroscopeLike) -> dict[str, Settable]:
     """In the order in which they are put back. An absent instrument has none."""
     scanner, stage = microscope.scanner, microscope.xy_stage

@@ -56,7 +56,7 @@ class Light:
         # Set once the last opening from this process has been undone.
         self._dark = threading.Event()
         self._dark.set()
-        self._fault: Exception | None = None
+        self._reported = ""
         #: The plan whose pause has closed the shutter, and whose resuming opens it again.
         self._paused_plan: asyncio.Task | None = None
         self._plain_set: Callable[..., Status] = self._shutter.set
@@ -94,7 +94,7 @@ class Light:
         """Raise unless the light is still as `on` found it."""
         now = self.interlock.check()
         if not (self._is_open() or self.idle.resting):  # it rests only between frames
-            raise self._fault or InstrumentError(
+            raise self.interlock.refusal or InstrumentError(
                 "The shutter was not open at the end of the frame, so the frame is not recorded. "
                 "Something else may have closed it."
             )
@@ -249,7 +249,8 @@ class Light:
         if self._forbidden:
             raise InstrumentError("This program is ending, so the shutter stays closed.")
         self.idle.renew()
-        earlier, self._dark, self._fault = self._dark, threading.Event(), None
+        self.interlock.refusal, self._reported = None, ""
+        earlier, self._dark = self._dark, threading.Event()
         earlier.set()
         open_shutters.add(self)
         if not self.guarded:
@@ -287,9 +288,9 @@ class Light:
             self._close_urgently()
 
     def _report(self, error: Exception) -> None:
-        if not self._ended.is_set() and error.args != getattr(self._fault, "args", None):
+        if not self._ended.is_set() and str(error) != self._reported:
             warn(error)
-        self._fault = error
+        self._reported = str(error)
 
 
 def _nothing() -> Status:

@@ -39,12 +39,14 @@ class Detector(Protocol):
 class Interlock:
     """Allows light while the power and every gain are known and in limits, and no PMT has tripped.
 
-    It remembers nothing: another program may have changed any of these since it last asked.
+    It remembers no reading: another program may have changed any of these since it last asked.
     ``pmts`` is by channel name.
     """
 
     def __init__(self, laser: Source, pmts: Mapping[str, Detector]) -> None:
         self._laser, self._pmts = laser, pmts
+        #: Why it last closed the shutter. It is set first, for whoever then finds it closed.
+        self.refusal: Exception | None = None
 
     def open(self) -> tuple[float, ...]:
         """`allow`, and then open the shutter."""
@@ -87,7 +89,8 @@ class Interlock:
     def _closing_on_error(self) -> Iterator[None]:
         try:
             yield
-        except Exception:  # an instrument that cannot be asked may hold anything
+        except Exception as error:  # an instrument that cannot be asked may hold anything
+            self.refusal = error
             self._laser.set_shutter(False)
             raise
 

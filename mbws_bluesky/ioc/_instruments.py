@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import threading
 import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -106,7 +107,7 @@ class Instruments:
             case SelectorDriver():
                 yield from tables.selector_records(driver, run)
 
-    async def watch(self, report: Callable[[str], Awaitable[None]]) -> None:
+    def watch(self, report: Callable[[str], Awaitable[None]]) -> None:
         """Close an open shutter when the interlock says so, even if nobody takes a frame."""
         loop = asyncio.get_running_loop()
 
@@ -119,7 +120,7 @@ class Instruments:
                     asyncio.run_coroutine_threadsafe(tell(error), loop)
                 time.sleep(_WATCH_PERIOD)
 
-        await asyncio.to_thread(keep_watch)
+        threading.Thread(target=keep_watch, name="ioc-watch", daemon=True).start()
 
     def guard(self, release: Callable[[], object]) -> Guard:
         """What the end or a freezing of the process does, from any thread."""

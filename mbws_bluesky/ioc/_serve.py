@@ -95,7 +95,8 @@ async def _run(
     async def announce(_: object) -> None:
         where = ", ".join(f"{interface}:{server.port}" for interface in server.interfaces)
         say(f"IOC ready: {len(server.pvdb)} PVs under {prefix} on {where}")
-        await asyncio.gather(server.poll(), instruments.watch(server.report))
+        instruments.watch(server.report)
+        await server.poll()
 
     def end_and_wait() -> None:  # Windows ends the process as soon as this returns
         loop.call_soon_threadsafe(finish.set)

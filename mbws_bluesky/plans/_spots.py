@@ -14,7 +14,7 @@ from . import _checks as check
 from ._frames import snap
 from ._inputs import Inputs, Site
 from ._run import Run
-from ._sites import checked_view, site_in
+from ._sites import checked_view, site_in, view
 from ._stubs import Plan, move, set_scan, trigger, value_of
 
 # In units of the wavelength over the NA, and of the depth of field.
@@ -94,6 +94,9 @@ def check_search(run: Run, inputs: Inputs, site: Site, width: float) -> None:
     check.reachable(run.microscope.piezo, [site.nominal_z - reach, site.nominal_z + reach])
     wide = width + 3 * _WINDOW * resolution(inputs.optics)
     Window.about(run, inputs.calibration, site.target, 1.5 * wide, wide / 8)
+    for corner in np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)]) * width / 2:
+        for name, offset in view(inputs.calibration, site.target[:2] + corner).items():
+            check.reachable(getattr(run.microscope.scanner, name), [offset])
 
 
 def find_spots(

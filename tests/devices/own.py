@@ -128,7 +128,7 @@ class AsyncImager(AsyncDevice):
         await asyncio.to_thread(self._take)
 
 
-def _assembled(name, parts):
+def assembled(name, parts):
     if take := parts.pop("take", None):
         parts["trigger"] = lambda: _done(take)
     return parts
@@ -139,15 +139,18 @@ def _async_device(name, parts):
 
 
 STYLES = {
-    "plain": (PlainSignal, _assembled),
-    "ophyd": (OphydSignal, _assembled),
+    "plain": (PlainSignal, assembled),
+    "ophyd": (OphydSignal, assembled),
     "async": (async_signal, _async_device),
 }
 
 
 def own_instruments(style, rig):
-    """Every instrument of a simulated rig, as ``read_rig`` takes them."""
-    signal, device = STYLES[style]
+    """Every instrument of a simulated rig, as ``read_rig`` takes them.
+
+    ``style`` is a key of `STYLES`, or a pair like its values.
+    """
+    signal, device = STYLES.get(style, style)
     d = {name: rig.connect(name) for name in rig.instruments}
     state = vars(Scan(zoom=30.0, pixels=16)) | {"picture": np.zeros(d["camera"].shape, np.uint16)}
     state["frames"] = np.zeros((len(rig.channels), 16, 16), np.uint16)

@@ -118,3 +118,12 @@ def test_the_lag_of_a_mirror_on_the_ni_card_is_measured(make_bench, tmp_path):
         assert bench.run(measure_lag, zoom=4, pixels=64) == pytest.approx(137, abs=0.5)
         assert bench.is_safe()
         bench.close()
+
+
+def test_small_frames_work_or_are_named(make_bench):
+    bench = make_bench(calibrated=False)
+    found = bench.run(calibrate, pixels=96, skip=["beam", "distortion", "curvature", "aberration"])
+    assert error(found.M, bench.truth.M) < 0.002
+    assert error(found.C, bench.truth.C) < 0.005
+    with pytest.raises(ValueError, match="With pixels=32, the frames may be too narrow"):
+        bench.run(calibrate, pixels=32, skip="beam")

@@ -122,10 +122,10 @@ def _attempt(step: Plan[object]) -> Plan[list[BaseException]]:
 
 def _put_back(setting: Settable, value: Value) -> Plan[None]:
     """An instrument may start outside its limits, as a piezo does with its servo off."""
-    if is_number(value):
+    if isinstance(value, int | float) and is_number(value):
         low, high = yield from limits_near(setting, value)
         value = min(max(low, value), high)  # unknown (NaN) gives `low`
-        if not math.isfinite(value):
+        if not math.isfinite(value):  # which may be unknown too
             return
     yield from move(setting, value)
 

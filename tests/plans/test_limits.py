@@ -297,6 +297,13 @@ def test_calibrating_succeeds_inside_tight_limits_on_everything(make_lab):
     assert lab.values("piezo")[-1] == 25
 
 
+def test_the_field_is_not_guessed_from_a_corner_of_it(make_lab):
+    lab = make_lab("description")
+    lab.limit(scanner_offset_x=(-0.05, None))
+    with pytest.raises(InputError, match="offsets leave no room"):
+        lab.run(plans.calibrate(lab.microscope, parts="curvature"))
+
+
 def test_a_search_makes_do_with_what_the_scanner_and_the_pmt_allow(make_lab, free):
     lab = make_lab("async description", survey=free.survey)
     lab.run(call("feedback", lab.microscope, ceiling=None))

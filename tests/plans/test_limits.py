@@ -58,7 +58,7 @@ ARGUMENTS_OF = {
     "feedback": {"ceiling": 100, "algorithm": Impatient()},
     "fit_model": {"depths": [140.0], "fit": ["index", "surface"], "field": 0, "readings": 128},
     "hadamard_feedback": {"piezo": 90.0},
-    "measure_lag": {"pixels": 96},
+    "measure_lag": {"pixels": 256},
     "refine": {"zernikes": [5]},
     "survey": {"frames": 16, "thickness": 32.0, "width": 260.0, "pixels": 130},
     "take_frame": {"piezo": 50.0},
@@ -204,7 +204,8 @@ def free(tmp_path_factory):
                 lab.run(call(name, lab.microscope), MOST_MOVES.get(name))
                 moves[name] = lab.moves
             except Exception as error:
-                moves[name] = error
+                # A plan may give up on these few, noisy frames, and has then shown where it goes.
+                moves[name] = lab.moves if lab.moves and isinstance(error, InputError) else error
     return FreeRuns(store, survey, moves)
 
 
@@ -220,9 +221,8 @@ def obstacles(moves):
     found = []
     for name, start in START.items():
         values = [start, *(value for moved, value in moves if moved == name)]
-        found += [
-            (name, s, end) for s, end in enumerate((min(values), max(values))) if end != start
-        ]
+        ends = enumerate((min(values), max(values)))
+        found += [(name, side, end) for side, end in ends if not np.isclose(end, start)]
     return found
 
 

@@ -15,7 +15,7 @@ def ioc(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ioc")
     text = (ROOT / "devices/sim.toml").read_text(encoding="utf-8")
     text = text.replace("noise = true", "realtime = true").replace(
-        "limits =", "speed = 50\nlimits ="
+        "\nlimits =", "\nspeed = 50\nlimits ="
     )
     (folder / "slow.toml").write_text(text, encoding="utf-8")
     with running_ioc(folder, folder / "slow.toml") as running:

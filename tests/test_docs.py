@@ -10,7 +10,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MODULES = [
     m.name
     for m in pkgutil.iter_modules([ROOT / "mbws_bluesky"])
-    if m.name not in ("__main__", "cli")
+    if m.name != "cli" and not m.name.startswith("_")
 ]
 
 

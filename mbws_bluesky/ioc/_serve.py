@@ -91,6 +91,7 @@ async def _run(
     loop = asyncio.get_running_loop()
     # Enough threads that readings stuck on one instrument cannot hold up a stop on another.
     loop.set_default_executor(ThreadPoolExecutor(64))
+    loop.set_exception_handler(_report_unless_aborted)
 
     async def announce(_: object) -> None:
         where = ", ".join(f"{interface}:{server.port}" for interface in server.interfaces)
@@ -137,6 +138,12 @@ def _on_termination(callback: Callable[[], object]) -> Iterator[None]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+def _report_unless_aborted(loop: asyncio.AbstractEventLoop, context: dict[str, object]) -> None:
+    """Windows ends the wait for a next client with ERROR_OPERATION_ABORTED."""
+    if getattr(context.get("exception"), "winerror", None) != 995:
+        loop.default_exception_handler(context)
 
 
 def _off_the_loop(record: logging.LogRecord) -> bool:

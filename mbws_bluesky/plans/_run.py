@@ -385,7 +385,8 @@ def planned(function: Callable[P, Plan[T]]) -> Callable[P, Plan[T]]:
         arguments = dict(call.arguments)
         run = yield from Run.begin(next(iter(arguments.values()), None), function.__name__)  # type: ignore[arg-type]
         run.user_md, run.arguments = dict(arguments.pop("md", None) or {}), arguments
-        if (function.__module__ or "").startswith(f"{__package__}."):  # a lab's plan has its own units
+        # A lab's plan has its own units.
+        if (function.__module__ or "").startswith(f"{__package__}."):
             check_units(run.name, arguments)
             run.units_checked = True
         _choose_detectors(run, arguments.get("channel"), arguments.get("detectors"))

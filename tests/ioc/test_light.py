@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import time
 
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
@@ -56,3 +57,20 @@ def test_no_sequence_leaves_light_on_outside_the_limits(steps):
         for _ in range(laser.failures + 1 if forbidden() else 0):
             light.watch()
         assert not forbidden()
+
+
+def test_an_idle_shutter_closes_until_the_next_frame_unless_it_was_closed_meanwhile():
+    laser = Laser()
+    light = Light(laser, {"main": toys.Pmt()}, idle_limit=0.01)
+    light.set_shutter(True)
+    for _ in range(2):
+        with light.frame():
+            time.sleep(0.02)
+            assert light.watch() is None
+            assert laser._open
+        time.sleep(0.02)
+        assert "--idle-limit" in str(light.watch())
+        assert not laser._open
+    light.set_shutter(False)
+    with light.frame():
+        assert not laser._open

@@ -107,7 +107,9 @@ def main(store, how, where):
         return
     if where == "qt":
         import matplotlib.pyplot as plt
+        from PySide6.QtWidgets import QApplication
 
+        QApplication([])  # first, or Matplotlib looks for a screen
         plt.switch_backend("qtagg")
         plt.figure()
     if where == "second session":

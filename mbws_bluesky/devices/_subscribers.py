@@ -67,8 +67,8 @@ class Subscribers:
 
         Bluesky's monitors ignore the value that they are given, and read the signal again.
         """
-        subscribers, details = _delivering.change if in_a_subscriber() else (None, {})
-        if subscribers is not self or "value" not in details:
+        details = _delivering.details if getattr(_delivering, "teller", None) is self else {}
+        if "value" not in details:
             return read_now()
         return {self._signal.name: {"value": details["value"], "timestamp": details["timestamp"]}}
 
@@ -82,7 +82,7 @@ class Subscribers:
 
     def _deliver(self) -> None:
         while change := self._next():
-            _delivering.change = self, change.details
+            _delivering.teller, _delivering.details = self, change.details
             callbacks = change.source._callbacks[change.details["sub_type"]]
             for callback in filter(None, map(callbacks.get, change.listeners)):
                 callback(**change.details)  # ophyd has wrapped it, to log what it raises
@@ -111,7 +111,7 @@ def deliver_apart(signal: Signal, wrappers: Wrappers) -> None:
 
 
 def in_a_subscriber() -> bool:
-    return hasattr(_delivering, "change")
+    return hasattr(_delivering, "teller")
 
 
 def let_subscribers_catch_up() -> None:

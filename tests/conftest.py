@@ -13,8 +13,14 @@ settings.load_profile("seeded")
 # Tests of what differs between systems: paths, locks, encodings, processes and sockets. Each entry
 # is the beginning of a test's id. A test can also carry `pytest.mark.windows` itself.
 WINDOWS = (
+    "tests/files/test_stack.py::test_a_cut_file_is_refused",
+    "tests/files/test_table.py::test_encodings",
+    "tests/ioc/test_faults.py::test_the_shutter_closes_when_the_client_dies",
+    "tests/report/test_export.py::test_odd_names",
+    "tests/store/test_damage.py::test_strays",
     "tests/store/test_faults.py",
-    "tests/store/test_scan_ids.py",
+    "tests/store/test_scan_ids.py::test_processes_that_race",
+    "tests/test_released_files.py::test_every_stored_value",
 )
 # What the extras bring. A microscope's computer seldom has them all, so on Windows a test that
 # lacks one is skipped. Elsewhere it fails, lest a broken environment pass with half its tests.

@@ -42,15 +42,16 @@ def _window() -> "Figure":
     import matplotlib.pyplot as plt
     from matplotlib.figure import Figure
 
+    if _lacks_qt():
+        warnings.warn(
+            'The live view has no window: Qt is missing. Run `pip install ".[live]"` in the '
+            "mbws_bluesky checkout, and start Python again.",
+            stacklevel=3,
+        )
+        return Figure(_SIZE)
     try:
         figure = plt.figure(figsize=_SIZE)
     except Exception:  # each GUI toolkit has its own error for a missing screen
-        if _lacks_qt():
-            warnings.warn(
-                'The live view has no window: Qt is missing. Run `pip install ".[live]"` in the '
-                "mbws_bluesky checkout, and start Python again.",
-                stacklevel=3,
-            )
         return Figure(_SIZE)
     if figure.canvas.required_interactive_framework and figure.canvas.manager:
         figure.canvas.manager.set_window_title("mbws live view")

@@ -79,9 +79,9 @@ def test_it_follows_our_plans_and_stock_ones(runs, tmp_path):
         frame, slm, signals = shown(view)
         run = session.db[-1]
         np.testing.assert_array_equal(frame, read_stream(run, "primary")["image"][-1])
-        np.testing.assert_array_equal(
-            slm, read_stream(run, "wavefront")["slm_pattern"][1, ::4, ::4]
-        )
+        patterns = read_stream(run, "wavefront")
+        assert patterns["correction"][-1] == "feedback"
+        np.testing.assert_array_equal(slm, patterns["slm_pattern"][-1, ::4, ::4])
         np.testing.assert_array_equal(signals, read_stream(run, "feedback")["signal"])
         assert "simulated" in view.figure.get_suptitle()
 
@@ -154,8 +154,6 @@ def test_a_toolkit_without_a_screen_does_no_harm(monkeypatch):
 def test_without_qt_it_names_the_extra_and_keeps_the_figure(monkeypatch):
     # What a failed `%matplotlib qt` leaves behind, whether or not Qt is installed here.
     monkeypatch.setitem(sys.modules, "matplotlib.backends.qt_compat", None)
-    monkeypatch.delitem(sys.modules, "matplotlib.backends.backend_qtagg", raising=False)
-    monkeypatch.setattr(plt, "_backend_mod", None)
     monkeypatch.setitem(plt.rcParams, "backend", "qtagg")
     with pytest.warns(UserWarning, match=r'Qt is missing.*pip install "\.\[live\]"'):
         view = LiveView()

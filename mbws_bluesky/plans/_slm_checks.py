@@ -216,12 +216,13 @@ class SlmChecks:
         seen = yield from self._apart(_tilt(small), still)
         if seen is None:
             return untested("calibration", "The spot was lost.")
-        if seen @ small > 0:
-            return Evidence("calibration", "A tilt moves the focus the wrong way.", 1, _RECALIBRATE)
 
         errors, lens = [], LENS * depth_of_field(optics)
         for way in np.eye(2) * TILT * self._unit:
             errors.append((yield from self._apart(_tilt(way), -way)))
+        # A neighbour can mislead one small shift, so the large tilts must have lost the spot too.
+        if seen @ small > 0 and any(error is None for error in errors):
+            return Evidence("calibration", "A tilt moves the focus the wrong way.", 1, _RECALIBRATE)
         wavenumber = optics.k0 * optics.n_immersion
         sideways = yield from self._apart(
             lambda kx, ky: lens * axial(kx**2 + ky**2, wavenumber), still, lens

@@ -78,6 +78,8 @@ class _Examination:
             run.microscope.piezo, [self._shallow.nominal_z - reach, site.nominal_z + reach]
         )
         self._evidence: list[Evidence] = []
+        #: That new frames are unlike the survey, which an unsteady laser also brings about.
+        self._unlike: Evidence | None = None
         self._jitter, self._patient = 0.05, False
         try:
             self._registrar: Registrar | None = Registrar(run, inputs)
@@ -108,7 +110,10 @@ class _Examination:
         inputs, match = self._inputs, (yield from self._registrar.measure(self._inputs))
         if not match.holds:
             measured = f"{match.unexplained:.0%} of new frames at the surface is unlike the survey."
-            self._note(Evidence("survey", measured, 0.9, "The sample has changed. Survey again."))
+            self._unlike = Evidence(
+                "survey", measured, 0.9, "The sample has changed. Survey again."
+            )
+            self._note(self._unlike)
             return
         moved = match.shift - inputs.shift
         now = inputs.model.shifted(*moved)
@@ -176,6 +181,9 @@ class _Examination:
         self._dark_noise(watch.dark_noise, size, images.mean(axis=0))
         variance = np.sum(core**2 * (size * np.abs(images.mean(axis=0)) + watch.dark_noise**2))
         self._stability(variance / signals.mean() ** 2)
+        if self._unlike and self._faulty("stability"):
+            self._evidence.remove(self._unlike)
+            self._note(untested("survey", f"{self._unlike.measured} The laser may explain that."))
         if faded > 0.3 + 2 * self._jitter:  # the spot would not last through the other tests
             self._bleached(faded, "near the surface")
             return

@@ -1,19 +1,21 @@
 """Bluesky plans. Each takes the microscope first, checks its whole range, and leaves it safe."""
 
-from ._before_and_after import before_and_after
-from ._calibration import calibrate, measure_lag
-from ._feedback import feedback, hadamard_feedback
-from ._fit import fit_model
-from ._model_based import compare, model_stack, wide_field
-from ._paper import paper_experiment
-from ._refinement import refine
-from ._registration import register
-from ._run import refuse_overwritten
-from ._stacks import survey, z_stack
-from ._steps import correct_at, imaging_plan, take_frame, take_substack
-from ._stubs import Plan
-from ._time_lapse import time_lapse
-from ._troubleshooting import troubleshoot
+from ._calibrate.lag import measure_lag
+from ._calibrate.plan import calibrate
+from ._core.messages import Plan
+from ._core.run import refuse_overwritten
+from ._core.steps import correct_at, imaging_plan, take_frame, take_substack
+from ._imaging.paper import paper_experiment
+from ._imaging.substacks import before_and_after, compare, model_stack
+from ._imaging.time_lapse import time_lapse
+from ._imaging.wide_field import wide_field
+from ._imaging.z_stack import z_stack
+from ._model.fit import fit_model
+from ._model.register import register
+from ._model.survey import survey
+from ._search.feedback import feedback, hadamard_feedback
+from ._search.refine import refine
+from ._troubleshoot.plan import troubleshoot
 
 __all__ = [
     "before_and_after",

@@ -86,7 +86,7 @@ def test_a_released_runs_gain_is_named_for_what_it_holds(tmp_path, release, colu
 
 
 def test_verify_notices_a_wrong_system_pattern(poor, monkeypatch):
-    monkeypatch.setattr("mbws_bluesky.plans._steps.baseline_pattern", lambda run, *_: run.flat)
+    monkeypatch.setattr("mbws_bluesky.plans._core.steps.baseline_pattern", lambda run, *_: run.flat)
     poor.run(plans.before_and_after, [12], **SMALL)
     (wrong,) = (check for check in verify(poor.db[-1]) if not check.matches)
     assert wrong.what.startswith("system correction")

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mbws_bluesky.plans._verdicts import TOLERATED, Evidence, judged, untested, weighed
+from mbws_bluesky.plans._troubleshoot.verdicts import TOLERATED, Evidence, judged, untested, weighed
 from mbws_bluesky.runs import Diagnosis
 from tests.faults import PLANTED, diagnose
 from tests.plans.test_own_plans import page

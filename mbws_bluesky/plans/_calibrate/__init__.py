@@ -1,0 +1,1 @@
+"""``calibrate``, with a module for each of its parts, and ``measure_lag``."""

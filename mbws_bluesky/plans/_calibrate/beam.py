@@ -1,0 +1,62 @@
+"""The beam's place on the SLM, from a camera that images it."""
+
+import bluesky.plan_stubs as bps
+import numpy as np
+from numpy.typing import NDArray
+
+from ...analysis import find_beam_center
+from ...errors import InputError
+from ...optics import LEVELS
+from ...protocols import CameraLike, MicroscopeLike
+from .._core.messages import Plan, in_background, move, result_of, trigger, value_of
+from .._core.operator import select
+from .._core.run import Run
+
+_MARKERS = np.array([(1, 1), (-1, 1), (-1, -1), (1, -1)])
+
+
+def _marker_pattern(shape: tuple[int, ...], column: int, row: int) -> NDArray[np.uint8]:
+    """A square of 0-π grating, whose light misses the camera. Its centre is half a pixel back."""
+    pattern, half = np.zeros(shape, np.uint8), 4 * max(1, min(shape) // 120)
+    stripes = (np.arange(2 * half) + 1) // 2 % 2 * (LEVELS // 2)
+    pattern[row - half : row + half, column - half : column + half] = stripes
+    return pattern
+
+
+def _picture(
+    microscope: MicroscopeLike, camera: CameraLike, pattern: NDArray
+) -> Plan[tuple[NDArray, bool]]:
+    yield from bps.checkpoint()
+    yield from move(microscope.slm.pattern, pattern)
+    yield from move(microscope.laser.shutter, True)
+    yield from trigger(camera)
+    image = yield from value_of(camera.image)
+    return np.asarray(image), bool((yield from value_of(camera.saturated)))
+
+
+def measure_beam(run: Run, camera: CameraLike) -> Plan[tuple[float, float]]:
+    microscope, shape = run.microscope, run.flat.shape
+    yield from select(microscope, "in")
+    exposure, shortest = run.found["exposure"], max(run.limits_of(camera.exposure)[0], 1e-3)
+    plain, saturated = yield from _picture(microscope, camera, run.flat)
+    while saturated:
+        if exposure <= shortest:
+            raise InputError(
+                "The camera saturates at its shortest exposure. Lower the laser power."
+            )
+        exposure = run.nearest(camera.exposure, max(exposure / 2, shortest))
+        yield from move(camera.exposure, exposure)
+        plain, saturated = yield from _picture(microscope, camera, run.flat)
+    yield from run.emit("camera", image=plain, marker=np.full(2, np.nan))
+
+    corners, marked = np.array(shape[::-1]) // 2 + _MARKERS * (min(shape) // 6), []
+    for column, row in corners.tolist():
+        picture, _ = yield from _picture(microscope, camera, _marker_pattern(shape, column, row))
+        yield from run.emit("camera", image=picture, marker=np.array([column, row]) - 0.5)
+        marked.append(picture)
+    yield from select(microscope, "out")
+    return (
+        yield from result_of(
+            microscope, in_background(find_beam_center, plain, marked, corners - 0.5)
+        )
+    )

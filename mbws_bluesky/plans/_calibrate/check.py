@@ -1,0 +1,73 @@
+"""The closing check of a whole calibration."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...analysis import measure_shift
+from ...optics import Calibration
+from .._core.messages import Plan
+from .aberration import ASIDE, UNSEEN, pattern_aside
+from .find_slide import Views
+from .slide import Slide
+from .slm import lens_range
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """One figure of the check, its limits, and the parts to suspect if it is outside them."""
+
+    name: str
+    value: float
+    limits: tuple[float, float]
+    meaning: str
+    suspects: str
+
+    @property
+    def passed(self) -> bool:
+        return self.limits[0] <= self.value <= self.limits[1]
+
+
+def _other_spans(known: Calibration) -> list[Calibration]:
+    response = np.array(known.response or (0, 2 * np.pi))
+    return [replace(known, response=tuple(scale * response)) for scale in (0.8, 1.25)]
+
+
+def check_calibration(slide: Slide, views: Views, known: Calibration) -> Plan[list[Verdict]]:
+    """Send the focus to a place in x, y and z that no fit has seen, and look for it there."""
+    here, (wide, small) = pattern_aside(slide, known), (views.wide, views.small)
+    yield from slide.show(here)
+    yield from slide.settle(small)
+    others = (replace(known, system_correction=()), *_other_spans(known))
+    patterns = [here, *(pattern_aside(slide, other) for other in others)]
+    signals = yield from slide.readings(patterns.__getitem__, [0, 1, 2, 3, 3, 2, 1, 0])
+    best, plain, *spans = signals[:4] + signals[:3:-1]
+
+    lens = max(lens_range(slide, 6.5), key=abs) * 3.8 / 6.5
+    there, shift = pattern_aside(slide, known, lens, UNSEEN), (UNSEEN - ASIDE) * slide.spot
+    wide, frames = (yield from slide.aim(wide)), []
+    for pattern, z in ((here, 0), (there, lens), (here, 0)):
+        yield from slide.show(pattern)
+        frames.append((yield from slide.look(slide.z + z, "check", shift * (pattern is there))))
+    local = known.frame_matrix(wide.zoom, wide.pixels, known.position_of(*wide.offset))
+    try:
+        seen = np.mean([measure_shift(frame, frames[1]) for frame in frames[::2]], axis=0)
+    except ValueError:
+        seen = np.full(2, np.inf)
+    sideways = float(np.nan_to_num(np.hypot(*(np.linalg.solve(local, seen) - shift)), nan=np.inf))
+
+    yield from slide.aim(replace(small, dwell=slide.dwell).at(wide.place_of(local @ shift)))
+    yield from slide.show(there)
+    focus = yield from slide.find_focus(slide.z + lens, 3 * slide.depth)
+    along = np.inf if focus is None else abs(focus - slide.z - lens)
+    aside, deep = 0.2 * slide.spot, 0.15 * slide.depth + 0.05 * abs(lens)
+    return [
+        Verdict("lateral", sideways, (0, aside), "µm off sideways", "G, center or M"),
+        Verdict("axial", along, (0, deep), "µm off in z", "sign, M or G"),
+        Verdict(
+            "span", max(spans) / best, (0, 1.1), "times as bright with another span", "response"
+        ),
+        Verdict(
+            "gain", best / plain, (0.85, np.inf), "times as bright as uncorrected", "aberration"
+        ),
+    ]

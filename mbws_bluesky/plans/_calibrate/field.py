@@ -1,0 +1,204 @@
+"""The field of view: its scale, its distortion and its focal surface.
+
+A frame of the whole field would neither resolve the beads nor have them all in focus. So small
+frames, tiles, are taken all over it, and follow their beads as the stage moves.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...analysis import (
+    FEWEST_PLACES,
+    centre_of_beads,
+    contrast,
+    fit_curvature,
+    fit_distortion,
+    fit_scale,
+    measure_shift,
+    pitch_of,
+)
+from ...errors import InputError
+from ...optics import REFERENCE_PIXELS, Calibration, distorted
+from .._core.messages import Plan
+from .._core.operator import stage_position
+from .find_slide import step_stage
+from .slide import Slide, View, measured
+
+#: µm from the axis. A survey for a target 400 µm deep reaches about so far.
+FURTHEST = 300.0
+# Fields. From a smaller ring, the fits would say little about the rest of the field.
+_LEAST_RADIUS = 0.1
+# An inner ring first, from which the outer ring's focus can be foreseen.
+_TURNS = np.array([1, 5, 3, 7, 0, 4, 2, 6, 1, 5, 3, 7]) * np.pi / 4
+_RINGS = (np.array([np.cos(_TURNS), np.sin(_TURNS)]) * np.repeat([0.5, 1], [4, 8])).T
+# Each move is followed by its opposite, so that drift cancels.
+_MOVES = np.array([(1, 0), (-1, 0), (0, 1), (0, -1)])
+
+
+@dataclass(frozen=True)
+class _Tile:
+    view: View
+    z: float
+    image: NDArray
+    #: Where its beads are, in zoom-1 fields.
+    beads: NDArray
+
+
+def _linear(calibration: Calibration, offsets: NDArray) -> NDArray:
+    """Offsets, ``[point, 2]``, in µm as M alone reads them."""
+    return np.linalg.solve(calibration.M, offsets.T).T * REFERENCE_PIXELS
+
+
+def _sag(tiles: list[_Tile]) -> NDArray:
+    """A first idea of the focus: z per 1, x, y and r², for offsets. What is unknown is nil."""
+    terms = np.array([[1, *tile.beads, tile.beads @ tile.beads] for tile in tiles])
+    caution = np.diag([0, 0.02, 0.02, 0.002])
+    return np.linalg.lstsq(np.vstack([terms, caution]), [*(t.z for t in tiles), 0, 0, 0, 0])[0]
+
+
+def _tile(slide: Slide, view: View, z: float, stage: NDArray) -> Plan[_Tile | None]:
+    try:
+        slide.possible(view)
+    except ValueError:  # the galvos may need room beyond the frame
+        return None
+    yield from slide.aim(replace(view, pixels=view.pixels // 2))
+    if (focus := (yield from slide.find_focus(z, 12 * slide.depth))) is None:
+        return None
+    view = yield from slide.aim(view)
+    image = yield from slide.look(focus, "tile", stage)
+    return _Tile(view, focus, image, view.place_of(centre_of_beads(image)))
+
+
+def _tiles(slide: Slide, view: View, radius: float, stage: NDArray) -> Plan[list[_Tile]]:
+    """The tile of ``view``, and then those on the rings that have beads."""
+    tiles: list[_Tile] = []
+    for offset in (np.array(view.offset), *(radius * _RINGS if radius else ())):
+        z = float(_sag(tiles) @ [1, *offset, offset @ offset]) if tiles else slide.z
+        tile = yield from _tile(slide, view.at(offset), z, stage)
+        # Noise alone can seem to have a focus.
+        if tile and (not tiles or contrast(tile.image) > 0.02 * contrast(tiles[0].image)):
+            tiles.append(tile)
+        if not tiles:
+            raise InputError(
+                "The beads near the axis were lost. Check that the slide is held fast."
+            )
+    return tiles
+
+
+def _require_enough(count: int, what: str) -> None:
+    if count < FEWEST_PLACES:
+        raise InputError(
+            f"Beads could be {what} at only {count} of {len(_RINGS) + 1} places in the field, and "
+            f"{FEWEST_PLACES} are needed. Use a slide with more beads, all over, and in focus well "
+            "inside the piezo's limits; or give skip=['distortion', 'curvature']."
+        )
+
+
+def _follow(
+    slide: Slide, tile: _Tile, change: NDArray, bend: float, stage: NDArray
+) -> Plan[NDArray | None]:
+    """Where a tile's beads are, once they have moved by about ``change`` fields."""
+    goal, beads = tile.view.at(tile.view.offset + change), tile.beads + change
+    try:
+        slide.possible(goal)
+    except ValueError:
+        return None
+    view = yield from slide.aim(goal)
+    z = tile.z + bend * (beads @ beads - tile.beads @ tile.beads)
+    image = yield from slide.look(z, "tile", stage)
+    try:
+        return view.place_of(measure_shift(tile.image, image)) + tile.beads - tile.view.offset
+    except ValueError:
+        return None
+
+
+def _geometry(
+    known: Calibration, parts: Collection[str], tracks: NDArray, moves: NDArray
+) -> Calibration:
+    """M and the distortion. A track is a move's number, and a tile's beads before and after."""
+    move = tracks[:, 0].astype(int)
+    if len(set(move)) < max(len(moves) - 2, 3 if "M" in parts else 2):
+        raise InputError(
+            "The beads were lost when the stage moved. Check that it moves as far as it says, in "
+            "µm, and that the slide stays in focus."
+        )
+    for _ in range(3):  # each needs the other
+        before, after = _linear(known, tracks[:, 1:3]), _linear(known, tracks[:, 3:])
+        if "distortion" in parts:
+            fit = fit_distortion(before, after, move)
+            known = measured(known, distortion=(fit.values, fit.error))
+        if "M" in parts:
+            gone = (distorted(known.distortion, after.T) - distorted(known.distortion, before.T)).T
+            seen = np.array([np.median(gone[move == n], axis=0) for n in np.unique(move)])
+            fit = fit_scale(moves[np.unique(move)], seen)
+            known = measured(known, M=(known.M @ fit.values, fit.error / pitch_of(known.M)))
+            known = replace(known, residual_m=fit.residual)
+    return known
+
+
+def measure_field(
+    slide: Slide,
+    view: View,
+    known: Calibration,
+    parts: Collection[str],
+    distances: tuple[float, float],
+    by_hand: bool,
+) -> Plan[Calibration]:
+    """Those of M, the distortion and the curvature that are among ``parts``.
+
+    All tiles follow the stage by the first of the ``distances``, µm, and the middle one also by the
+    second, which makes M less prone to the stage's errors.
+    """
+    field = REFERENCE_PIXELS * pitch_of(known.M)
+    run, scanner = slide.run, slide.run.microscope.scanner
+    # How far the galvos may take a tile from the axis in every direction, in fields.
+    lows, highs = np.array([run.limits_of(scanner.offset_x), run.limits_of(scanner.offset_y)]).T
+    room = min(*-lows, *highs)
+    near = distances[0]
+    far = min(distances[1], 0.3 * field, max(near, 0.9 * room * field))
+    if {"distortion", "curvature"} & {*parts} and room - near / field < _LEAST_RADIUS:
+        raise InputError(
+            "The limits of the scanner's offsets leave no room to measure the field. Give "
+            "skip=['distortion', 'curvature']."
+        )
+    radius = min(FURTHEST / field, min(room, 0.48 - 0.5 / view.zoom) - near / field)
+    home = np.array((yield from stage_position(slide.run.microscope)) or (0.0, 0.0))
+    steps = _MOVES[::2] if by_hand else _MOVES
+    plan = [
+        (near * step, "distortion" in parts) for step in steps if {"M", "distortion"} & {*parts}
+    ]
+    plan += [(far * step, False) for step in steps if "M" in parts]
+    start = (yield from step_stage(slide, home, by_hand)) if plan else home
+    tiles = yield from _tiles(
+        slide, view, radius * bool({"distortion", "curvature"} & {*parts}), start
+    )
+    if {"distortion", "curvature"} & {*parts}:
+        _require_enough(len(tiles), "found")
+
+    tracks, moves, followed = [], [], set()
+    for number, (step, everywhere) in enumerate(plan):
+        stage = yield from step_stage(slide, home + step, by_hand)
+        moves.append(stage - start)
+        change = known.M @ moves[-1] / REFERENCE_PIXELS
+        for index, tile in enumerate(tiles if everywhere else tiles[:1]):
+            if (
+                beads := (yield from _follow(slide, tile, change, _sag(tiles)[3], stage))
+            ) is not None:
+                tracks.append([number, *tile.beads, *beads])
+                followed.add(index)
+    if plan:
+        yield from step_stage(slide, home, by_hand)
+        if "distortion" in parts:
+            _require_enough(len(followed), "followed")
+        known = _geometry(known, parts, np.reshape(tracks, (-1, 5)), np.array(moves))
+
+    places = np.array([known.position_of(*tile.beads) for tile in tiles])
+    heights = np.array([tile.z for tile in tiles])
+    yield from slide.run.emit("field", places=places, piezo=heights)
+    if "curvature" in parts:
+        fit = fit_curvature(places, heights)
+        known = measured(known, curvature=(fit.values, fit.error))
+    return known

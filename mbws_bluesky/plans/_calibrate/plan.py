@@ -1,0 +1,320 @@
+"""Calibrating on a slide of beads. See docs/explanation/calibration.md."""
+
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._console import say
+from ...errors import InputError
+from ...optics import Calibration, phase_pattern
+from ...protocols import MicroscopeLike
+from ...runs import calibration_event, gain_setting
+from .._core import checks as check
+from .._core.inputs import CalibrationGiven, earlier_calibration, instrument_setup
+from .._core.messages import Plan, move
+from .._core.operator import by_hand, move_stage, select
+from .._core.run import Metadata, Run, planned, this_run
+from .aberration import ALL_ORDERS, LOW_ORDERS, measure_aberration
+from .beam import measure_beam
+from .check import Verdict, check_calibration
+from .field import measure_field
+from .find_slide import BACKLASH, WIDE_PIXELS, Views, choose_views, find_beads, rough_scale
+from .slide import Slide, View
+from .slm import measure_center, measure_gradient, measure_response, measure_sign
+
+#: What can be measured, and the fields of `Calibration` that each part sets.
+_FIELDS = {
+    "beam": ("beam_center",),
+    "response": ("response", "unmodulated", "unmodulated_phase"),
+    "sign": (),  # it turns over the sign that G was measured with
+    "center": ("center",),
+    "M": ("M", "residual_m"),
+    "G": ("G", "residual_g"),
+    "distortion": ("distortion",),
+    "curvature": ("curvature",),
+    "aberration": ("system_correction",),
+    "check": (),
+}
+Parts = Sequence[str] | str
+
+
+@dataclass(frozen=True)
+class _Choices:
+    """The user's arguments, checked."""
+
+    parts: set[str]
+    frames: View
+    #: Whether the zoom of ``frames`` is the user's.
+    chosen: bool
+    gradient: float | None
+    #: The stage's first, short and long moves, µm, and the place from which they fit its limits.
+    distances: tuple[float, float, float]
+    home: NDArray | None
+
+
+def _named(name: str, parts: Parts) -> set[str]:
+    listed = [parts] if isinstance(parts, str) else list(parts)
+    if unknown := [part for part in listed if not (isinstance(part, str) and part in _FIELDS)]:
+        raise InputError(f"{name} has no part {unknown[0]!r}. The parts are {', '.join(_FIELDS)}.")
+    return set(listed)
+
+
+def _starting_point(
+    run: Run, earlier: Calibration | None, parts: Collection[str], given: dict[str, object]
+) -> Calibration:
+    """What is given, and of what is not to be measured, what an earlier calibration says."""
+    rows, columns = run.flat.shape
+    wavelength = run.microscope.optics.wavelength
+    if earlier and (earlier.slm_shape, earlier.wavelength or wavelength) != (
+        (rows, columns),
+        wavelength,
+    ):
+        earlier = None
+    values = earlier.to_dict() if earlier else {}
+    stale = {name for part in parts for name in _FIELDS[part]} | {"uid"}
+    stale |= {"sign"} if {"sign", "G", "aberration"} <= {*parts} else set()
+    errors = earlier.uncertainty.items() if earlier else ()
+    values = {name: value for name, value in values.items() if name not in stale} | given
+    values["uncertainty"] = {k: v for k, v in errors if k not in stale and k not in given}
+    if missing := [name for name in ("M", "G", "center") if name not in (*values, *parts)]:
+        raise InputError(
+            f"There is no earlier calibration of this SLM and wavelength to take {missing[0]} "
+            "from. Measure that too."
+        )
+    unknown = {"M": np.eye(2), "G": np.eye(2), "center": ((columns - 1) / 2, (rows - 1) / 2)}
+    values |= {"slm_shape": (rows, columns), "wavelength": wavelength}
+    return Calibration(**unknown | values)  # type: ignore[arg-type]
+
+
+def _stage_moves(
+    run: Run, displacement: float | None, pixels: int
+) -> tuple[tuple[float, float, float], NDArray | None]:
+    stage, optics = run.microscope.xy_stage, run.microscope.optics
+    # Round numbers, since a hand may have to make them.
+    unit = 10.0 * max(round(optics.wavelength / optics.numerical_aperture), 1)
+    if stage is None or run.stage is None:
+        return (unit, 2 * unit, 10 * unit), None
+    if displacement is not None:
+        distance = check.positive("displacement", displacement)
+        for axis, start in zip((stage.x, stage.y), run.stage, strict=True):
+            check.reachable(axis, [start - distance, start + distance])
+    low, high = np.array([run.limits_of(axis) for axis in (stage.x, stage.y)]).T
+    # Beads must stay in view through the first move, and a frame of fewer pixels is narrower.
+    first = float(max(round(unit * min(pixels / WIDE_PIXELS, 1)), 1))
+    first, near = (distance, distance) if displacement else (first, 2 * unit)
+    far = min(displacement or 10 * unit, (high - low).min() / 2 - first - BACKLASH)
+    if far < near:
+        raise InputError(
+            f"The stage's limits leave no room for moves of {near:g} µm. Give a smaller "
+            "displacement, or give M and skip the distortion."
+        )
+    room = far + first + BACKLASH
+    return (first, near, far), np.clip(run.stage, low + room, high - room)
+
+
+def _beam(run: Run, known: Calibration, parts: Collection[str]) -> Plan[Calibration]:
+    assert run.microscope.camera is not None
+    try:
+        beam = yield from measure_beam(run, run.microscope.camera)
+        return replace(known, beam_center=beam, center=beam if "center" in parts else known.center)
+    except InputError as error:
+        say(f"The camera could not find the beam, which the calibration can do without. {error}")
+        yield from select(run.microscope, "out")
+        return known
+
+
+def _on_the_slide(
+    slide: Slide, view: View, known: Calibration, choices: _Choices
+) -> Plan[tuple[Calibration, Views]]:
+    """Each part in turn. What needs a later part is first measured roughly, and again after it."""
+    parts, manual = choices.parts, by_hand(slide.run.microscope.xy_stage)
+    first, *distances = choices.distances
+    if "M" in parts:
+        M, view = yield from rough_scale(slide, view, choices.frames, choices.chosen, first, manual)
+        known = replace(known, M=M)
+    views = yield from choose_views(slide, view, known.M, choices.frames, choices.chosen)
+    wide, small = views.wide, views.small
+    yield from slide.aim(wide)
+    yield from slide.look(series="focus")
+
+    if "response" in parts:
+        known = yield from measure_response(slide, small, known)
+    if "G" in parts:
+        known = yield from measure_gradient(slide, wide, known, choices.gradient, rough=True)
+    if "sign" in parts:
+        known = yield from measure_sign(slide, small, known)
+    if "center" in parts:
+        known = yield from measure_center(slide, wide, known, rough=True)
+    if "aberration" in parts:
+        known = yield from measure_aberration(slide, small, known, LOW_ORDERS)
+
+    yield from slide.show(phase_pattern(known, slide.optics))
+    yield from slide.settle(small)
+    if {"M", "distortion", "curvature"} & parts:
+        near, far = distances
+        known = yield from measure_field(slide, wide, known, parts, (near, far), manual)
+        yield from slide.settle(small)
+    if "G" in parts:
+        known = yield from measure_gradient(slide, wide, known, choices.gradient, rough=False)
+    if "center" in parts:
+        known = yield from measure_center(slide, wide, known, rough=False)
+    if "aberration" in parts:
+        yield from slide.show(phase_pattern(known, slide.optics))
+        beside = wide.at(wide.place_of((wide.pixels, 0)))  # the first beads may have faded by now
+        views = yield from choose_views(slide, beside, known.M, choices.frames, choices.chosen)
+        known = yield from measure_aberration(slide, views.small, known, ALL_ORDERS)
+    return known, views
+
+
+@contextmanager
+def _suspecting_narrow_frames(pixels: int, zoom: float | None) -> Iterator[None]:
+    """Beads that leave a narrow frame look like a fault of the stage, the piezo or the SLM."""
+    try:
+        yield
+    except InputError as error:
+        causes = [f"pixels={pixels}"] if pixels < WIDE_PIXELS else []
+        causes += [] if zoom is None else [f"zoom={zoom:g}"]
+        if not causes:
+            raise
+        raise InputError(
+            f"With {' and '.join(causes)}, the frames may be too narrow or too coarse to follow "
+            f"the beads. First try {WIDE_PIXELS} pixels and no zoom. What failed: {error}"
+        ) from error
+
+
+def _conclude(slide: Slide, verdicts: list[Verdict]) -> Plan[None]:
+    """Record what the run cost and how the check went, and fail if it went badly."""
+    exposure = {"power": slide.power, "gain": slide.gain, "piezo": slide.z}
+    yield from slide.run.emit("cost", **slide.cost, **exposure)
+    for verdict in verdicts:
+        low, high = verdict.limits
+        figures = {"figure": verdict.value, "low": float(low), "high": float(high)}
+        yield from slide.run.emit("check", test=verdict.name, meaning=verdict.meaning, **figures)
+    if failed := [verdict for verdict in verdicts if not verdict.passed]:
+        findings = (
+            f"it is {f'{v.value:.2f} {v.meaning}' if np.isfinite(v.value) else 'not to be found'} "
+            f"(suspect {v.suspects})"
+            for v in failed
+        )
+        raise InputError(
+            "The calibration fails its own check, and was not kept. With a pattern that no fit had "
+            f"seen, the focus is not as foreseen: {'; '.join(findings)}. Measure those parts, "
+            "if they were given or skipped. Otherwise check [optics], that the stage and the piezo "
+            "move as far as they say, and the SLM's settling time."
+        )
+
+
+@planned
+def calibrate(
+    microscope: MicroscopeLike,
+    *,
+    parts: Parts | None = None,
+    skip: Parts = (),
+    center: Sequence[float] | None = None,
+    M: Sequence[Sequence[float]] | NDArray | None = None,
+    calibration: CalibrationGiven = None,
+    focus: float | None = None,
+    zoom: float | None = None,
+    pixels: int = WIDE_PIXELS,
+    displacement: float | None = None,
+    gradient: float | None = None,
+    average: int = 1,
+    channel: str | None = None,
+    md: Metadata = None,
+) -> Plan[Calibration]:
+    """Measure the SLM, the scan and the objective on a slide of beads, and check the result.
+
+    It finds the focus and the exposure itself, anywhere within the limits of the piezo, the laser
+    and the PMT. Later plans use the result, in this session and in later ones with the same store
+    and rig.
+
+    Parameters
+    ----------
+    microscope
+        The microscope.
+    parts, skip
+        What to measure, and what not to, of "beam", "response", "sign", "center", "M", "G",
+        "distortion", "curvature" and "aberration". Default: all that the rig can. The "check" is
+        made unless it is skipped.
+    center, M
+        The pupil's (column, row) on the SLM, and the matrix M, if they are known.
+    calibration
+        Where the parts that are not measured come from. Default: the rig's latest.
+    focus
+        The piezo position from which to look for the slide, µm. Default: where it is.
+    zoom, pixels
+        Of the frames that are recorded. By default the zoom is one that resolves the beads.
+    displacement
+        How far the stage moves each way, µm. Default: 10, 20 and 100 times about λ/NA.
+    gradient
+        The phase gradient shown each way, rad per SLM pixel. Default: for a shift of 7 λ/NA.
+    average
+        Frames averaged for each one that is recorded.
+    channel
+        The detector channel to work in. All are recorded. Default: the rig's first.
+    md
+        Metadata for the run.
+    """
+    run = yield from this_run()
+    given: dict[str, object] = {k: v for k, v in (("center", center), ("M", M)) if v is not None}
+    wanted = set(_FIELDS) if parts is None else _named("parts", parts) | {"check"}
+    wanted -= _named("skip", skip) | given.keys()
+    if parts is None:  # only what was asked for by name is missed
+        wanted -= {"beam"} if microscope.camera is None or "center" not in wanted else set()
+        wanted -= {"distortion"} if microscope.xy_stage is None else set()
+    if "beam" in wanted:
+        run.needs(microscope.camera, "camera", "leave out 'beam'")
+    moving = bool({"M", "distortion"} & wanted)
+    if moving:
+        run.needs(microscope.xy_stage, "stage", "give M= and leave out 'distortion'")
+    start = _starting_point(run, earlier_calibration(microscope, calibration), wanted, given)
+    z = run.found["piezo"] if focus is None else check.number("focus", focus)
+    if focus is not None:
+        check.reachable(microscope.piezo, [z])
+    frames = View(
+        4.0 if zoom is None else check.positive("zoom", zoom),
+        check.count("pixels", pixels, 32, 2048),
+    )
+    if zoom is not None:
+        check.scannable(run, zoom=frames.zoom, pixels=frames.pixels, offset_x=0.0, offset_y=0.0)
+    gradient = None if gradient is None else check.positive("gradient", gradient)
+    taken = int(run.nearest(microscope.scanner.pixels, frames.pixels))
+    stage_moves = _stage_moves(run, displacement, taken) if moving else ((0.0, 0.0, 0.0), None)
+    choices = _Choices(wanted, frames, zoom is not None, gradient, *stage_moves)
+    slide = Slide(run, z, check.count("average", average))
+    run.declare(kind="calibration", provides="calibration", setup=instrument_setup(microscope))
+
+    def body() -> Plan[Calibration]:
+        known = (yield from _beam(run, start, wanted)) if "beam" in wanted else start
+        yield from select(microscope, "slide")
+        yield from _spare_other_channels(run)
+        if choices.home is not None and tuple(choices.home) != run.stage:
+            yield from move_stage(microscope, *choices.home.tolist())
+        yield from slide.show(run.flat)
+        view = yield from find_beads(slide)
+        with _suspecting_narrow_frames(taken, zoom):
+            known, views = yield from _on_the_slide(slide, view, known, choices)
+            verdicts = (
+                (yield from check_calibration(slide, views, known)) if "check" in wanted else []
+            )
+            yield from _conclude(slide, verdicts)
+        yield from run.emit("calibration", **calibration_event(known))
+        return known
+
+    found = yield from run.execute(body(), holder=None)
+    found = found.measured_with(microscope.optics, instrument_setup(microscope))
+    microscope.calibration = found = replace(found, uid=run.uid)
+    say(repr(found).strip("<>") + ".")
+    return found
+
+
+def _spare_other_channels(run: Run) -> Plan[None]:
+    """The power will be chosen for one channel, and could trip another."""
+    about = run.description
+    for name, channel in run.microscope.channels.items():
+        if name != about.channel:
+            gain = run.found[gain_setting(about.channels, name)]
+            yield from move(channel.pmt.gain, run.nearest(channel.pmt.gain, gain / 1000))

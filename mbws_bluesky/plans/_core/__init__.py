@@ -1,0 +1,1 @@
+"""What every plan stands on. It holds no experiment."""

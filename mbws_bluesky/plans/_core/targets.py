@@ -1,0 +1,249 @@
+"""Targets: checking them against the model and the instruments, and aiming at them."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from bluesky.utils import Msg
+from numpy.typing import NDArray
+
+from ...callbacks import WavefrontComputer
+from ...errors import InputError
+from ...optics import (
+    Calibration,
+    IndexVolume,
+    Model,
+    Wavefront,
+    centred,
+    check_panel,
+    check_target,
+    corrects_system,
+    depth_per_travel,
+    index_section,
+    phase_pattern,
+    pupil_pixels,
+    require_coverage,
+    slm_pattern,
+    solve,
+)
+from ...runs import model_event, pupil_phase, wavefront_event
+from . import checks as check
+from .checks import Numbers
+from .inputs import Inputs, Site, find_inputs
+from .messages import Plan, in_background, move, result_of, set_scan, value_of
+from .recording import Aim
+from .run import Run
+
+MOST_SITES = 20_000
+
+
+@contextmanager
+def _noting_depth(depth: float, model: Model) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        origin = f"Depth counts from z = {model.surface_z:.1f} µm"
+        raise InputError(f"At depth {depth:g} µm: {error} {origin}.") from None
+
+
+def site_in(run: Run, inputs: Inputs, x: float, y: float, depth: float) -> Site:
+    """A target, checked against the model and the piezo's range."""
+    if inputs == run.announced and (x, y, depth) in run.sites:
+        return run.sites[x, y, depth]
+    model, optics = inputs.model, inputs.optics
+    target = x, y, model.surface_z + depth
+    with _noting_depth(depth, model):
+        cone = require_coverage(model, target, optics)
+        check_target(model, target, optics, inputs.method, cone)
+        piezo = cone.nominal_z - inputs.calibration.focus_offset(x, y)
+        check.reachable(run.microscope.piezo, [piezo])
+    return Site(target, depth, piezo, depth_per_travel(model, target, optics))
+
+
+def work_from(run: Run, model: object, method: str | None, calibration: object) -> Plan[Inputs]:
+    """Settle what a plan's steps work from, for its start document."""
+    inputs = yield from find_inputs(run.microscope, model, method, calibration, stage=run.stage)
+    run.inputs = inputs
+    run.uses(inputs.calibration)
+    run.declare(**inputs.description(), model_stream=_stream_for(inputs, {}))
+    if inputs.checksum:  # by which a repeat of this run finds the model
+        run.arguments["model"] = inputs.checksum
+    return inputs
+
+
+def _stream_for(inputs: Inputs, kept: dict[str, str]) -> str | None:
+    """Where a run keeps a model that no survey holds. A volume is too large to keep."""
+    model = inputs.survey.interface
+    if inputs.survey.uid or isinstance(model, IndexVolume):
+        return None
+    first = "interface" if model.kind == "interface" else "given_model"
+    return kept.get(inputs.checksum) or (f"given_model_{len(kept) + 1}" if kept else first)
+
+
+def record_inputs(run: Run, inputs: Inputs) -> Plan[None]:
+    """Make sure that the run holds what the next wavefront follows from."""
+    run.uses(inputs.calibration)
+    if (recording := run.recording) is None:
+        return
+    stream = _stream_for(inputs, recording.models)
+    yield from run.amend(**inputs.description(), model_stream=stream)
+    if stream and inputs.checksum not in recording.models:
+        yield from recording.emit(stream, model_event(inputs.survey.interface))
+        recording.models[inputs.checksum] = stream
+    elif inputs.checksum and not recording.models:  # a volume, of which a picture is kept
+        for along in ("x", "y"):
+            section = index_section(inputs.survey.interface, inputs.optics, along)
+            yield from recording.emit("model_sections", dict(section))
+        recording.models[inputs.checksum] = "model_sections"
+
+
+def announce(run: Run, inputs: Inputs, depths: Numbers, x: Numbers, y: Numbers) -> list[Site]:
+    """Check a plan's targets, and list them so that each wavefront is computed ahead of need."""
+    check.count("The number of targets", np.size(depths), 0, MOST_SITES)
+    listed = check.series("depths", depths)
+    places = check.series("x", x, len(listed)), check.series("y", y, len(listed)), listed
+    sites, run.announced = [], inputs
+    for place in zip(*places, strict=True):
+        sites.append(run.sites.setdefault(place, site_in(run, inputs, *place)))
+    run.declare(targets=tuple(site.target for site in sites))
+    run.callbacks.append(WavefrontComputer(inputs.survey.interface))
+    return sites
+
+
+def _compute(inputs: Inputs, site: Site) -> tuple[Wavefront, NDArray]:
+    wavefront = solve(inputs.model, site.target, inputs.optics, inputs.method)
+    return wavefront, slm_pattern(wavefront, inputs.calibration)
+
+
+def computed(run: Run, inputs: Inputs, site: Site) -> Plan[tuple[Wavefront, NDArray]]:
+    """A site's wavefront and pattern."""
+    futures = (
+        callback.future_for(site.target)
+        for callback in run.callbacks
+        if isinstance(callback, WavefrontComputer) and inputs == run.announced
+    )
+    future = next(filter(None, futures), None) or in_background(_compute, inputs, site)
+    return (yield from result_of(run.microscope, future))
+
+
+def baselines(calibration: Calibration) -> tuple[str, ...]:
+    """The corrections that a comparison takes first, and counts its gains from.
+
+    A system correction that does nothing gets no sub-stack, which would only bleach the sample.
+    The order matters for the same reason: bleaching then counts against the later corrections.
+    """
+    return ("none", "system") if corrects_system(calibration) else ("none",)
+
+
+def baseline_pattern(run: Run, calibration: Calibration, correction: str) -> NDArray:
+    """The pattern of one of the `baselines`."""
+    optics = run.description.optics or run.microscope.optics
+    return run.flat if correction == "none" else phase_pattern(calibration, optics)
+
+
+def view(
+    calibration: Calibration,
+    center: Sequence[float] | NDArray,
+    width: float | None = None,
+    pixels: int | None = None,
+) -> dict[str, float]:
+    """Scanner settings for a frame ``width`` µm wide about (x, y)."""
+    offset_x, offset_y = calibration.offset_for(*center[:2])
+    settings = {"offset_x": offset_x, "offset_y": offset_y}
+    if width is not None:
+        settings["zoom"] = calibration.zoom_for(check.positive("width", width))
+    if pixels is not None:
+        settings["pixels"] = check.count("pixels", pixels)
+    return settings
+
+
+def checked_view(
+    run: Run,
+    calibration: Calibration,
+    center: Sequence[float] | NDArray,
+    width: float | None,
+    pixels: int | None,
+) -> dict[str, float]:
+    """A `view` that the scanner can take. A refusal names the width, as nobody gave a zoom."""
+    scan, (low, high) = (
+        view(calibration, center, width, pixels),
+        run.limits_of(run.microscope.scanner.zoom),
+    )
+    if width is not None and not low <= scan["zoom"] <= high:
+        side, zoom = ("most", low) if scan["zoom"] < low else ("least", high)
+        raise InputError(
+            f"width is in µm, and this scanner's frames are at {side} "
+            f"{width * scan['zoom'] / zoom:.4g} µm wide: {width:g} µm needs a zoom of "
+            f"{scan['zoom']:.4g}, which is outside its limits, {low:g} to {high:g}."
+        )
+    return check.scannable(run, **scan)
+
+
+@dataclass(frozen=True)
+class Substack:
+    """The shape that a plan's sub-stacks share."""
+
+    frames: int
+    z_step: float
+    width: float
+    pixels: int
+    average: int
+
+    @property
+    def offsets(self) -> NDArray:
+        return centred(check.count("frames", self.frames), check.positive("z_step", self.z_step))
+
+    def declare(
+        self, run: Run, calibration: Calibration, sites: list[Site], takes: int = 1
+    ) -> None:
+        """Check it at each site, and describe a run that ``takes`` it so often at each."""
+        check.count("average", self.average)
+        offsets, optics = self.offsets, run.description.optics or run.microscope.optics
+        total = check.count("The number of frames", takes * len(sites) * len(offsets))
+        check_panel(calibration, optics)
+        check.travel(run, "frames and z_step", float(np.ptp(offsets)))
+        for site in sites:
+            check.reachable(run.microscope.piezo, site.nominal_z + offsets[[0, -1]])
+            scan = checked_view(run, calibration, site.target, self.width, self.pixels)
+        run.uses(calibration, scan["zoom"], int(scan["pixels"]))
+        run.declare(kind="substacks", num_points=total, z_step=float(self.z_step))
+        run.declare(plane_step=self.z_step * sites[0].depth_per_travel)
+
+
+def _phase_shown(calibration: Calibration, pattern: NDArray, kx: NDArray, ky: NDArray) -> NDArray:
+    at, _ = pupil_pixels(kx, ky, calibration.C, calibration.center, calibration.slm_shape)
+    return (calibration.phases(pattern.take(at)) + np.pi) % (2 * np.pi) - np.pi
+
+
+def approach(
+    run: Run, site: Site, scan: dict[str, float], power: float | None, gain: float | None
+) -> Plan[None]:
+    """Go to a site in the dark. Power and gain follow once the focus has arrived."""
+    microscope = run.microscope
+    yield Msg("checkpoint")
+    yield from move(microscope.laser.shutter, False)
+    yield from move(microscope.piezo, site.nominal_z)
+    light = (microscope.laser.power, power), (run.gain, gain)
+    yield from move(*(part for pair in light if pair[1] is not None for part in pair))
+    yield from set_scan(microscope, **scan)
+
+
+def show(
+    run: Run, site: Site, correction: str, pattern: NDArray, wavefront: Wavefront | None = None
+) -> Plan[None]:
+    """Put a site's pattern on the SLM, and record what that then holds."""
+    slm, recording, about = run.microscope.slm, run.recording, run.description
+    yield from move(slm.pattern, pattern)
+    if not (recording and about.calibration and about.optics):
+        return
+    shown = pattern if run.preview else np.asarray((yield from value_of(slm.pattern)), np.uint8)
+    phase_at = wavefront.phase_at if wavefront else partial(_phase_shown, about.calibration, shown)
+    place = recording.index_of(site.target), site.target, site.depth, site.nominal_z
+    event = wavefront_event(correction, *place, recording.number)
+    yield from run.emit(
+        "wavefront", **event, phase=pupil_phase(about.optics, phase_at), slm_pattern=shown
+    )
+    row = recording.aim.row + 1 if recording.aim else 0
+    recording.aim = Aim(row, shown, site.target[2], site.nominal_z, site.depth_per_travel)

@@ -1,0 +1,1 @@
+"""Making a model of the sample, and keeping it true."""

@@ -1,0 +1,1 @@
+"""Finding a bright spot, and searching for the pattern that makes it brighter."""

@@ -1,0 +1,119 @@
+"""Feedback on a few Zernike modes, from the model's wavefront."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from bluesky.protocols import Readable
+from numpy.typing import NDArray
+
+from ...feedback import DEFOCUS, HIGHEST_MODE, Grid, ZernikeClimb
+from ...optics import Calibration, compute_wavefront, slm_pattern
+from ...protocols import MicroscopeLike
+from ...runs import calibration_event
+from .._core import checks as check
+from .._core.inputs import CalibrationGiven, ModelGiven, instrument_setup
+from .._core.messages import Plan, in_background, result_of
+from .._core.run import Metadata, planned, this_run
+from .._core.steps import image_at
+from .._core.targets import Substack, announce, work_from
+from .search import Feedback, Probe
+
+# Wide enough to keep a bead that coma has displaced.
+_PROBE = Probe(width=2.4, pixels=24, bead_pitch=0.2)
+
+
+def _corrected(known: Calibration, grid: Grid, phase: NDArray, modes: list[int]) -> Calibration:
+    """With a phase, which is a sum of these modes and defocus, added to the system correction."""
+    indices, old = sorted({DEFOCUS, *modes}), known.system_correction
+    basis = np.array([grid.zernike(index)[grid.inside] for index in indices])
+    total = np.pad(np.array(old, float), (0, max(0, indices[-1] - len(old))))
+    total[np.array(indices) - 1] += np.linalg.lstsq(basis.T, phase[grid.inside])[0]
+    # Defocus only brought this bead into focus; it is no property of the microscope.
+    total[DEFOCUS - 1] = 0
+    return dataclasses.replace(known, system_correction=tuple(total))
+
+
+@planned
+def refine(
+    microscope: MicroscopeLike,
+    depth: float,
+    *,
+    x: float = 0.0,
+    y: float = 0.0,
+    zernikes: Sequence[int] = (5, 6, 7, 8, 9, 10, 11),
+    reach: float = 1.2,
+    passes: int = 3,
+    keep: bool = False,
+    frames: int = 21,
+    z_step: float = 1.0,
+    width: float = 25.6,
+    pixels: int = 256,
+    average: int = 1,
+    power: float | None = None,
+    gain: float | None = None,
+    method: str | None = None,
+    model: ModelGiven = None,
+    calibration: CalibrationGiven = None,
+    channel: str | None = None,
+    detectors: Sequence[Readable] | None = None,
+    md: Metadata = None,
+) -> Plan[Calibration]:
+    """Let a bead's signal fix what the model cannot know, such as the objective's aberration.
+
+    It takes a sub-stack before and after, both with the model's wavefront, so their ratio is what
+    the refinement alone gives. It returns the calibration with the result as its
+    ``system_correction``.
+
+    Parameters
+    ----------
+    microscope
+        The microscope.
+    depth, x, y
+        Where to look for the bead, µm.
+    zernikes
+        Noll indices of the Zernike modes; by default astigmatism, coma, trefoil and spherical.
+    reach, passes
+        The largest trial either way, rad rms, and the passes over all modes.
+    keep
+        Make the result the rig's calibration, so that every later wavefront includes it.
+    frames, z_step, width, pixels, average, power, gain, method, model, calibration
+        As for ``model_stack``.
+    channel
+        The detector channel to work in. All are recorded. Default: the rig's first.
+    detectors
+        Other devices to trigger and read with every frame.
+    md
+        Metadata for the run.
+    """
+    run = yield from this_run()
+    inputs = yield from work_from(run, model, method, calibration)
+    known, (light,) = inputs.calibration, check.light(run, power, gain)
+    (site,) = announce(run, inputs, check.number("depth", depth), x, y)
+    shape = Substack(frames, z_step, width, pixels, average)
+    shape.declare(run, known, [site], takes=2)
+    listed = check.series("zernikes", zernikes)
+    modes = [check.count("A Noll index", mode, DEFOCUS + 1, HIGHEST_MODE) for mode in listed]
+    climb = ZernikeClimb(modes, check.positive("reach", reach), check.count("passes", passes))
+    search = Feedback(run, known, shape, [site], climb, _PROBE)
+    run.declare(provides="calibration" if keep else None, setup=instrument_setup(microscope))
+
+    def body() -> Plan[Calibration]:
+        wavefront = yield from image_at(microscope, site, shape, light)
+        assert wavefront is not None
+        bead = yield from search.aim(site)
+        # With the bead's own wavefront, no error due to the surface is taken for the system's.
+        solving = in_background(compute_wavefront, inputs.model, bead, inputs.optics, method)
+        found, panel = yield from search.search((yield from result_of(microscope, solving)))
+        refined = _corrected(known, panel.grid, found.phase, modes)
+
+        yield from run.emit("calibration", **calibration_event(refined))
+        pattern = slm_pattern(wavefront, refined)
+        yield from image_at(microscope, site, shape, light, "refined", pattern)
+        return refined
+
+    measured = yield from run.execute(body())
+    refined = dataclasses.replace(measured, uid=run.uid)
+    if keep:
+        microscope.calibration = refined
+    return refined

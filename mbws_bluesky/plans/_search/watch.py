@@ -1,0 +1,122 @@
+"""Watching one bright spot while the SLM, the galvos and the piezo are put to the test."""
+
+from collections.abc import Sequence
+
+import bluesky.plan_stubs as bps
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from ...optics import PhaseAt, phase_pattern
+from .._core.inputs import Inputs, Site
+from .._core.messages import Plan, move, set_scan, value_of
+from .._core.run import Run
+from .._core.scanner import snap
+from .spots import close_planes, close_window, dark_frame
+
+#: A spot this many times the dark noise of a smoothed pixel is no accident of that noise.
+CLEAR = 12.0
+
+
+def no_phase(kx: NDArray, ky: NDArray) -> NDArray:
+    return np.zeros_like(kx)
+
+
+def smoothed(image: NDArray) -> NDArray:
+    return ndimage.gaussian_filter(image, 0.8)
+
+
+def brightness(image: NDArray, core: NDArray) -> float:
+    """The mean of an image over a spot's ``core``."""
+    return float(np.sum(image * core))
+
+
+def core_of(image: NDArray) -> NDArray:
+    """Weights that sum to one, over the brightest focus's width."""
+    rows, columns = np.indices(image.shape)
+    row, column = np.unravel_index(smoothed(image).argmax(), image.shape)
+    weights = np.exp(-((rows - row) ** 2 + (columns - column) ** 2) / (2 * 1.3**2))
+    return weights / weights.sum()
+
+
+def width_of(image: NDArray) -> float:
+    """The diameter in pixels of a disc as large as the part above half the peak."""
+    smooth = smoothed(image)
+    return float(np.sqrt(4 / np.pi * np.count_nonzero(smooth > smooth.max() / 2)))
+
+
+def photon_size(images: NDArray, dark_noise: float) -> float:
+    """Counts per photon, from how repeated images differ once their brightness is levelled."""
+    mean = images.mean(axis=0)
+    bright = mean > 0.2 * mean.max()
+    levels = images[:, bright].sum(axis=1) / mean[bright].sum()
+    scatter = images[:, bright] - np.outer(levels, mean[bright])
+    variance = np.sum(scatter**2) / (len(images) - 1) / max(bright.sum() - 1, 1) - dark_noise**2
+    return max(float(variance / mean[bright].mean()), 0.0)
+
+
+class Watch:
+    """Images of a spot, above the dark level."""
+
+    def __init__(self, run: Run, inputs: Inputs, spot: Site, *, patient: bool = False) -> None:
+        self.run, self.inputs, self.spot = run, inputs, spot
+        #: Whether to wait for an SLM that is slower than its driver thinks.
+        self.patient = patient
+        self.dark = self.dark_noise = 0.0
+        self.saturated = False
+        self.window = close_window(run, inputs, spot.target)
+
+    def begin(self) -> Plan[None]:
+        yield from self.look(times=2)
+        frames = []
+        for _ in range(2):
+            frames.append((yield from dark_frame(self.run)))
+        self.dark, self.dark_noise = float(np.mean(frames)), float(np.diff(frames, axis=0).std())
+        self.dark_noise /= np.sqrt(2)
+        yield from self.look()
+
+    def look(self, aside: Sequence[float] | NDArray = (0, 0), times: float = 1.0) -> Plan[None]:
+        center = np.add(self.spot.target[:2], aside).tolist()
+        self.window = close_window(self.run, self.inputs, center, times)
+        yield from set_scan(self.run.microscope, **self.window.scan)
+
+    def pattern(self, *phases: PhaseAt) -> NDArray:
+        """The phases' sum, with the system correction."""
+
+        def total(kx: NDArray, ky: NDArray) -> NDArray:
+            return sum((phase(kx, ky) for phase in phases), no_phase(kx, ky))
+
+        return phase_pattern(self.inputs.calibration, self.inputs.optics, total)
+
+    def show(self, pattern: NDArray) -> Plan[None]:
+        slm = self.run.microscope.slm
+        yield from move(slm.pattern, pattern)
+        if self.patient:
+            yield from bps.sleep(0.1)
+            yield from move(slm.pattern, pattern)
+
+    def images(
+        self, pattern: NDArray, offsets: Sequence[float] | NDArray = (0.0,)
+    ) -> Plan[NDArray]:
+        """One for each of the piezo's offsets from the spot's focus."""
+        yield from self.show(pattern)
+        images = []
+        for offset in offsets:
+            frame = yield from snap(
+                self.run, self.run.microscope.piezo, self.spot.nominal_z + offset
+            )
+            self.saturated |= bool((yield from value_of(self.run.channel.saturated)))
+            images.append(self.window.cut(frame) - self.dark)
+        return np.array(images)
+
+    def sharpest(
+        self, pattern: NDArray, offsets: NDArray | None = None
+    ) -> Plan[tuple[NDArray, float]]:
+        """The brightest image through the focus, and its offset."""
+        offsets = close_planes(self.inputs.optics) if offsets is None else offsets
+        images = yield from self.images(pattern, offsets)
+        best = int(np.argmax([smoothed(image).max() for image in images]))
+        return images[best], float(offsets[best])
+
+    def stands_out(self, image: NDArray) -> bool:
+        return bool(smoothed(image).max() > CLEAR * max(self.dark_noise, 0.3) / 2.8)

@@ -1,0 +1,1 @@
+"""``troubleshoot`` and its checks."""

@@ -1,16 +1,9 @@
 """From frames to numbers. Arrays in, arrays out."""
 
-from ._drift import REACH as DRIFT_REACH
-from ._drift import Match, SurfaceMatcher
-from ._field import FEWEST_PLACES, fit_curvature, fit_distortion, fit_scale
-from ._geometry import find_beam_center, fit_calibration, fit_matrix
-from ._interface import FEWEST_FRAMES, Dye, frame_indices, reconstruct_interface
-from ._lag import fit_row_shift, measure_row_shift, remove_row_shift
-from ._peak import Peak, bright_places, fit_peak, image_shift
-from ._registration import measure_shift
-from ._response import fit_response, response_pairs
-from ._signal import find_bead, frame_signal, peak_position, sharpness
-from ._slide import (
+from ._calibration.field import FEWEST_PLACES, fit_curvature, fit_distortion, fit_scale
+from ._calibration.geometry import find_beam_center, fit_calibration, fit_matrix
+from ._calibration.response import fit_response, response_pairs
+from ._calibration.slide import (
     bead_light,
     busiest_place,
     centre_of_beads,
@@ -19,8 +12,15 @@ from ._slide import (
     light_noise,
     likeness,
 )
+from ._images.lag import fit_row_shift, measure_row_shift, remove_row_shift
+from ._images.peak import Peak, bright_places, fit_peak, image_shift
+from ._images.registration import measure_shift
+from ._images.signal import find_bead, frame_signal, peak_position, sharpness
 from ._stack import Stack, pitch_of
-from ._survey import Preparation, Shape, SurveyFit, fit_survey
+from ._surface.drift import REACH as DRIFT_REACH
+from ._surface.drift import Match, SurfaceMatcher
+from ._surface.interface import FEWEST_FRAMES, Dye, frame_indices, reconstruct_interface
+from ._surface.survey import Preparation, Shape, SurveyFit, fit_survey
 
 __all__ = [
     "Stack",

@@ -5,13 +5,14 @@ from ._calibration import LEVELS, REFERENCE_PIXELS, Calibration, grey_levels
 from ._compute import f32, inline, kernel, over_rows, serial_blas
 from ._cone import Cone
 from ._field import CURVATURE_TERMS, FIELD_UNIT, distorted, field_terms
-from ._interface import Interface
-from ._layers import Layers
-from ._model import Model, model_from_fields
+from ._models.interface import Interface
+from ._models.layers import Layers
+from ._models.model import Model, model_from_fields
+from ._models.section import index_section
+from ._models.shells import Shells
+from ._models.volume import IndexVolume
 from ._prediction import PhaseAt, Prediction, blur_between, correction_radius, predict_focus
 from ._pupil import Pupil, axial, focal_shift_ratio, phasor
-from ._section import index_section
-from ._shells import Shells
 from ._slm import (
     check_panel,
     corrects_system,
@@ -32,7 +33,6 @@ from ._solve import (
     solve,
 )
 from ._values import Optics, Point, as_point, centred, require_positive
-from ._volume import IndexVolume
 from ._wavefront import Wavefront, signal_share
 from ._zernike import noll_orders, zernike, zernike_sum
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 
 from ._cone import Cone
-from ._model import Model
+from ._models.model import Model
 from ._solve import DEFAULT_OPTICS, check_target, choose_method, solve
 from ._values import Optics, Point, as_point
 from ._wavefront import Wavefront

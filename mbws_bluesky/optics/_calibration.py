@@ -18,7 +18,7 @@ from ._field import (
     stretch,
     undistorted,
 )
-from ._interface import Interface
+from ._models.interface import Interface
 from ._values import Optics, centred
 
 REFERENCE_PIXELS = 512

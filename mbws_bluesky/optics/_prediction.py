@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ._model import Model
+from ._models.model import Model
 from ._pupil import Pupil, phasor
 from ._solve import DEFAULT_OPTICS, choose_method, compute_wavefront, solve
 from ._values import Optics, centred

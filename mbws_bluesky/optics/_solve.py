@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ..errors import InputError
 from ._cone import Cone
-from ._model import Model
+from ._models.model import Model
 from ._values import Optics, Point, as_point, describe
 from ._wavefront import Wavefront
 

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mbws_bluesky.analysis import find_beam_center, fit_calibration, frame_signal
-from mbws_bluesky.analysis._field import fit_scale
-from mbws_bluesky.analysis._registration import measure_shift
+from mbws_bluesky.analysis._calibration.field import fit_scale
+from mbws_bluesky.analysis._images.registration import measure_shift
 
 BEADS = np.random.default_rng(0).uniform(-60, 190, (150, 2))
 MOVES = np.array([(0, 0), (8, 0), (0, 8), (-8, 5)])

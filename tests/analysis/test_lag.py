@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
-from mbws_bluesky.analysis._lag import measure_row_shift, remove_row_shift
+from mbws_bluesky.analysis._images.lag import measure_row_shift, remove_row_shift
 
 
 def scanned_grid(size, shift):

@@ -1,0 +1,1 @@
+"""Shifts, bright places, peaks and signals in frames."""

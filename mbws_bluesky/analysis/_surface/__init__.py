@@ -1,0 +1,1 @@
+"""From a stack to a model of the sample."""

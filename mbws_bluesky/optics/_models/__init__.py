@@ -1,0 +1,1 @@
+"""What a sample can be. Each model chooses among the solvers."""

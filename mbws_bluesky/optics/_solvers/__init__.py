@@ -1,0 +1,1 @@
+"""From a target inside a sample to its wave in the pupil."""

@@ -1,6 +1,5 @@
 """Rig files, and the base classes from which a lab derives its own drivers."""
 
-from . import _epics_pvs as epics_pvs
 from ._base import (
     AxisDriver,
     CameraDriver,
@@ -17,11 +16,12 @@ from ._base import (
     StageDriver,
     check_limits,
 )
-from ._epics_network import LOOPBACK, keep_alive, server_port
+from ._epics import pvs as epics_pvs
+from ._epics.network import LOOPBACK, keep_alive, server_port
 from ._idle import IdleTimer
 from ._light import Interlock
-from ._registry import INSTRUMENTS
-from ._rig import Rig, kind_of, read_rig, without_camera
+from ._rigs.registry import INSTRUMENTS
+from ._rigs.rig import Rig, kind_of, read_rig, without_camera
 
 __all__ = [
     "INSTRUMENTS",

@@ -77,7 +77,8 @@ def serve_and_take_a_frame(rig):
     from tests.ioc.loopback import free_port
 
     os.environ["EPICS_CA_SERVER_PORT"] = port = str(free_port())
-    from mbws_bluesky.drivers import InstrumentError, Scan, _epics
+    from mbws_bluesky.drivers import InstrumentError, Scan
+    from mbws_bluesky.drivers._epics import drivers as _epics
     from mbws_bluesky.ioc import serve
 
     def client():

@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from mbws_bluesky.drivers._registry import _BUILT_IN
+from mbws_bluesky.drivers._rigs.registry import _BUILT_IN
 from tests.devices.rigs import rig_with
 
 PMT = """

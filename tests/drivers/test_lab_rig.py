@@ -7,8 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from mbws_bluesky.drivers import _basler, _ni, _pi, _slmsuite, _zaber, read_rig
+from mbws_bluesky.drivers import _basler, _pi, _slmsuite, _zaber, read_rig
 from mbws_bluesky.drivers._base import Scan
+from mbws_bluesky.drivers._ni import drivers as _ni
 
 ROOT = Path(__file__).parents[2]
 LAB = ROOT / "devices" / "lab.toml"

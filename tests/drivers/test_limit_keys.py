@@ -5,8 +5,8 @@ import tomllib
 import pytest
 
 from mbws_bluesky.drivers import read_rig
-from mbws_bluesky.drivers._limit_keys import LIMIT_KEYS
-from mbws_bluesky.drivers._registry import _BUILT_IN
+from mbws_bluesky.drivers._rigs.limit_keys import LIMIT_KEYS
+from mbws_bluesky.drivers._rigs.registry import _BUILT_IN
 from mbws_bluesky.errors import InputError
 from tests.bench import ROOT
 from tests.devices.rigs import SIMULATED, rig_file, rig_with

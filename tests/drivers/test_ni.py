@@ -9,7 +9,7 @@ pytest.importorskip("nidaqmx")
 from nidaqmx._base_interpreter import BaseInterpreter
 
 from mbws_bluesky.drivers._base import InstrumentError, Scan
-from mbws_bluesky.drivers._ni import NiLaser, NiMirror, NiPmt, NiScanner
+from mbws_bluesky.drivers._ni.drivers import NiLaser, NiMirror, NiPmt, NiScanner
 from tests.drivers.fakes import ni
 from tests.drivers.fakes.ni import LASER_KEYS, PMT_KEYS, SCANNER_KEYS
 

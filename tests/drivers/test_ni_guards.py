@@ -14,7 +14,7 @@ from nidaqmx.system.watchdog import WatchdogTask
 
 from mbws_bluesky.devices import Microscope
 from mbws_bluesky.drivers import InstrumentError, OverloadError, read_rig
-from mbws_bluesky.drivers._ni import NiLaser, NiMirror, NiScanner
+from mbws_bluesky.drivers._ni.drivers import NiLaser, NiMirror, NiScanner
 from mbws_bluesky.ioc._light import Light
 from mbws_bluesky.plans import z_stack
 from mbws_bluesky.startup import Session

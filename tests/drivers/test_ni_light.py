@@ -19,7 +19,7 @@ pytest.importorskip("nidaqmx")
 
 from mbws_bluesky.devices import Microscope
 from mbws_bluesky.drivers import InstrumentError, Interlock, OverloadError, Scan, read_rig
-from mbws_bluesky.drivers._ni import NiLaser, NiMirror, NiPmt, NiScanner
+from mbws_bluesky.drivers._ni.drivers import NiLaser, NiMirror, NiPmt, NiScanner
 from mbws_bluesky.plans import imaging_plan, take_frame
 from mbws_bluesky.startup import Session
 from tests.devices.rigs import rig_file

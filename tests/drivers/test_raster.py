@@ -6,7 +6,7 @@ from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
 from mbws_bluesky.drivers._base import Scan
-from mbws_bluesky.drivers._raster import Galvos, plan_raster
+from mbws_bluesky.drivers._ni.raster import Galvos, plan_raster
 
 GALVOS = Galvos((4.0, -3.0), (-2.5, 1.0), 8.0, max_acceleration=1e-4, settle=50.0, tick=1.0)
 

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from mbws_bluesky.drivers import _epics
+from mbws_bluesky.drivers._epics import drivers as _epics
 from tests.ioc.running import INSTRUMENTS, IocProcess
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from mbws_bluesky.drivers import INSTRUMENTS, InstrumentError, OverloadError, Scan, read_rig
-from mbws_bluesky.drivers._epics import EpicsPiezo
+from mbws_bluesky.drivers._epics.drivers import EpicsPiezo
 from tests.ioc import bench as toys
 from tests.ioc.loopback import free_port, without_epics_variables
 from tests.ioc.running import ROOT, running_ioc, wait_until

@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from mbws_bluesky.drivers import InstrumentError, Scan
-from mbws_bluesky.drivers._epics import EpicsLaser, EpicsPiezo
+from mbws_bluesky.drivers._epics.drivers import EpicsLaser, EpicsPiezo
 from tests.ioc.conftest import connected
 from tests.ioc.running import ROOT, wait_until
 
@@ -91,7 +91,7 @@ def test_a_hung_ioc_times_out(bench_ioc, bench):
 CLIENT = """
 import os, sys
 from mbws_bluesky.drivers import Scan
-from mbws_bluesky.drivers._epics import EpicsLaser, EpicsScanner
+from mbws_bluesky.drivers._epics.drivers import EpicsLaser, EpicsScanner
 laser, scanner = EpicsLaser(address=sys.argv[1]), EpicsScanner(address=sys.argv[1])
 laser.set_shutter(True)
 if hasattr(os, "fork") and os.fork() == 0:  # a pool's worker, which will outlive its parent

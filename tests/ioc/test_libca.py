@@ -122,7 +122,7 @@ def test_the_fields_that_display_tools_ask_for_connect(report):
 
 TWO_ADDRESSES = """
 import json, sys, ophyd
-from mbws_bluesky.drivers._motor_record import MotorRecord
+from mbws_bluesky.drivers._epics.motor_record import MotorRecord
 own = ophyd.EpicsSignalRO("ONE:um.EGU", name="own")  # a lab's own, after which libca has its list
 own.wait_for_connection(20)
 motors = [

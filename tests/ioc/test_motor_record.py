@@ -14,9 +14,9 @@ from tests.ioc.running import IocProcess, wait_until
 import bluesky.plans as bp
 from bluesky import RunEngine
 
-from mbws_bluesky.drivers import _motor_record
 from mbws_bluesky.drivers._base import InstrumentError
-from mbws_bluesky.drivers._motor_record import MotorRecord, MotorRecordStage
+from mbws_bluesky.drivers._epics import motor_record as _motor_record
+from mbws_bluesky.drivers._epics.motor_record import MotorRecord, MotorRecordStage
 
 
 @contextlib.contextmanager

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from mbws_bluesky.drivers import Scan
-from mbws_bluesky.drivers import _epics_pvs as pvs
+from mbws_bluesky.drivers._epics import pvs
 from mbws_bluesky.ioc import serve
 from mbws_bluesky.ioc._instruments import Instruments
 from tests.ioc import bench as toys

@@ -23,7 +23,7 @@ from nidaqmx.errors import DaqError
 from scipy.ndimage import gaussian_filter, map_coordinates
 from scipy.signal import lfilter
 
-from mbws_bluesky.drivers._ni import NiScanner
+from mbws_bluesky.drivers._ni.drivers import NiScanner
 
 TIMEBASE = 100e6
 X, Y, GAIN, POWER = (f"Dev1/ao{i}" for i in range(4))

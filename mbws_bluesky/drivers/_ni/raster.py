@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError
-from ._base import Scan
+from ...errors import InputError
+from .._base import Scan
 
 #: A frame takes about 40 bytes of memory per sample.
 MAX_SAMPLES = 20_000_000

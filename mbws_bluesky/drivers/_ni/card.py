@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._base import InstrumentError
-from ._extras import import_extra, translated
+from .._base import InstrumentError
+from .._extras import import_extra, translated
 
 if TYPE_CHECKING:
     from nidaqmx import Task

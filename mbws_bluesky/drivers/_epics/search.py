@@ -6,7 +6,7 @@ import time
 
 import caproto as ca
 
-from ._epics_network import LOOPBACK, Address, parse_address, server_port
+from .network import LOOPBACK, Address, parse_address, server_port
 
 
 def search_list() -> list[Address]:

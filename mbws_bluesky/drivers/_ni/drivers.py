@@ -9,8 +9,8 @@ import threading
 import time
 from typing import ClassVar, Literal
 
-from ..errors import InputError
-from ._base import (
+from ...errors import InputError
+from .._base import (
     MIRROR_CHOICES,
     InstrumentError,
     LaserDriver,
@@ -19,12 +19,12 @@ from ._base import (
     SelectorDriver,
     narrowed,
 )
-from ._extras import between
-from ._ni_card import CARD_VOLTS, Card, Level, reserved
-from ._ni_output import Output
-from ._ni_scanner import NiScanner
-from ._ni_watchdog import LONGEST_TIMEOUT, Watchdog
-from ._ni_wiring import Wired, check_span
+from .._extras import between
+from .card import CARD_VOLTS, Card, Level, reserved
+from .output import Output
+from .scanner import NiScanner
+from .watchdog import LONGEST_TIMEOUT, Watchdog
+from .wiring import Wired, check_span
 
 __all__ = ["NiLaser", "NiMirror", "NiPmt", "NiScanner"]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ._options import parameters_of
+from .options import parameters_of
 
 #: A change to any of these moves the beam, or changes the phase that a grey level gives. A lab's
 #: own driver is covered where its arguments have the same names.

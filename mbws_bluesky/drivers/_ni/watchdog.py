@@ -9,9 +9,9 @@ import logging
 import threading
 from typing import TYPE_CHECKING
 
-from ._base import InstrumentError
-from ._extras import import_extra, translated
-from ._ni_card import Card, Level, device_of, reserved
+from .._base import InstrumentError
+from .._extras import import_extra, translated
+from .card import Card, Level, device_of, reserved
 
 if TYPE_CHECKING:
     from nidaqmx.system.watchdog import WatchdogTask

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from types import ModuleType
 
-from ..errors import InputError
+from ...errors import InputError
 
 INSTRUMENTS = ("scanner", "pmt", "laser", "piezo", "stage", "slm", "camera", "mirror", "holder")
 #: An entry point of this group is named ``DRIVER.INSTRUMENT``, and refers to a class.
@@ -18,7 +18,7 @@ GROUP = "mbws_bluesky.drivers"
 
 # Each of these imports its module only for a rig that names it.
 def _simulated() -> Sequence[type]:
-    from . import _simulated as m
+    from .. import _simulated as m
 
     return (
         *(m.SimulatedScanner, m.SimulatedPmt, m.SimulatedLaser),
@@ -28,7 +28,7 @@ def _simulated() -> Sequence[type]:
 
 
 def _epics() -> Sequence[type]:
-    from . import _epics as m
+    from .._epics import drivers as m
 
     return (
         *(m.EpicsScanner, m.EpicsPmt, m.EpicsLaser),
@@ -38,43 +38,43 @@ def _epics() -> Sequence[type]:
 
 
 def _ni() -> Sequence[type]:
-    from ._ni import NiLaser, NiMirror, NiPmt, NiScanner
+    from .._ni.drivers import NiLaser, NiMirror, NiPmt, NiScanner
 
     return NiScanner, NiPmt, NiLaser, NiMirror
 
 
 def _pi() -> Sequence[type]:
-    from ._pi import PiPiezo
+    from .._pi import PiPiezo
 
     return (PiPiezo,)
 
 
 def _zaber() -> Sequence[type]:
-    from ._zaber import ZaberStage
+    from .._zaber import ZaberStage
 
     return (ZaberStage,)
 
 
 def _basler() -> Sequence[type]:
-    from ._basler import BaslerCamera
+    from .._basler import BaslerCamera
 
     return (BaslerCamera,)
 
 
 def _slmsuite() -> Sequence[type]:
-    from ._slmsuite import SlmsuiteSlm
+    from .._slmsuite import SlmsuiteSlm
 
     return (SlmsuiteSlm,)
 
 
 def _manual() -> Sequence[type]:
-    from ._manual import ManualHolder, ManualMirror, ManualStage
+    from .._manual import ManualHolder, ManualMirror, ManualStage
 
     return ManualStage, ManualMirror, ManualHolder
 
 
 def _motor_record() -> Sequence[type]:
-    from ._motor_record import MotorRecord, MotorRecordStage
+    from .._epics.motor_record import MotorRecord, MotorRecordStage
 
     return MotorRecord, MotorRecordStage
 

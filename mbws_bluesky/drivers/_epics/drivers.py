@@ -6,11 +6,11 @@ Tested against that IOC on loopback, with simulated instruments behind it.
 import numpy as np
 from numpy.typing import NDArray
 
-from . import _base as base
-from . import _epics_pvs as pvs
-from ._base import InstrumentError, Scan
-from ._epics_link import Link
-from ._epics_remote import Channelled, Moved, Remote
+from .. import _base as base
+from .._base import InstrumentError, Scan
+from . import pvs
+from .link import Link
+from .remote import Channelled, Moved, Remote
 
 
 class _Axis(Remote, base.AxisDriver):

@@ -15,11 +15,11 @@ import caproto as ca
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..errors import InputError
-from ._base import InstrumentError, Limits
-from ._epics_network import Address, keep_alive, parse_address
-from ._epics_pvs import IDENTITY, Pv, rebuild_error
-from ._epics_search import find_server
+from ...errors import InputError
+from .._base import InstrumentError, Limits
+from .network import Address, keep_alive, parse_address
+from .pvs import IDENTITY, Pv, rebuild_error
+from .search import find_server
 
 _REPLIES = (
     ca.ReadNotifyResponse,

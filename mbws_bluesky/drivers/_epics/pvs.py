@@ -11,8 +11,8 @@ import numpy as np
 import zstandard
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ._base import InstrumentError, OverloadError, Scan
+from ...errors import InputError
+from .._base import InstrumentError, OverloadError, Scan
 
 
 class Pv(NamedTuple):

@@ -14,9 +14,9 @@ import ophyd
 from ophyd import Component, Device, DeviceStatus, EpicsMotor, EpicsSignalRO
 from ophyd.utils import DisconnectedError
 
-from ..errors import InputError
-from ._base import InstrumentError, Limits, check_limits, narrowed
-from ._epics_network import LOOPBACK, parse_address
+from ...errors import InputError
+from .._base import InstrumentError, Limits, check_limits, narrowed
+from .network import LOOPBACK, parse_address
 
 _MICROMETRES = {
     "m": 1e6,

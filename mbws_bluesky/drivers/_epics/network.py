@@ -4,7 +4,7 @@ import os
 import socket
 import sys
 
-from ..errors import InputError
+from ...errors import InputError
 
 Address = tuple[str, int]
 LOOPBACK = "127.0.0.1"

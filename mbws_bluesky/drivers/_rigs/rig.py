@@ -9,14 +9,15 @@ from functools import cached_property
 from pathlib import Path
 from typing import cast
 
-from ..errors import InputError
-from ..files import read_toml
-from ..optics import Optics
-from ..simulation import Simulation, VirtualMicroscope, sample_class
-from ._base import Driver, Limits, ScannerDriver
-from ._extras import refuse_shared
-from ._limit_keys import LIMIT_KEYS, narrow
-from ._options import (
+from ...errors import InputError
+from ...files import read_toml
+from ...optics import Optics
+from ...simulation import Simulation, VirtualMicroscope, sample_class
+from .._base import Driver, Limits, ScannerDriver
+from .._extras import refuse_shared
+from .._simulated import Simulated
+from .limit_keys import LIMIT_KEYS, narrow
+from .options import (
     Table,
     checked_options,
     checked_value,
@@ -26,9 +27,8 @@ from ._options import (
     takes,
     takes_any,
 )
-from ._registry import INSTRUMENTS, Registry
-from ._setup import setup_of
-from ._simulated import Simulated
+from .registry import INSTRUMENTS, Registry
+from .setup import setup_of
 
 FORMAT = 1
 _OPTIONAL = ("stage", "camera", "mirror", "holder")

@@ -4,8 +4,8 @@ import math
 import time
 from collections.abc import Callable
 
-from ._base import InstrumentError, Limits
-from ._ni_card import ACCURACY, Card, reserved, reserved_unless_playing
+from .._base import InstrumentError, Limits
+from .card import ACCURACY, Card, reserved, reserved_unless_playing
 
 #: Two readings of an output that has not changed agree this closely, V.
 _NOISE = 0.001

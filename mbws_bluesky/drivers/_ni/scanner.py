@@ -8,12 +8,12 @@ from typing import ClassVar, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ._base import Scan, ScannerDriver
-from ._extras import between, positive
-from ._ni_card import ACCURACY, CARD_VOLTS, Card, Input, Terminals, reserved
-from ._ni_wiring import Wired, check_span
-from ._raster import Galvos, glide, plan_raster
+from ...errors import InputError
+from .._base import Scan, ScannerDriver
+from .._extras import between, positive
+from .card import ACCURACY, CARD_VOLTS, Card, Input, Terminals, reserved
+from .raster import Galvos, glide, plan_raster
+from .wiring import Wired, check_span
 
 logger = logging.getLogger("mbws_bluesky")
 

@@ -5,10 +5,10 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from . import _epics_pvs as pvs
-from ._base import Driver, InstrumentError, Limits
-from ._epics_link import Link, MissingPvError
+from ...errors import InputError
+from .._base import Driver, InstrumentError, Limits
+from . import pvs
+from .link import Link, MissingPvError
 
 #: What a rig calls its first channel unless it names it.
 _UNNAMED = "main"

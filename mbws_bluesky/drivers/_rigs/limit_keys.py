@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ._base import Driver, Limits, StageDriver
+from .._base import Driver, Limits, StageDriver
 
 #: By instrument. A stage's ``limits`` serve each axis that has no key of its own.
 LIMIT_KEYS = {

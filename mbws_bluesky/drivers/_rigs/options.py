@@ -11,7 +11,7 @@ from types import SimpleNamespace
 
 import pydantic
 
-from ..errors import InputError
+from ...errors import InputError
 
 T = typing.TypeVar("T")
 Table = dict[str, object]

@@ -4,10 +4,10 @@ import re
 from collections.abc import Mapping
 from typing import ClassVar, Literal
 
-from ..errors import InputError
-from ._base import Driver
-from ._extras import refuse_shared
-from ._ni_card import CARD_VOLTS
+from ...errors import InputError
+from .._base import Driver
+from .._extras import refuse_shared
+from .card import CARD_VOLTS
 
 Kind = Literal["ai", "ao", "line"]
 

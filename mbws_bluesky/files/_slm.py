@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ._axes import NoSuchPart
+from ._formats.variables import describe_variables, is_mat, read_small_arrays
 from ._stack import read_frames
 from ._text import PathLike, read_text, replacing
-from ._variables import describe_variables, is_mat, read_small_arrays
 
 LEVELS = 256
 _ROW_COUNTS = [LEVELS << bits for bits in range(9)]

@@ -10,19 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ._arrays import open_npy, open_picture
 from ._axes import Choice
-from ._folders import files_in, open_series
+from ._formats.arrays import open_npy, open_picture
+from ._formats.folders import files_in, open_series
+from ._formats.ome_set import describe_ome, open_companion
+from ._formats.scanimage import describe_scanimage, is_scanimage
+from ._formats.series import describe_series
+from ._formats.tiff import tiff_file
+from ._formats.variables import open_variable
+from ._formats.vendors import open_czi, open_lif, open_nd2, open_oif, open_oir
+from ._formats.zarr import MARKERS, open_zarr
 from ._geometry import Given, Voxels
 from ._images import TIFF_SUFFIXES, Recording, check_size, native, needing_memory
-from ._ome_set import describe_ome, open_companion
-from ._scanimage import describe_scanimage, is_scanimage
-from ._series import describe_series
 from ._text import PathLike
-from ._tiff import tiff_file
-from ._variables import open_variable
-from ._vendors import open_czi, open_lif, open_nd2, open_oif, open_oir
-from ._zarr import MARKERS, open_zarr
 
 if TYPE_CHECKING:
     from ..analysis import Stack

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ._formats.variables import describe_variables, is_mat, read_small_arrays
 from ._text import PathLike, read_text, replacing
 from ._units import microns_per
-from ._variables import describe_variables, is_mat, read_small_arrays
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 50  # lines

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
-from ._folder import open_folder
+from ._run_files.folder import open_folder
 from ._status import source_of
 
 if TYPE_CHECKING:
@@ -48,15 +48,15 @@ def open_store(location: str | os.PathLike[str]) -> "Broker":
     """
     # Tiled takes seconds to import. Writing to a folder, or a wrong path, need not wait for it.
     if is_url(location):
-        from ._broker import make_broker
-        from ._server import Server
+        from ._tiled.broker import make_broker
+        from ._tiled.server import Server
 
         server = Server(str(location))
         server.upload_leftovers()
         return make_broker(server.context, server.path)
     folder = open_folder(location)
-    from ._broker import make_broker
-    from ._direct import FolderContext
+    from ._tiled.broker import make_broker
+    from ._tiled.direct import FolderContext
 
     return make_broker(FolderContext(folder), [])
 

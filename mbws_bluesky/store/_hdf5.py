@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._codec import Document, plain
-from ._columns import Column, Stream
+from ._run_files.codec import Document, plain
+from ._run_files.columns import Column, Stream
 from ._status import source_of, status_of
 
 if TYPE_CHECKING:

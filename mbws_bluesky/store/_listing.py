@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from ._codec import Document
-from ._file_run import FileRun
+from ._run_files.codec import Document
+from ._run_files.file_run import FileRun
 from ._search import find
 from ._status import run_damage, run_status, source_of, status_of
 

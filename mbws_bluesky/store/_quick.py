@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
 from ._api import is_url, open_store
-from ._codec import Document
-from ._file_run import FileRun
-from ._folder import list_runs, open_folder
 from ._listing import Shown
+from ._run_files.codec import Document
+from ._run_files.file_run import FileRun
+from ._run_files.folder import list_runs, open_folder
 from ._search import Conditions
 
 if TYPE_CHECKING:

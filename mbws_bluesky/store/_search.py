@@ -8,7 +8,7 @@ import mongoquery
 import numpy as np
 
 from ..errors import InputError
-from ._codec import Document, plain
+from ._run_files.codec import Document, plain
 
 MISSING = object()
 _OPERATORS = "$eq $ne $gt $gte $lt $lte $in $nin $exists $regex $all $size $elemMatch $not"

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from ._api import is_url
-from ._file_run import FileRun
-from ._folder import open_folder
+from ._run_files.file_run import FileRun
+from ._run_files.folder import open_folder
 from ._status import source_of
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def serve(
         ) from error
     with listener:
         try:
-            from ._application import run
+            from ._tiled.application import run
         except ImportError as error:
             raise ImportError(
                 f'Serving needs the extra "server" ({error}). Run `pip install ".[server]"` in '
@@ -50,7 +50,7 @@ def push(runs: Iterable["Header"], url: str) -> Iterator[tuple[str, str | OSErro
     """Copy a folder's runs to a Tiled server. Yield each uid, and what became of its run."""
     if not is_url(url):
         raise InputError(f"{url!r} is no http(s) URL. To another folder, copy the .run files.")
-    from ._server import Server
+    from ._tiled.server import Server
 
     server = Server(url)
     with contextlib.closing(server.context):

@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-from ._codec import Document
+from ._run_files.codec import Document
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
 
-    from ._file_run import FileRun
-    from ._remote_run import RemoteRun
+    from ._run_files.file_run import FileRun
+    from ._tiled.remote_run import RemoteRun
 
     Source = FileRun | RemoteRun
 
@@ -22,7 +22,7 @@ def source_of(header: "Header") -> "Source":
     run = header if hasattr(type(header), "source") else header.v2
     if hasattr(type(run), "source"):
         return run.source()
-    from ._remote_run import RemoteRun
+    from ._tiled.remote_run import RemoteRun
 
     return RemoteRun(run.base.refresh())
 

@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Self, cast
 
 from ..errors import InputError
 from ._api import is_url, open_store
-from ._codec import Document
-from ._file_run import FileRun
-from ._folder import claim_scan_id, open_folder, run_path
 from ._quick import QuickStore
-from ._records import RecordWriter
+from ._run_files.codec import Document
+from ._run_files.file_run import FileRun
+from ._run_files.folder import claim_scan_id, open_folder, run_path
+from ._run_files.records import RecordWriter
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker
 
-    from ._server import Server
+    from ._tiled.server import Server
 
 # The key by which each kind of document points to an earlier one of its run.
 _PARENT = {
@@ -74,7 +74,7 @@ class StoreWriter:
     def __init__(self, location: str | os.PathLike[str]) -> None:
         self._server: Server | None = None
         if is_url(location):
-            from . import _server  # slow to import
+            from ._tiled import server as _server  # slow to import
 
             self._server = _server.Server(str(location))
             self._server.upload_leftovers()
@@ -92,7 +92,7 @@ class StoreWriter:
         """A databroker Broker on the same store."""
         if self._server is None:
             return open_store(self._folder)
-        from ._broker import make_broker
+        from ._tiled.broker import make_broker
 
         return make_broker(self._server.context, self._server.path)
 

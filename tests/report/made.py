@@ -6,7 +6,7 @@ import event_model
 import numpy as np
 
 from mbws_bluesky.optics import Optics
-from mbws_bluesky.store._data_key import data_key
+from mbws_bluesky.store._run_files.data_key import data_key
 
 BACKGROUND = 50
 

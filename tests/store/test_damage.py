@@ -21,7 +21,7 @@ from mbws_bluesky.store import (
     run_damage,
     run_status,
 )
-from mbws_bluesky.store._records import FOOT, HEAD
+from mbws_bluesky.store._run_files.records import FOOT, HEAD
 from tests.bench import ROOT
 from tests.store.helpers import Run, assert_frames, frame, write_frames
 

@@ -16,13 +16,13 @@ from tiled.client.utils import ClientError
 from tiled.structures.core import StructureFamily
 from tiled.structures.data_source import DataSource
 
-from ..errors import InputError
-from . import _layout
-from ._codec import Document, plain
-from ._columns import Stream
-from ._file_run import FileRun
-from ._folder import FORMAT, list_runs
-from ._records import release, run_lock
+from ...errors import InputError
+from .._run_files.codec import Document, plain
+from .._run_files.columns import Stream
+from .._run_files.file_run import FileRun
+from .._run_files.folder import FORMAT, list_runs
+from .._run_files.records import release, run_lock
+from . import layout
 
 _KEY = "TILED_API_KEY"
 
@@ -90,7 +90,7 @@ class Server:
             node = self._root.create_container(
                 start["uid"],
                 metadata=_opening(start),
-                specs=_layout.RUN_SPECS,
+                specs=layout.RUN_SPECS,
                 access_tags=start.get("tiled_access_tags"),
             )
         except Exception as error:
@@ -162,13 +162,13 @@ def _container(node: Container) -> Container:
 
 
 def _upload_stream(run: Container, name: str, stream: Stream, tags: list[str] | None) -> None:
-    metadata = _layout.stream_metadata(stream)
+    metadata = layout.stream_metadata(stream)
     node = _container(
-        run.create_container(name, metadata=metadata, specs=_layout.STREAM_SPECS, access_tags=tags)
+        run.create_container(name, metadata=metadata, specs=layout.STREAM_SPECS, access_tags=tags)
     )
     if len(stream):
-        node.write_table(_layout.table(stream), key=_layout.TABLE, access_tags=tags)
-    for key, structure in _layout.arrays(stream).items():
+        node.write_table(layout.table(stream), key=layout.TABLE, access_tags=tags)
+    for key, structure in layout.arrays(stream).items():
         source = DataSource(structure=structure, structure_family=StructureFamily.array)
         array = node.new(StructureFamily.array, [source], key=key, access_tags=tags)
         for index, rows in enumerate(stream.columns[key].chunks()):

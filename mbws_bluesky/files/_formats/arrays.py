@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ._axes import Choice, View, unnamed
-from ._images import Recording, Unreadable, damaged, reading
+from ...errors import InputError
+from .._axes import Choice, View, unnamed
+from .._images import Recording, Unreadable, damaged, reading
 
 
 def open_npy(path: Path, choice: Choice) -> Recording:

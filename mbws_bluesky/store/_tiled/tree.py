@@ -16,12 +16,12 @@ from tiled.structures.array import ArrayStructure
 from tiled.structures.core import Spec
 from tiled.utils import safe_json_dump
 
-from . import _layout
-from ._codec import Document, plain
-from ._columns import Column, Stream
-from ._file_run import FileRun
-from ._folder import list_runs, open_folder
-from ._search import MISSING, find
+from .._run_files.codec import Document, plain
+from .._run_files.columns import Column, Stream
+from .._run_files.file_run import FileRun
+from .._run_files.folder import list_runs, open_folder
+from .._search import MISSING, find
+from . import layout
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def tree(folder: Path) -> Branch:
         # The store may have been moved since it was opened.
         return {uid: _run(run) for uid, run in list_runs(open_folder(folder)).items()}
 
-    return Branch({}, _layout.CATALOG_SPECS, runs)
+    return Branch({}, layout.CATALOG_SPECS, runs)
 
 
 def _run(run: FileRun) -> Branch:
@@ -57,16 +57,16 @@ def _run(run: FileRun) -> Branch:
         return {name: _stream(stream) for name, stream in run.streams().items()}
 
     metadata = {"start": run.start} | ({"stop": run.stop} if run.stop else {})
-    return Branch(metadata, _layout.RUN_SPECS, streams, run)
+    return Branch(metadata, layout.RUN_SPECS, streams, run)
 
 
 def _stream(stream: Stream) -> Branch:
     @functools.cache
     def parts() -> Nodes:
-        arrays = {k: Array(stream.columns[k], form) for k, form in _layout.arrays(stream).items()}
-        return {**arrays, _layout.TABLE: _layout.table(stream)}
+        arrays = {k: Array(stream.columns[k], form) for k, form in layout.arrays(stream).items()}
+        return {**arrays, layout.TABLE: layout.table(stream)}
 
-    return Branch(_layout.stream_metadata(stream), _layout.STREAM_SPECS, parts)
+    return Branch(layout.stream_metadata(stream), layout.STREAM_SPECS, parts)
 
 
 def json_documents(run: FileRun) -> Iterator[bytes]:

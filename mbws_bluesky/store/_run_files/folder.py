@@ -8,9 +8,9 @@ import uuid
 from pathlib import Path
 from urllib.parse import quote
 
-from ..errors import InputError
-from ._file_run import FileRun, warn_once
-from ._records import sync_folder
+from ...errors import InputError
+from .file_run import FileRun, warn_once
+from .records import sync_folder
 
 FORMAT = 1
 _MARKER = "mbws-store.json"

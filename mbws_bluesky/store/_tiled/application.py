@@ -19,9 +19,9 @@ from tiled.ndslice import NDBlock, NDSlice
 from tiled.server.app import build_app
 from tiled.structures.table import TableStructure
 
-from . import _tree
-from ._codec import Document
-from ._tree import Array, Branch, Node, Nodes
+from .._run_files.codec import Document
+from . import tree
+from .tree import Array, Branch, Node, Nodes
 
 _EVERYTHING = NDSlice(...)
 # A long list of columns is sent as a POST.
@@ -31,7 +31,7 @@ _READS = ("/api/v1/table/partition/", "/api/v1/table/full/", "/api/v1/container/
 def run(folder: Path, key: str, listener: socket.socket, ready: Callable[[], None]) -> None:
     default_serialization_registry.register("BlueskyRun", "application/json-seq", _documents)
     app = build_app(
-        _Container(_tree.tree(folder)),
+        _Container(tree.tree(folder)),
         Authentication(single_user_api_key=key, allow_anonymous_access=False),
     )
     app.add_middleware(_read_only)
@@ -55,7 +55,7 @@ async def _documents(
     media_type: str, adapter: "_Container", metadata: Document, filter_for_access: object
 ) -> AsyncIterator[bytes]:
     assert adapter.branch.run
-    async for line in iterate_in_threadpool(_tree.json_documents(adapter.branch.run)):
+    async for line in iterate_in_threadpool(tree.json_documents(adapter.branch.run)):
         yield line
 
 
@@ -105,10 +105,10 @@ class _Container(MapAdapter):
         return _Container(replace(self.branch, children=lambda: nodes))
 
     def search(self, query: object) -> "_Container":
-        return self._of(_tree.search(self.branch.children(), query))
+        return self._of(tree.search(self.branch.children(), query))
 
     def sort(self, sorting: Sequence[tuple[str, int]]) -> "_Container":
-        return self._of(_tree.sort(self.branch.children(), sorting))
+        return self._of(tree.sort(self.branch.children(), sorting))
 
     def read(self, fields: Sequence[str] | None = None) -> "_Container":
         nodes = self.branch.children()
@@ -117,7 +117,7 @@ class _Container(MapAdapter):
     def get_distinct(
         self, metadata: Sequence[str], structure_families: bool, specs: bool, counts: bool
     ) -> Document:
-        return _tree.distinct(self.branch.children(), metadata, structure_families, specs, counts)
+        return tree.distinct(self.branch.children(), metadata, structure_families, specs, counts)
 
 
 class _Array(ArrayAdapter):

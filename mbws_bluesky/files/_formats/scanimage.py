@@ -16,10 +16,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ._axes import Choice, check_part, choose_position
-from ._geometry import Pixel, Statement
-from ._images import Recording, Unreadable, damaged
-from ._tiff import tiff_file
+from .._axes import Choice, check_part, choose_position
+from .._geometry import Pixel, Statement
+from .._images import Recording, Unreadable, damaged
+from .tiff import tiff_file
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPage

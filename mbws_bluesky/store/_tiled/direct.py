@@ -27,11 +27,12 @@ from tiled.serialization import array, table  # noqa: F401 - they register their
 from tiled.structures.table import TableStructure
 from tiled.utils import safe_json_dump
 
-from ..errors import InputError
-from . import _layout, _tree
-from ._codec import Document
-from ._columns import Column
-from ._tree import Array, Branch, Node, Nodes
+from ...errors import InputError
+from .._run_files.codec import Document
+from .._run_files.columns import Column
+from . import layout
+from . import tree as _tree
+from .tree import Array, Branch, Node, Nodes
 
 _API = "http://folder.invalid/api/v1"  # a name that is reserved for what is on no network
 _ROUTE = re.compile(r"/api/v1/((?:array|table|container)/\w+|[^/]*)/?(.*)")
@@ -110,8 +111,8 @@ def _look_up(node: Node, keys: list[str]) -> Node | None:
         if isinstance(node, Branch) and key in (children := node.children()):
             node = children[key]
         elif isinstance(node, pd.DataFrame) and key in node:
-            column = Column.of(_layout.as_array(node[key]))
-            node = Array(column, _layout.array_structure(column))
+            column = Column.of(layout.as_array(node[key]))
+            node = Array(column, layout.array_structure(column))
         else:
             return None
     return node

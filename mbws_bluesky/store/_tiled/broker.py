@@ -8,11 +8,11 @@ from databroker.utils import ALL
 from databroker.v1 import Broker, Header, Results
 from tiled.client import Context
 
-from ..errors import InputError
-from ._clients import Catalog, check_fillable, open_catalog
-from ._codec import Document
-from ._listing import Row, Shown, html_table, summaries, text_table
-from ._search import Conditions
+from ...errors import InputError
+from .._listing import Row, Shown, html_table, summaries, text_table
+from .._run_files.codec import Document
+from .._search import Conditions
+from .clients import Catalog, check_fillable, open_catalog
 
 _SHOWN_RUNS = 20
 _DATABROKERS_OWN = ("since", "until", "start_time", "stop_time", "data_key")

@@ -7,9 +7,9 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from ._codec import Document, loaded
-from ._data_key import data_key
-from ._scan import Record, Scan
+from .codec import Document, loaded
+from .data_key import data_key
+from .scan import Record, Scan
 
 
 def warn_of_damage(damage: str) -> None:

@@ -13,10 +13,10 @@ from xml.etree import ElementTree
 import numpy as np
 from numpy.typing import NDArray
 
-from ._axes import Block, Choice, View, check_part, choose_position
-from ._geometry import Statement, pixel_of
-from ._images import Recording, check_size, damaged, import_reader, reading
-from ._units import in_microns
+from .._axes import Block, Choice, View, check_part, choose_position
+from .._geometry import Statement, pixel_of
+from .._images import Recording, check_size, damaged, import_reader, reading
+from .._units import in_microns
 
 if TYPE_CHECKING:
     from _pylibCZIrw import SubBlockInfo

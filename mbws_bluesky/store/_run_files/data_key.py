@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ._codec import Document
+from .codec import Document
 
 
 def data_key(value: object, source: str, units: str = "") -> Document:

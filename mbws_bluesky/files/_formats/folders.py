@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ._geometry import Pixel, Statement
-from ._images import Recording, check_size
+from ...errors import InputError
+from .._geometry import Pixel, Statement
+from .._images import Recording, check_size
 
 
 def files_in(folder: Path, suffixes: Collection[str]) -> list[Path]:

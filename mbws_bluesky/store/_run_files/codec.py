@@ -12,7 +12,7 @@ import msgpack
 import numpy as np
 import zstandard
 
-from ..errors import InputError
+from ...errors import InputError
 
 Document = dict[str, Any]  # as in the event model: any key, with any value that JSON can hold
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, NotRequired, TypedDict, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from ._axes import Choice, Index, View, choose_position, letters, listing, unnamed
-from ._geometry import Statement, pixel_of
-from ._images import Recording, Unreadable, check_size, import_reader, reading
-from ._units import in_microns
+from .._axes import Choice, Index, View, choose_position, letters, listing, unnamed
+from .._geometry import Statement, pixel_of
+from .._images import Recording, Unreadable, check_size, import_reader, reading
+from .._units import in_microns
 
 if TYPE_CHECKING:
     from zarr import Array, Group

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from ._axes import Choice, Index, View, letters, listing, unnamed
-from ._geometry import Statement, pixel_of
-from ._images import Recording, Unreadable, check_size, damaged, reading
-from ._text import PathLike
-from ._units import in_microns
+from .._axes import Choice, Index, View, letters, listing, unnamed
+from .._geometry import Statement, pixel_of
+from .._images import Recording, Unreadable, check_size, damaged, reading
+from .._text import PathLike
+from .._units import in_microns
 
 if TYPE_CHECKING:
     from h5py import Dataset

@@ -11,11 +11,11 @@ from tiled.client.array import ArrayClient
 from tiled.client.container import Container
 from tiled.utils import OneShotCachedMap
 
-from . import _layout
-from ._codec import Document
-from ._columns import Column, Stream, empty_column
-from ._folder import FORMAT, check_format
-from ._recovery import warn_of_damage
+from .._run_files.codec import Document
+from .._run_files.columns import Column, Stream, empty_column
+from .._run_files.folder import FORMAT, check_format
+from .._run_files.recovery import warn_of_damage
+from . import layout
 
 
 class RemoteRun:
@@ -63,10 +63,10 @@ class RemoteRun:
         metadata = node.item["attributes"]["metadata"]
         descriptors = build_descriptor_docs(metadata, name, self.start["uid"])
         parts = dict(node.items())
-        if _layout.TABLE not in parts:
+        if layout.TABLE not in parts:
             return Stream.from_events(descriptors, [])
-        frame = parts[_layout.TABLE].read()
-        table = {key: _layout.as_array(frame[key]) for key in frame}
+        frame = parts[layout.TABLE].read()
+        table = {key: layout.as_array(frame[key]) for key in frame}
         columns = {key: Column.of(table[key]) for key in ("seq_num", "time")}
         for key, data_key in descriptors[0]["data_keys"].items():
             if key in table:

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ._geometry import Pixel, Statement
-from ._images import Unreadable, damaged, reading
-from ._units import microns_per
+from .._geometry import Pixel, Statement
+from .._images import Unreadable, damaged, reading
+from .._units import microns_per
 
 if TYPE_CHECKING:
     from tifffile import TiffFile

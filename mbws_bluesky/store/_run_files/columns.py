@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._codec import Document, PackedArray, loaded, plain
+from .codec import Document, PackedArray, loaded, plain
 
 if TYPE_CHECKING:
     import dask.array

@@ -5,8 +5,8 @@ import pandas as pd
 from tiled.structures.array import ArrayStructure, BuiltinDtype
 from tiled.structures.core import Spec
 
-from ._codec import Document
-from ._columns import Column, Stream
+from .._run_files.codec import Document
+from .._run_files.columns import Column, Stream
 
 CATALOG_SPECS = [Spec("CatalogOfBlueskyRuns", version="3.0")]
 RUN_SPECS = [Spec("BlueskyRun", version="3.0")]

@@ -13,11 +13,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from ._codec import Document, loaded
-from ._columns import Stream
-from ._records import is_being_written
-from ._recovery import damage_report, described, is_start, made_up_start, warn_of_damage
-from ._scan import Record, Scan, read_ends, scan
+from .codec import Document, loaded
+from .columns import Stream
+from .records import is_being_written
+from .recovery import damage_report, described, is_start, made_up_start, warn_of_damage
+from .scan import Record, Scan, read_ends, scan
 
 _CLOCK_TICK_NS = 20_000_000  # within which two changes of a file can get the same time
 _growing: dict[Path, Scan] = {}  # so that following a long run does not read it again and again
@@ -116,7 +116,7 @@ def warn_once(message: str) -> None:
 @functools.cache
 def _note_once(message: str) -> None:
     # Not a warning: a copy of a store that is made as a run starts has such a file, too.
-    logging.getLogger(__package__).warning(message)
+    logging.getLogger("mbws_bluesky.store").warning(message)
 
 
 def _snapshot(path: str | Path) -> FileRun | None:

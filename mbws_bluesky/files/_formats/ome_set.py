@@ -19,12 +19,12 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from ._axes import Block, Choice, View, choose_position
-from ._folders import files_in
-from ._geometry import Statement, pixel_of
-from ._images import TIFF_SUFFIXES, Recording, Unreadable, damaged, reading
-from ._tiff import tag_statement, tiff_file
-from ._units import in_microns
+from .._axes import Block, Choice, View, choose_position
+from .._geometry import Statement, pixel_of
+from .._images import TIFF_SUFFIXES, Recording, Unreadable, damaged, reading
+from .._units import in_microns
+from .folders import files_in
+from .tiff import tag_statement, tiff_file
 
 if TYPE_CHECKING:
     from tifffile import TiffFile

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
-from ._codec import Document, decode, packed_arrays
-from ._records import FOOT, HEAD
+from .codec import Document, decode, packed_arrays
+from .records import FOOT, HEAD
 
 Record = tuple[str, Document]
 

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from ._axes import Block, Choice, View, choose_position
-from ._geometry import Statement, pixel_of
-from ._images import Recording, check_size, damaged
-from ._tiff import tag_statement, tiff_file
+from .._axes import Block, Choice, View, choose_position
+from .._geometry import Statement, pixel_of
+from .._images import Recording, check_size, damaged
+from .tiff import tag_statement, tiff_file
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffFrame, TiffPage, TiffPageSeries

@@ -21,16 +21,16 @@ from tiled.client import Context, from_context
 from tiled.queries import Eq
 from tiled.utils import OneShotCachedMap
 
-from ._codec import Document
-from ._columns import Stream
-from ._direct import FolderContext
-from ._file_run import FileRun
-from ._hdf5 import HDF5_SUFFIXES, write_hdf5
-from ._quick import too_little_of_a_uid
-from ._remote_run import RemoteRun
+from .._hdf5 import HDF5_SUFFIXES, write_hdf5
+from .._quick import too_little_of_a_uid
+from .._run_files.codec import Document
+from .._run_files.columns import Stream
+from .._run_files.file_run import FileRun
+from .direct import FolderContext
+from .remote_run import RemoteRun
 
 if TYPE_CHECKING:
-    from ._broker import StoreBroker, StoreHeader
+    from .broker import StoreBroker, StoreHeader
 
 
 def open_catalog(context: Context, path: list[str]) -> "Catalog":
@@ -56,7 +56,7 @@ class Catalog(CatalogOfBlueskyRuns):
 
     @functools.cached_property
     def v1(self) -> "StoreBroker":
-        from ._broker import StoreBroker
+        from .broker import StoreBroker
 
         return StoreBroker(self)
 
@@ -117,7 +117,7 @@ class Run(BlueskyRunV2SQL):
 
     @property
     def v1(self) -> "StoreHeader":
-        from ._broker import StoreHeader
+        from .broker import StoreHeader
 
         return StoreHeader(self, open_catalog(self.context, self.path_parts[:-1]).v1)
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import filelock
 
-from ..errors import InputError
-from ._codec import Document, encode
+from ...errors import InputError
+from .codec import Document, encode
 
 HEAD = struct.Struct("<IQI")  # bytes of document, bytes of arrays, CRC-32 of document
 FOOT = struct.Struct("<Q")  # bytes of the whole record, to find the last one from the end

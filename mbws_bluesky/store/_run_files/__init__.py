@@ -1,0 +1,1 @@
+"""Our own format: a folder, with a file for each run."""

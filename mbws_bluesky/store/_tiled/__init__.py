@@ -1,0 +1,1 @@
+"""All that follows the insides of Tiled and databroker."""

@@ -17,8 +17,8 @@ WINDOWS = (
     "tests/files/test_table.py::test_encodings",
     "tests/ioc/test_faults.py::test_the_shutter_closes_when_the_client_dies",
     "tests/report/test_export.py::test_odd_names",
-    "tests/store/test_damage.py::test_strays",
-    "tests/store/test_faults.py",
+    "tests/store/run_files/test_damage.py::test_strays",
+    "tests/store/run_files/test_faults.py",
     "tests/store/test_scan_ids.py::test_processes_that_race",
     "tests/test_released_files.py::test_every_stored_value",
 )

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from mbws_bluesky.files import read_frames, read_stack, write_ome_tiff
 from mbws_bluesky.files._geometry import Given, Statement, Voxels
-from tests.files.test_scanimage import FLYBACK, TWO_CHANNELS, header, levels, write
+from tests.files.formats.test_scanimage import FLYBACK, TWO_CHANNELS, header, levels, write
 from tests.files.test_stack import imagej, noise, ome, same
 
 DATA = noise(6, 7, 8)

@@ -7,7 +7,7 @@ import tifffile
 from PIL import Image
 
 from mbws_bluesky.files import _images, _ome, read_frames, read_stack, write_ome_tiff
-from tests.analysis.test_lag import survey
+from tests.analysis.images.test_lag import survey
 
 
 def noise(*shape, dtype=np.uint16):

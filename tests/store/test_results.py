@@ -14,7 +14,7 @@ from mbws_bluesky.runs import Description, model_event, read_model
 from mbws_bluesky.store import StoreWriter, open_runs
 from tests.bench import SMALL, Bench
 from tests.store.helpers import Run, frame
-from tests.store.test_damage import spans
+from tests.store.run_files.test_damage import spans
 from tests.store.test_sharing import mbws
 
 

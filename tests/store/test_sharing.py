@@ -23,7 +23,7 @@ from mbws_bluesky.errors import InputError
 from mbws_bluesky.runs import Description, find_run
 from mbws_bluesky.store import StoreWriter, open_store, read_stream, run_status, write_hdf5
 from tests.store.helpers import Run, assert_frames, describe, frame, write_frames
-from tests.store.test_damage import SECOND_FRAME, Victim
+from tests.store.run_files.test_damage import SECOND_FRAME, Victim
 
 
 def mbws(*arguments):

@@ -16,7 +16,7 @@ from mbws_bluesky.runs import read_model, read_volume
 from mbws_bluesky.simulation import rough_surface
 from mbws_bluesky.store import read_stream
 from tests.bench import SMALL
-from tests.plans.test_safety import pause_at
+from tests.plans.core.test_safety import pause_at
 
 SURFACE, OTHER = (rough_surface(2.5, 30, width=300, seed=seed) for seed in (1, 2))
 VIEW = {"width": 8.0, "pixels": 32}

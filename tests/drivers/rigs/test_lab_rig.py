@@ -11,7 +11,7 @@ from mbws_bluesky.drivers import _basler, _pi, _slmsuite, _zaber, read_rig
 from mbws_bluesky.drivers._base import Scan
 from mbws_bluesky.drivers._ni import drivers as _ni
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 LAB = ROOT / "devices" / "lab.toml"
 DRIVERS = [
     _ni.NiScanner,

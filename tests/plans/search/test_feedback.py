@@ -10,7 +10,7 @@ from mbws_bluesky.protocols import Survey
 from mbws_bluesky.simulation import rough_surface
 from mbws_bluesky.store import read_stream
 from tests.bench import TWISTED
-from tests.plans.test_own_plans import page
+from tests.plans.core.test_own_plans import page
 
 ABERRATION = (0, 0, 0, 0, 0.5, -0.4, 0.3, 0, 0, 0.2, -0.35)
 NEAR = {"frames": 11, "pixels": 80, "width": 12.0}

@@ -24,7 +24,7 @@ from mbws_bluesky.plans import imaging_plan, take_frame
 from mbws_bluesky.startup import Session
 from tests.devices.rigs import rig_file
 from tests.drivers.fakes import ni
-from tests.drivers.test_ni import SMALL, make, peak_acceleration
+from tests.drivers.ni.test_ni import SMALL, make, peak_acceleration
 
 TABLES = {
     "scanner": {"driver": "ni", **ni.SCANNER_KEYS},

@@ -6,27 +6,27 @@ import numpy as np
 from bluesky.protocols import Configurable, Readable
 
 from ..drivers import Rig
+from ._blocking import BlockingCalls
 from ._connection import Connection
-from ._reach import Reach
 
 
 def examine(rig: Rig, instrument: str) -> tuple[str, str]:
     """Connect, and tell what the instrument is and what it holds. Nothing moves."""
-    reach = Reach()
-    with contextlib.closing(Connection(rig, instrument, reach)) as connection:
+    calls = BlockingCalls()
+    with contextlib.closing(Connection(rig, instrument, calls)) as connection:
         device = connection.device
         identify = getattr(device, "identify", lambda: rig.instruments[instrument])
-        return reach.call(device, identify), _state(device, reach)
+        return calls.call(device, identify), _state(device, calls)
 
 
-def _state(device: Readable, reach: Reach) -> str:
+def _state(device: Readable, calls: BlockingCalls) -> str:
     """The scalar readings. Images and patterns are left alone."""
     if hasattr(device, "pattern"):
-        return "{} × {} pixels".format(*np.shape(reach.get(device.pattern))[::-1])
+        return "{} × {} pixels".format(*np.shape(calls.get(device.pattern))[::-1])
     if not hasattr(device, "image"):
-        readings = reach.call(device, device.read)
+        readings = calls.call(device, device.read)
     elif isinstance(device, Configurable):
-        readings = reach.call(device, device.read_configuration)
+        readings = calls.call(device, device.read_configuration)
     else:
         readings = {}
     words = []

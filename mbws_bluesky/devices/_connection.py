@@ -11,9 +11,9 @@ from event_model import DataKey
 from ..drivers import Driver, Rig, kind_of
 from ..errors import InputError
 from ._axis import Axis, Stage
+from ._blocking import BlockingCalls, merged, own_entry
 from ._front import Instrument, naming
 from ._instruments import Camera, Laser, Pmt, Scanner, Selector, Slm, suffixes
-from ._reach import Reach, merged, own_entry
 
 
 class _Kind(NamedTuple):
@@ -56,8 +56,8 @@ class _Assembled:
 class Connection:
     """One instrument of a rig, connected. Nothing has moved."""
 
-    def __init__(self, rig: Rig, name: str, reach: Reach) -> None:
-        self._name, self._reach, self._ours_to_close = name, reach, name not in rig.given
+    def __init__(self, rig: Rig, name: str, calls: BlockingCalls) -> None:
+        self._name, self._calls, self._ours_to_close = name, calls, name not in rig.given
         front, needs = _KINDS[kind_of(name)]
         self._needs = needs.split()
         if front is Scanner:
@@ -114,14 +114,14 @@ class Connection:
             if inspect.iscoroutinefunction(
                 connect := getattr(part, "connect", None)
             ) and not _is_mock(part):
-                self._reach.call(part, connect)
+                self._calls.call(part, connect)
         if self._name in ("piezo", "stage"):
             for axis in self.parts().values():
                 if hasattr(axis, "set") and not _is_simulated(axis):
                     self._check_units(axis)
 
     def _check_units(self, axis: Readable) -> None:
-        units = own_entry(axis, self._reach.call(axis, axis.describe)).get("units")
+        units = own_entry(axis, self._calls.call(axis, axis.describe)).get("units")
         if units in _OTHER_LENGTHS:
             raise InputError(
                 f"{axis.name} counts in {units}, and plans move it in µm. Give a positioner that "
@@ -132,7 +132,7 @@ class Connection:
         """Release the instrument, unless it was handed in."""
         if self._ours_to_close:
             if close := getattr(self.device, "close", None):
-                self._reach.call(self.device, close)
+                self._calls.call(self.device, close)
         elif isinstance(self.device, Instrument):
             self.device.retire()
 

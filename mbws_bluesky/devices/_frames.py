@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from ..drivers import IdleTimer
 from ..protocols import Channel, ScannerLike, SlmLike
+from ._blocking import TIMEOUT, BlockingCalls
 from ._instruments import Scanner, Slm
-from ._reach import TIMEOUT, Reach
 
 #: Seconds allowed to a lab's own SLM, and to its scanner beyond the pixels' time.
 _OWN_TIMEOUT = 60.0
@@ -21,7 +21,7 @@ class Frames:
     scanner: ScannerLike
     slm: SlmLike
     channels: Mapping[str, Channel]
-    reach: Reach
+    calls: BlockingCalls
     idle: IdleTimer
 
     def timeout(self) -> float:
@@ -35,13 +35,13 @@ class Frames:
 
     def take(self) -> None:
         """One frame, into the scanner's signals."""
-        scanner, reach = self.scanner, self.reach
+        scanner, calls = self.scanner, self.calls
         with self.idle.frame():
             if isinstance(scanner, Scanner):
                 scanner.trigger_with(interlock=lambda: None).wait()
             else:
-                duration = 3e-6 * reach.get(scanner.pixels) ** 2 * reach.get(scanner.dwell)
-                reach.finish(scanner, scanner.trigger, _OWN_TIMEOUT + duration)
+                duration = 3e-6 * calls.get(scanner.pixels) ** 2 * calls.get(scanner.dwell)
+                calls.finish(scanner, scanner.trigger, _OWN_TIMEOUT + duration)
 
     def series(
         self, patterns: Iterable[NDArray[np.uint8]], channel: str
@@ -57,11 +57,11 @@ class Frames:
                 yield frame, bool(frame.max() >= self.scanner.full_scale)
         else:
             for pattern in patterns:
-                self.reach.set(self.slm.pattern, pattern, _OWN_TIMEOUT)
+                self.calls.set(self.slm.pattern, pattern, _OWN_TIMEOUT)
                 self.take()
                 signals = self.channels[channel]
-                frame = np.asarray(self.reach.get(signals.image))
-                yield frame, bool(self.reach.get(signals.saturated))
+                frame = np.asarray(self.calls.get(signals.image))
+                yield frame, bool(self.calls.get(signals.saturated))
 
     def park(self) -> None:
-        self.reach.set(self.scanner.parked, True, self.timeout())
+        self.calls.set(self.scanner.parked, True, self.timeout())

@@ -16,11 +16,11 @@ from ophyd import Signal, StatusBase
 from .._console import warn
 from ..drivers import IdleTimer, InstrumentError
 from ..protocols import LaserLike, PmtLike
+from ._blocking import TIMEOUT, BlockingCalls
 from ._frames import LONGEST_FRAME
 from ._front import Job, Worker
 from ._instruments import Shutter
 from ._interlock import interlock_over
-from ._reach import TIMEOUT, Reach
 from ._subscribers import deliver_apart, let_subscribers_catch_up, open_shutters
 from ._wrapping import Wrappers
 
@@ -42,12 +42,12 @@ class Light:
     """
 
     def __init__(
-        self, laser: LaserLike, pmts: Mapping[str, PmtLike], reach: Reach, guarded: bool
+        self, laser: LaserLike, pmts: Mapping[str, PmtLike], calls: BlockingCalls, guarded: bool
     ) -> None:
-        self._shutter, self._reach, self.guarded = laser.shutter, reach, guarded
+        self._shutter, self._calls, self.guarded = laser.shutter, calls, guarded
         self._signals: list[object] = [laser.power, laser.shutter]
         self._signals += [signal for pmt in pmts.values() for signal in (pmt.gain, pmt.overloaded)]
-        self.interlock = interlock_over(laser, pmts, reach, self._move)
+        self.interlock = interlock_over(laser, pmts, calls, self._move)
         self.idle = IdleTimer(IDLE_LIMIT, self._rest, self.interlock.open)
         self._worker, self._waking = Worker(laser), Worker(laser)
         # Ophyd's signals refuse a `set` while another is under way.
@@ -81,7 +81,7 @@ class Light:
         return not self._dark.is_set()
 
     def _is_open(self) -> bool:
-        return bool(self._reach.get(self._shutter))
+        return bool(self._calls.get(self._shutter))
 
     def on(self) -> Held:
         """Open the shutter, unless it is open from here already."""
@@ -170,19 +170,19 @@ class Light:
         if not self.opened_here:
             open_shutters.discard(self)
 
-    def _move(self, is_open: bool, reach: Reach | None = None) -> None:
+    def _move(self, is_open: bool, calls: BlockingCalls | None = None) -> None:
         with self._turn:
             self._moving = True
             try:
-                (reach or self._reach).finish(self._shutter, partial(self._start, is_open))
+                (calls or self._calls).finish(self._shutter, partial(self._start, is_open))
             finally:
                 self._moving = False
 
     def _close_urgently(self) -> None:
         """A lab's own shutter is set on the RunEngine's loop, which a callback may be blocking."""
-        if self._reach.is_stalled(self._shutter):
+        if self._calls.is_stalled(self._shutter):
             with contextlib.suppress(Exception):  # it may work on that loop alone
-                self._move(False, Reach.spare())
+                self._move(False, BlockingCalls.spare())
                 return
         self._move(False)
 
@@ -204,14 +204,14 @@ class Light:
         self._note_request(not _closes(value))
         if _closes(value):
             return start()
-        if not self._reach.would_block(self._signals):
+        if not self._calls.would_block(self._signals):
             self.interlock.allow()
             return start()
 
         def check_and_start() -> None:
             self.interlock.allow()
             # A request to close may have overtaken this one.
-            self._reach.finish(
+            self._calls.finish(
                 self._shutter, lambda: start() if closings == self._closings else _nothing()
             )
 
@@ -232,7 +232,7 @@ class Light:
     def _trigger(self, detector: Triggerable, trigger: Callable[[], Status]) -> Status:
         def wake_and_trigger() -> None:
             self._worker.submit(self.idle.wake, 2 * TIMEOUT).wait()  # in turn with a pause
-            self._reach.finish(detector, trigger, LONGEST_FRAME)
+            self._calls.finish(detector, trigger, LONGEST_FRAME)
 
         end_frame = self.idle.begin_frame()
         try:
@@ -280,7 +280,7 @@ class Light:
     def _rest(self) -> None:
         dark, is_open = self._dark, True
         with contextlib.suppress(Exception):  # if it cannot be read, it may be open
-            is_open = self._reach.is_stalled(self._shutter) or self._is_open()
+            is_open = self._calls.is_stalled(self._shutter) or self._is_open()
         if not is_open:  # something else has closed it, and no frame may undo that
             self._note_request(False)
             self._note_dark(dark)

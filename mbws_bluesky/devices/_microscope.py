@@ -22,12 +22,12 @@ from ..errors import InputError
 from ..optics import Calibration, Optics
 from ..runs import find_calibration, gain_setting
 from ..store import data_key
+from ._blocking import TIMEOUT, BlockingCalls, merged
 from ._connection import Connection
 from ._frames import Frames
 from ._front import Job, Worker
 from ._instruments import Scanner, suffixes
 from ._light import Held, Light
-from ._reach import TIMEOUT, Reach, merged
 from ._signals import Published
 from ._stops import Stops
 
@@ -108,17 +108,17 @@ class Microscope(Device):
         #: Gives the Broker in which plans look up earlier runs.
         self.open_db: Callable[[], Broker] | None = None
         self._calibration: Calibration | None = None
-        self._rig, self._reach = rig, Reach(loop)
+        self._rig, self._calls = rig, BlockingCalls(loop)
         self._closed = False
         with contextlib.ExitStack() as opened:
             self._connections = {
-                key: opened.enter_context(contextlib.closing(Connection(rig, key, self._reach)))
+                key: opened.enter_context(contextlib.closing(Connection(rig, key, self._calls)))
                 for key in rig.instruments
             }
             self._name_instruments({key: c.device for key, c in self._connections.items()})
             self._light = opened.enter_context(contextlib.closing(self._guard_light()))
             self._frames = Frames(
-                self.scanner, self.slm, self.channels, self._reach, self._light.idle
+                self.scanner, self.slm, self.channels, self._calls, self._light.idle
             )
             self._stops = opened.enter_context(contextlib.closing(self._follow_stops()))
             opened.callback(add_guard(Guard(self._light.darken, self.close, self._interrupt)))
@@ -160,7 +160,7 @@ class Microscope(Device):
             and not self.scanner.driver.guards(None)
         )
         pmts = {name: channel.pmt for name, channel in self.channels.items()}
-        light = Light(self.laser, pmts, self._reach, guarded)
+        light = Light(self.laser, pmts, self._calls, guarded)
         if isinstance(self.scanner, Scanner):
             self.scanner.wait_for = self._wait_for
             if not guarded:
@@ -173,7 +173,7 @@ class Microscope(Device):
     def _follow_stops(self) -> Stops:
         names = tuple(self.channels)
         gains = {gain_setting(names, name): self.channels[name].pmt.gain for name in names}
-        stops = Stops(self.name, self._light, {"power": self.laser.power, **gains}, self._reach)
+        stops = Stops(self.name, self._light, {"power": self.laser.power, **gains}, self._calls)
         for device in filter(None, (self, self.scanner, self.camera, self.laser.shutter)):
             stops.follow(device)
         return stops
@@ -200,8 +200,8 @@ class Microscope(Device):
         power = self.laser.power
         if not is_number(percent):
             raise InputError(f"The power is a number, in percent, not {percent!r}.")
-        self._reach.call(power, partial(check_within_limits, power, percent))
-        self._reach.set(power, percent)
+        self._calls.call(power, partial(check_within_limits, power, percent))
+        self._calls.set(power, percent)
 
     def turned_down(self) -> dict[str, float]:
         """For a plan: the power and gains that were turned down while it was paused."""
@@ -276,7 +276,7 @@ class Microscope(Device):
                 except Exception as problem:  # it must not hide the first
                     error.add_note(f"The shutter may be open: {problem}")
                 raise
-            self._after_frames(keep_open=self._reach.get(self.keep_open))
+            self._after_frames(keep_open=self._calls.get(self.keep_open))
 
         return self._worker.submit(lit_job, frames * self._frames.timeout() + TIMEOUT)
 
@@ -339,7 +339,7 @@ class Microscope(Device):
     def _wait_for(self, job: Job) -> Job | None:
         """Wait; or hand the job back, if this is the thread that the instruments need for it."""
         used = "scanner", "laser", "slm", *self._rig.channels.values()
-        if self._reach.would_block(
+        if self._calls.would_block(
             p for key in used for p in self._connections[key].parts().values()
         ):
             return job

@@ -10,9 +10,9 @@ from bluesky import RunEngine
 
 from .._console import warn
 from ..protocols import Settable
+from ._blocking import TIMEOUT, BlockingCalls, current_task
 from ._front import Job, Worker
 from ._light import Light
-from ._reach import TIMEOUT, Reach, current_task
 from ._turned_down import TurnedDown
 from ._wrapping import Wrappers
 
@@ -26,13 +26,15 @@ class Stops:
     ``settings`` are the power and the gains, by the names that a run gives them.
     """
 
-    def __init__(self, name: str, light: Light, settings: Mapping[str, Settable], reach: Reach):
-        self.name, self.light, self._reach = name, light, reach
+    def __init__(
+        self, name: str, light: Light, settings: Mapping[str, Settable], calls: BlockingCalls
+    ):
+        self.name, self.light, self._calls = name, light, calls
         #: Counts up at each stop. A frame during which it changes is dropped, and taken again.
         self.count = 0
         self._worker, self._wrappers = Worker(self), Wrappers()
         self.settings = {
-            key: TurnedDown(signal, reach, self._worker, self._wrappers)
+            key: TurnedDown(signal, calls, self._worker, self._wrappers)
             for key, signal in settings.items()
         }
 
@@ -88,7 +90,7 @@ class Stops:
 
         Bluesky's own first Ctrl-C waits for a checkpoint, which may be a long frame away.
         """
-        engine, plan = _plan_on(self._reach.loop)
+        engine, plan = _plan_on(self._calls.loop)
         running = engine is not None and engine.state == "running"
         if engine is not None and running:
             asked = asyncio.run_coroutine_threadsafe(self._pause_now(engine), engine.loop)

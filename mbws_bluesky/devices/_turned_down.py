@@ -13,8 +13,8 @@ from bluesky.protocols import Status
 
 from .._console import say
 from ..protocols import Settable
+from ._blocking import TIMEOUT, BlockingCalls, current_task
 from ._front import Worker
-from ._reach import TIMEOUT, Reach, current_task
 from ._wrapping import Wrappers
 
 # A reading must fall by this share to count as turned down, and not as noise.
@@ -24,8 +24,10 @@ _NOISE = 0.02
 class TurnedDown:
     """Caps what one paused plan sets ``signal`` to. The plan is known by the task that runs it."""
 
-    def __init__(self, signal: Settable, reach: Reach, worker: Worker, wrappers: Wrappers) -> None:
-        self._signal, self._reach, self._worker = signal, reach, worker
+    def __init__(
+        self, signal: Settable, calls: BlockingCalls, worker: Worker, wrappers: Wrappers
+    ) -> None:
+        self._signal, self._calls, self._worker = signal, calls, worker
         self._plan: asyncio.Task | None = None
         self._at_pause: float | None = None
         self._turned_from, self._cap = math.inf, math.inf
@@ -44,16 +46,16 @@ class TurnedDown:
             self._plan, self._at_pause, self._cap = plan, None, math.inf
         with contextlib.suppress(Exception):  # the plan meets the error when it goes on
             if (latest := self._latest) is not None:  # the plan's own change may be under way
-                self._reach.finish(self._signal, lambda: latest)
+                self._calls.finish(self._signal, lambda: latest)
         with contextlib.suppress(Exception):
             self.look_for_change()
-            self._at_pause = float(self._reach.get(self._signal))
+            self._at_pause = float(self._calls.get(self._signal))
 
     def look_for_change(self) -> None:
         """Compare with the value at the pause, once. It blocks."""
         if self._at_pause is None:
             return
-        now = float(self._reach.get(self._signal))
+        now = float(self._calls.get(self._signal))
         before, self._at_pause = self._at_pause, None
         if now < before * (1 - _NOISE):
             if self._cap == math.inf:
@@ -72,7 +74,7 @@ class TurnedDown:
 
         def look_and_start() -> None:  # an abort puts settings back without ever resuming
             self.look_for_change()
-            self._reach.finish(self._signal, start)
+            self._calls.finish(self._signal, start)
 
         if self._at_pause is None:
             return start()

@@ -206,13 +206,13 @@ class Run:
         return np.asarray((yield from value_of(microscope.probe)))
 
     def execute(
-        self, body: Plan[T], *, holder: str | None = "sample", blind: bool = False
+        self, body: Plan[T], *, holder: str | None = "sample", previewable: bool = False
     ) -> Plan[T]:
         """Run ``body`` as one run, with the ``callbacks`` subscribed and ``holder`` in place.
 
-        Only a ``blind`` body, whose moves do not depend on its frames, can be previewed.
+        Only a ``previewable`` body, whose moves do not depend on its frames, can be previewed.
         """
-        if self.preview and not blind:
+        if self.preview and not previewable:
             raise InputError(
                 f"{self.name} chooses its moves from what it measures, so they cannot be listed "
                 "beforehand. Its arguments have been checked, and are within the limits."

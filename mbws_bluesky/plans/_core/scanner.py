@@ -115,7 +115,7 @@ def _light_values(run: Run) -> Plan[_Light]:
     return values
 
 
-def look(run: Run, timepoint: int = 0) -> Plan[FrameLabels]:
+def frame_labels(run: Run, timepoint: int = 0) -> Plan[FrameLabels]:
     """Where frames would look now, and with which recorded pattern. z is left to `frame`."""
     microscope, recording, calibration = run.microscope, run.recording, run.description.calibration
     x = y = np.nan
@@ -162,7 +162,7 @@ def frame(
     detectors: Sequence[Readable] | None = None,
     **labels: Value,
 ) -> Plan[NDArray]:
-    """Make the moves, then take, record and return a frame. ``place`` comes from `look`."""
+    """Make the moves, then take, record and return a frame. ``place`` comes from `frame_labels`."""
     microscope, recording = run.microscope, run.recording
     others = run.detectors if detectors is None else detectors
     pixels = round((yield from number_of(microscope.scanner.pixels)))

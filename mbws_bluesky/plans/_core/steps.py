@@ -23,7 +23,7 @@ from .inputs import (
 from .messages import P, Plan, T, check_before_moving, move, number_of
 from .operator import select
 from .run import Run, as_step, other_detectors, planned, this_run
-from .scanner import frame, look
+from .scanner import frame, frame_labels
 from .targets import (
     Substack,
     approach,
@@ -31,9 +31,9 @@ from .targets import (
     checked_view,
     computed,
     record_inputs,
+    resolve_inputs,
     show,
     site_in,
-    work_from,
 )
 from .units import check_step_units
 
@@ -144,7 +144,7 @@ def _take(
     others = None if detectors is None else other_detectors(microscope, detectors)
     if run.description.calibration is None and (known := known_calibration(microscope)):
         run.uses(known)
-    place = yield from look(run, check.count("timepoint", timepoint, 0))
+    place = yield from frame_labels(run, check.count("timepoint", timepoint, 0))
     for z in positions:
         moves = () if z is None else (microscope.piezo, z)
         image = yield from frame(run, *moves, average=average, place=place, detectors=others)
@@ -279,9 +279,9 @@ def imaging_plan(function: Callable[P, Plan[T]]) -> Callable[P, Plan[T]]:
         model, given = run.arguments.get("model"), run.arguments.get("calibration")
         calibration = earlier_calibration(run.microscope, given)
         if model is not None or (calibration and run.microscope.survey):
-            yield from work_from(run, model, None, calibration)
+            yield from resolve_inputs(run, model, None, calibration)
         elif calibration:
             run.uses(calibration)
-        return (yield from run.execute(function(*args, **kwargs), holder=None, blind=True))
+        return (yield from run.execute(function(*args, **kwargs), holder=None, previewable=True))
 
     return plan

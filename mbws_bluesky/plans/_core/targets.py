@@ -62,7 +62,9 @@ def site_in(run: Run, inputs: Inputs, x: float, y: float, depth: float) -> Site:
     return Site(target, depth, piezo, depth_per_travel(model, target, optics))
 
 
-def work_from(run: Run, model: object, method: str | None, calibration: object) -> Plan[Inputs]:
+def resolve_inputs(
+    run: Run, model: object, method: str | None, calibration: object
+) -> Plan[Inputs]:
     """Settle what a plan's steps work from, for its start document."""
     inputs = yield from find_inputs(run.microscope, model, method, calibration, stage=run.stage)
     run.inputs = inputs
@@ -99,7 +101,9 @@ def record_inputs(run: Run, inputs: Inputs) -> Plan[None]:
         recording.models[inputs.checksum] = "model_sections"
 
 
-def announce(run: Run, inputs: Inputs, depths: Numbers, x: Numbers, y: Numbers) -> list[Site]:
+def declare_targets(
+    run: Run, inputs: Inputs, depths: Numbers, x: Numbers, y: Numbers
+) -> list[Site]:
     """Check a plan's targets, and list them so that each wavefront is computed ahead of need."""
     check.count("The number of targets", np.size(depths), 0, MOST_SITES)
     listed = check.series("depths", depths)

@@ -13,7 +13,7 @@ from .._core.inputs import CalibrationGiven, ModelGiven, Site
 from .._core.messages import Plan
 from .._core.run import Metadata, planned, this_run
 from .._core.steps import image_at
-from .._core.targets import Substack, announce, baselines, work_from
+from .._core.targets import Substack, baselines, declare_targets, resolve_inputs
 from .._search.feedback import hadamard_search
 from .._search.search import (
     CEILING,
@@ -85,12 +85,12 @@ def model_stack(
         Metadata for the run.
     """
     run = yield from this_run()
-    inputs = yield from work_from(run, model, method, calibration)
-    sites = announce(run, inputs, depths, x, y)
+    inputs = yield from resolve_inputs(run, model, method, calibration)
+    sites = declare_targets(run, inputs, depths, x, y)
     shape = Substack(frames, z_step, width, pixels, average)
     shape.declare(run, inputs.calibration, sites)
     lights = check.light(run, power, gain, len(sites))
-    yield from run.execute(image_all(microscope, sites, shape, lights), blind=True)
+    yield from run.execute(image_all(microscope, sites, shape, lights), previewable=True)
 
 
 @planned
@@ -121,8 +121,8 @@ def before_and_after(
     It is ``compare`` without the feedback, and takes the arguments of ``model_stack``.
     """
     run = yield from this_run()
-    inputs = yield from work_from(run, model, method, calibration)
-    sites = announce(run, inputs, depths, x, y)
+    inputs = yield from resolve_inputs(run, model, method, calibration)
+    sites = declare_targets(run, inputs, depths, x, y)
     shape = Substack(frames, z_step, width, pixels, average)
     corrections = *baselines(inputs.calibration), "model"
     shape.declare(run, inputs.calibration, sites, takes=len(corrections))
@@ -133,7 +133,7 @@ def before_and_after(
             for correction in corrections:
                 yield from image_at(microscope, site, shape, light, correction)
 
-    yield from run.execute(body(), blind=True)
+    yield from run.execute(body(), previewable=True)
 
 
 @planned
@@ -186,8 +186,8 @@ def compare(
         Metadata for the run.
     """
     run = yield from this_run()
-    inputs = yield from work_from(run, model, method, calibration)
-    sites = announce(run, inputs, depths, x, y)
+    inputs = yield from resolve_inputs(run, model, method, calibration)
+    sites = declare_targets(run, inputs, depths, x, y)
     shape = Substack(frames, z_step, width, pixels, average)
     before = baselines(inputs.calibration)
     shape.declare(run, inputs.calibration, sites, takes=len(before) + 2)

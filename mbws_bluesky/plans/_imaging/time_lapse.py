@@ -18,7 +18,7 @@ from .._core.inputs import CalibrationGiven, ModelGiven, Site
 from .._core.messages import Plan, move
 from .._core.run import Metadata, Run, planned, this_run
 from .._core.steps import image_at
-from .._core.targets import Substack, announce, site_in, work_from
+from .._core.targets import Substack, declare_targets, resolve_inputs, site_in
 from .._model.register import Registrar
 
 #: Each target's wavefront and pattern stay in memory.
@@ -95,8 +95,8 @@ def time_lapse(
     num = check.count("num", num)
     if check.number("interval", interval) < 0:
         raise InputError(f"interval must be 0 or more seconds, not {interval!r}.")
-    inputs = yield from work_from(run, model, method, calibration)
-    sites = announce(run, inputs, depths, x, y)
+    inputs = yield from resolve_inputs(run, model, method, calibration)
+    sites = declare_targets(run, inputs, depths, x, y)
     shape = Substack(frames, z_step, width, pixels, average)
     shape.declare(run, inputs.calibration, sites, takes=num)
     run.declare(kind="time_lapse")
@@ -128,7 +128,7 @@ def time_lapse(
             for site, light in zip(places, lights, strict=True):
                 yield from image_at(microscope, site, shape, light, timepoint=timepoint)
 
-    yield from run.execute(body(), blind=not registrar)
+    yield from run.execute(body(), previewable=not registrar)
     if any(late) and not run.preview:
         warnings.warn(
             f"{sum(late)} of {num} rounds began late, because the one before took more than the "

@@ -12,7 +12,7 @@ from .._core import checks as check
 from .._core.inputs import CalibrationGiven, ModelGiven
 from .._core.messages import Plan, in_background, result_of
 from .._core.run import Metadata, planned, this_run
-from .._core.targets import MOST_SITES, Substack, announce, work_from
+from .._core.targets import MOST_SITES, Substack, declare_targets, resolve_inputs
 from .substacks import image_all
 
 
@@ -70,7 +70,7 @@ def wide_field(
         Metadata for the run.
     """
     run = yield from this_run()
-    inputs = yield from work_from(run, model, method, calibration)
+    inputs = yield from resolve_inputs(run, model, method, calibration)
     known, optics = inputs.calibration, inputs.optics
     pitch, depth = check.positive("pitch", pitch), check.number("depth", depth)
     center = check.number("x", x), check.number("y", y), inputs.model.surface_z + depth
@@ -90,10 +90,10 @@ def wide_field(
     lateral, axial = centred(across, pixels), centred(layers, frames * plane_step)
     dz, rows, columns = (g.ravel() for g in np.meshgrid(axial, lateral, lateral, indexing="ij"))
     dx, dy = to_sample @ [columns, rows]
-    sites = announce(run, inputs, depth + dz, x + dx, y + dy)
+    sites = declare_targets(run, inputs, depth + dz, x + dx, y + dy)
     shape = Substack(frames, z_step, pixels * pitch, pixels, average)
     shape.declare(run, known, sites)
     tiles = {"radius": radius, "width": shape.width, "shape": [layers, across, across]}
     run.declare(kind="tiles", tiles=tiles, plane_step=plane_step)
     lights = check.light(run, power, gain, len(sites))
-    yield from run.execute(image_all(microscope, sites, shape, lights), blind=True)
+    yield from run.execute(image_all(microscope, sites, shape, lights), previewable=True)

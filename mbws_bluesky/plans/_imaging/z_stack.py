@@ -55,4 +55,4 @@ def z_stack(
     if calibration := earlier_calibration(microscope):
         run.uses(calibration, run.found["zoom"], int(run.found["pixels"]))
         run.declare(center=calibration.position_of(run.found["offset_x"], run.found["offset_y"]))
-    yield from run.execute(sweep, holder=None, blind=True)
+    yield from run.execute(sweep, holder=None, previewable=True)

@@ -16,7 +16,7 @@ from .._core.inputs import CalibrationGiven, Inputs, ModelGiven
 from .._core.messages import Plan
 from .._core.run import Metadata, planned, this_run
 from .._core.steps import image_at
-from .._core.targets import Substack, announce, record_inputs, site_in, work_from
+from .._core.targets import Substack, declare_targets, record_inputs, resolve_inputs, site_in
 from .index import IndexFit
 from .surface import SurfacePart
 
@@ -107,8 +107,8 @@ def fit_model(
         As for ``model_stack``.
     """
     run, names = (yield from this_run()), _chosen(fit)
-    given = yield from work_from(run, model, method, calibration)
-    sites = announce(run, given, depths, x, y)
+    given = yield from resolve_inputs(run, model, method, calibration)
+    sites = declare_targets(run, given, depths, x, y)
     shape = Substack(frames=9, z_step=1.0, width=width, pixels=128, average=1)
     shape.declare(run, given.calibration, sites)
     lights = check.light(run, power, gain, len(sites))

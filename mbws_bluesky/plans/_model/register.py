@@ -19,7 +19,7 @@ from .._core.restore import light_of
 from .._core.run import Metadata, Run, planned, this_run
 from .._core.scanner import snap
 from .._core.surveys import change_survey, lineage
-from .._core.targets import record_inputs, view, work_from
+from .._core.targets import record_inputs, resolve_inputs, view
 
 _WIDEST, _MOST_PIXELS, _PASSES = 250.0, 192, 3
 
@@ -146,7 +146,7 @@ def register(
         As for ``model_stack``.
     """
     run = yield from this_run()
-    given = yield from work_from(run, model, None, calibration)
+    given = yield from resolve_inputs(run, model, None, calibration)
     registrar = Registrar(run, given)
     run.declare(kind="registration")
 

@@ -101,7 +101,7 @@ def survey(
             for stream, event in survey_events(reconstructor.fit).items():
                 yield from run.emit(stream, **event)
 
-    yield from run.execute(body(), blind=True)
+    yield from run.execute(body(), previewable=True)
     if found:
         change_survey(microscope, Survey(found[0], run.uid, run.stage))
     return found[0] if found else None

@@ -17,13 +17,13 @@ from .._core.run import Metadata, Run, planned, this_run
 from .._core.steps import image_at, take_substack
 from .._core.targets import (
     Substack,
-    announce,
     approach,
     baseline_pattern,
     baselines,
+    declare_targets,
+    resolve_inputs,
     show,
     view,
-    work_from,
 )
 from .search import (
     CEILING,
@@ -152,8 +152,8 @@ def feedback(
         known = needed_calibration(microscope, calibration)
         return (yield from _from_piezo(run, known, (x, y, piezo), shape, light, chosen, probe))
 
-    inputs = yield from work_from(run, model, method, calibration)
-    (site,) = announce(run, inputs, check.number("depth", depth), x, y)
+    inputs = yield from resolve_inputs(run, model, method, calibration)
+    (site,) = declare_targets(run, inputs, check.number("depth", depth), x, y)
     before = baselines(inputs.calibration) if start == "flat" else ("model",)
     shape.declare(run, inputs.calibration, [site], takes=len(before) + 1)
     search = Feedback(run, inputs.calibration, shape, [site], chosen, probe)

@@ -16,7 +16,7 @@ from .._core.inputs import CalibrationGiven, ModelGiven, instrument_setup
 from .._core.messages import Plan, in_background, result_of
 from .._core.run import Metadata, planned, this_run
 from .._core.steps import image_at
-from .._core.targets import Substack, announce, work_from
+from .._core.targets import Substack, declare_targets, resolve_inputs
 from .search import Feedback, Probe
 
 # Wide enough to keep a bead that coma has displaced.
@@ -87,9 +87,9 @@ def refine(
         Metadata for the run.
     """
     run = yield from this_run()
-    inputs = yield from work_from(run, model, method, calibration)
+    inputs = yield from resolve_inputs(run, model, method, calibration)
     known, (light,) = inputs.calibration, check.light(run, power, gain)
-    (site,) = announce(run, inputs, check.number("depth", depth), x, y)
+    (site,) = declare_targets(run, inputs, check.number("depth", depth), x, y)
     shape = Substack(frames, z_step, width, pixels, average)
     shape.declare(run, known, [site], takes=2)
     listed = check.series("zernikes", zernikes)

@@ -20,8 +20,8 @@ from .._core.targets import (
     baselines,
     computed,
     record_inputs,
+    resolve_inputs,
     site_in,
-    work_from,
 )
 from .._model.index import IndexSearch, sensitivity
 from .._model.register import Registrar
@@ -350,7 +350,7 @@ def troubleshoot(
         As for ``model_stack``.
     """
     run = yield from this_run()
-    inputs = yield from work_from(run, model, method, calibration)
+    inputs = yield from resolve_inputs(run, model, method, calibration)
     place = check.number("x", x), check.number("y", y), check.number("depth", depth)
     site, (light,) = site_in(run, inputs, *place), check.light(run, power, gain)
     examination = _Examination(run, inputs, site, check.positive("width", width), light)

@@ -47,14 +47,14 @@ def current_task() -> asyncio.Task | None:
         return None
 
 
-class Reach:
+class BlockingCalls:
     """``loop`` is the RunEngine's; by default, that of the one made last."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop | None = None) -> None:
         self._given_loop = loop
 
     @classmethod
-    def spare(cls) -> "Reach":
+    def spare(cls) -> "BlockingCalls":
         """A last resort for when the RunEngine's loop `is_stalled`."""
         return cls(_spare_loop())
 

@@ -89,7 +89,8 @@ def with_sources(runs: Iterable["Header"]) -> tuple[list["Header"], list[str]]:
     either, and in turn names those that it started from.
     """
     found = {run.start["uid"]: run for run in runs}
-    waiting, missing = list(found.values()), set()
+    waiting = list(found.values())
+    missing: set[str] = set()
     while waiting:
         run = waiting.pop()
         used = descriptions(run).values()

@@ -14,7 +14,8 @@ class Absent:
             raise ModuleNotFoundError(f"No module named {name!r}")
 
 sys.meta_path.insert(0, Absent())
-from mbws_bluesky.drivers import _basler, _ni, _pi, _slmsuite, _zaber
+from mbws_bluesky.drivers import _basler, _pi, _slmsuite, _zaber
+from mbws_bluesky.drivers._ni import drivers as _ni
 
 for connect in (
     lambda: _ni.NiMirror(line="Dev1/port0/line0"),

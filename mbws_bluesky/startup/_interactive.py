@@ -25,7 +25,7 @@ def _stock_plan_tables(name: str, start: Document) -> tuple[list, list]:
         return [], []
     from bluesky.callbacks.best_effort import BestEffortCallback  # slow to import
 
-    table = BestEffortCallback()
+    table = BestEffortCallback(use_teleporter=False)  # which needs Qt, and only serves plots
     table.disable_plots()
 
     def print_in_turn(name: str, doc: Document) -> None:

@@ -5,6 +5,7 @@ import re
 import pytest
 
 from tests.bench import ROOT
+from tests.manual import examples
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MODULES = [
@@ -12,10 +13,6 @@ MODULES = [
     for m in pkgutil.iter_modules([ROOT / "mbws_bluesky"])
     if m.name != "cli" and not m.name.startswith("_")
 ]
-
-
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.S | re.M)
 
 
 def anchors(page):

@@ -15,7 +15,7 @@ from mbws_bluesky.offline import verify
 from mbws_bluesky.optics import Optics
 from mbws_bluesky.runs import read_model
 from mbws_bluesky.store import open_store, read_interface, read_volume
-from tests.analysis.calibration.test_geometry import MOVES, beads_moved_by
+from tests.analysis.drawn import MOVES, beads_moved_by
 from tests.bench import TWISTED, Bench
 from tests.truth import true_calibration, true_share
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from mbws_bluesky.files import read_frames, read_stack, write_ome_tiff
 from mbws_bluesky.files._geometry import Given, Statement, Voxels
-from tests.files.formats.test_scanimage import FLYBACK, TWO_CHANNELS, header, levels, write
-from tests.files.test_stack import imagej, noise, ome, same
+from tests.files.helpers import imagej, noise, ome, same
+from tests.files.scanimage import FLYBACK, TWO_CHANNELS, header, levels, write
 
 DATA = noise(6, 7, 8)
 

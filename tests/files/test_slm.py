@@ -5,10 +5,9 @@ from PIL import Image
 from scipy.io import loadmat
 
 from mbws_bluesky.files import read_flatness, read_frames, read_lut, write_slm_image
+from tests.files.helpers import PATTERN, RAMP
 
-RAMP = np.arange(256) // 2 + 30
 ROWS = [f"{level} {value}" for level, value in enumerate(RAMP)]
-PATTERN = np.random.default_rng(0).integers(0, 256, (5, 7), np.uint8)
 
 
 def lut(tmp_path, rows):

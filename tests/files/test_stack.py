@@ -7,27 +7,8 @@ import tifffile
 from PIL import Image
 
 from mbws_bluesky.files import _images, _ome, read_frames, read_stack, write_ome_tiff
-from tests.analysis.images.test_lag import survey
-
-
-def noise(*shape, dtype=np.uint16):
-    return np.random.default_rng(0).integers(0, 200, shape).astype(dtype)
-
-
-def same(found, expected):
-    np.testing.assert_array_equal(found, expected, strict=True)
-
-
-def imagej(path, data, axes="ZYX", resolution=(2, 2), **notes):
-    notes = {"axes": axes, "unit": "um", "spacing": 3} | notes
-    tifffile.imwrite(path, data, imagej=True, resolution=resolution, metadata=notes)
-    return path
-
-
-def ome(path, data, **notes):
-    notes = {"axes": "ZYX", "PhysicalSizeX": 0.5, "PhysicalSizeY": 0.5} | notes
-    tifffile.imwrite(path, data, ome=True, photometric="minisblack", metadata=notes)
-    return path
+from tests.analysis.drawn import survey
+from tests.files.helpers import imagej, noise, ome, same
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from mbws_bluesky.drivers import InstrumentError, Scan, epics_pvs
 from mbws_bluesky.plans import z_stack
 from mbws_bluesky.startup import Session
 from tests.devices.rigs import rig_file, rig_with
-from tests.drivers.rigs.test_limit_keys import WANTED, assert_kept
+from tests.drivers.rigs.limit_keys import WANTED, assert_kept
 from tests.ioc.digitisers import FRAMES
 from tests.ioc.running import running_ioc
 

@@ -13,9 +13,9 @@ from mbws_bluesky.report import export_run, write_report
 from mbws_bluesky.runs import Description, model_event, read_model
 from mbws_bluesky.store import StoreWriter, open_runs
 from tests.bench import SMALL, Bench
+from tests.store.commands import mbws
 from tests.store.helpers import Run, frame
-from tests.store.run_files.test_damage import spans
-from tests.store.test_sharing import mbws
+from tests.store.victim import spans
 
 
 @pytest.fixture(scope="module")

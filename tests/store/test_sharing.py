@@ -18,16 +18,12 @@ from tiled.client import from_uri
 from tiled.client.array import ArrayClient
 from tiled.queries import Key
 
-from mbws_bluesky.cli import _app
 from mbws_bluesky.errors import InputError
 from mbws_bluesky.runs import Description, find_run
 from mbws_bluesky.store import StoreWriter, open_store, read_stream, run_status, write_hdf5
+from tests.store.commands import mbws
 from tests.store.helpers import Run, assert_frames, describe, frame, write_frames
-from tests.store.run_files.test_damage import SECOND_FRAME, Victim
-
-
-def mbws(*arguments):
-    _app([str(word) for word in arguments], standalone_mode=False)
+from tests.store.victim import SECOND_FRAME, Victim
 
 
 def test_a_whole_run_as_hdf5(any_writer, tmp_path):

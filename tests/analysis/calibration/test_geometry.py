@@ -6,14 +6,7 @@ from hypothesis import strategies as st
 from mbws_bluesky.analysis import find_beam_center, fit_calibration, frame_signal
 from mbws_bluesky.analysis._calibration.field import fit_scale
 from mbws_bluesky.analysis._images.registration import measure_shift
-
-BEADS = np.random.default_rng(0).uniform(-60, 190, (150, 2))
-MOVES = np.array([(0, 0), (8, 0), (0, 8), (-8, 5)])
-
-
-def beads_moved_by(shift, size=128):
-    x, y = (np.exp(-((np.arange(size) - (BEADS + shift)[:, [i]]) ** 2) / 4) for i in (0, 1))
-    return 50 + 1000 * y.T @ x
+from tests.analysis.drawn import MOVES, beads_moved_by
 
 
 @given(st.floats(-35, 35), st.floats(-35, 35), st.sampled_from([127, 128]))

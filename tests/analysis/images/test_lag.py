@@ -2,26 +2,15 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.special import expit
 
 from mbws_bluesky.analysis._images.lag import measure_row_shift, remove_row_shift
-
-
-def scanned_grid(size, shift):
-    y, x = np.mgrid[:size, :size].astype(float)
-    return y, x - np.where(y % 2, shift / 2, -shift / 2)
+from tests.analysis.drawn import scanned_grid, survey
 
 
 def beads(shift, size=96, seed=0):
     y, x = scanned_grid(size, shift)
     places = np.random.default_rng(seed).uniform(0, size, (30, 2))
     return 2 + 100 * sum(np.exp(-((x - a) ** 2 + (y - b) ** 2) / 4.5) for a, b in places)
-
-
-def survey(shift, size=64):
-    y, x = scanned_grid(size, shift)
-    height = 2 * np.sin(x / 3 + y / 5) + 2 * np.cos(x / 4.3 - y / 7) + 0.03 * x
-    return 40 * expit((height - np.arange(-10, 10)[:, None, None]) / 0.6)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)

@@ -11,25 +11,7 @@ from nidaqmx._base_interpreter import BaseInterpreter
 from mbws_bluesky.drivers._base import InstrumentError, Scan
 from mbws_bluesky.drivers._ni.drivers import NiLaser, NiMirror, NiPmt, NiScanner
 from tests.drivers.fakes import ni
-from tests.drivers.fakes.ni import LASER_KEYS, PMT_KEYS, SCANNER_KEYS
-
-KEYS = {
-    NiScanner: SCANNER_KEYS,
-    NiPmt: PMT_KEYS,
-    NiLaser: LASER_KEYS,
-    NiMirror: {"line": ni.MIRROR, "delay": 0.0},
-}
-SMALL = Scan(zoom=4, offset_x=0.1, offset_y=-0.2, pixels=64, dwell=5.5)
-
-
-def make(kind, **keys):
-    return kind(**KEYS[kind] | keys)
-
-
-def peak_acceleration(card, start):
-    """V/ms², over everything that was sent to either mirror at 1 MHz."""
-    paths = (np.r_[at, at, card.history(c)] for c, at in zip((ni.X, ni.Y), start, strict=True))
-    return max(np.abs(np.diff(np.r_[path, path[-1]], 2)).max() for path in paths) * 1e6
+from tests.drivers.ni.helpers import KEYS, SMALL, make, peak_acceleration
 
 
 def test_the_fake_has_the_signatures_of_the_real_interpreter():

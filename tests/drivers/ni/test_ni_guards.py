@@ -20,8 +20,7 @@ from mbws_bluesky.plans import z_stack
 from mbws_bluesky.startup import Session
 from tests.devices.rigs import rig_file
 from tests.drivers.fakes import ni
-from tests.drivers.ni.test_ni import SMALL, make
-from tests.drivers.ni.test_ni_light import TABLES, guarded
+from tests.drivers.ni.helpers import SMALL, TABLES, guarded, make
 
 QUICK = TABLES | {"laser": TABLES["laser"] | {"watchdog": 0.1}}
 

@@ -5,7 +5,6 @@ import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, nullcontext
-from types import SimpleNamespace
 
 import bluesky.plan_stubs as bps
 import bluesky.plans as bp
@@ -24,28 +23,7 @@ from mbws_bluesky.plans import imaging_plan, take_frame
 from mbws_bluesky.startup import Session
 from tests.devices.rigs import rig_file
 from tests.drivers.fakes import ni
-from tests.drivers.ni.test_ni import SMALL, make, peak_acceleration
-
-TABLES = {
-    "scanner": {"driver": "ni", **ni.SCANNER_KEYS},
-    "pmt": {"driver": "ni", **ni.PMT_KEYS},
-    "laser": {"driver": "ni", **ni.LASER_KEYS, "power_limits": [0, 30]},
-    "mirror": {"driver": "ni", "line": ni.MIRROR},
-}
-TWO = TABLES | {
-    "scanner": TABLES["scanner"]
-    | {
-        "signal_channel": {"red": ni.RED_SIGNAL, "green": ni.SIGNAL},
-        "signal_volts": {"red": [0, 1], "green": [0, 5]},
-    },
-    "pmt": TABLES["pmt"] | {"channel": "green"},
-    "channels": {"red": {"driver": "ni", **ni.RED_KEYS}},
-}
-
-
-def guarded():
-    laser, pmt = make(NiLaser, power_limits=(0, 30)), make(NiPmt)
-    return SimpleNamespace(laser=laser, pmt=pmt, gate=Interlock(laser, {"main": pmt}))
+from tests.drivers.ni.helpers import SMALL, TABLES, TWO, guarded, make, peak_acceleration
 
 
 def held(card):

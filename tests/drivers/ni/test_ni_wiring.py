@@ -7,7 +7,7 @@ pytest.importorskip("nidaqmx")
 from mbws_bluesky.drivers import read_rig
 from tests.devices.rigs import rig_file
 from tests.drivers.fakes import ni
-from tests.drivers.ni.test_ni_light import TWO
+from tests.drivers.ni.helpers import TWO
 
 
 @pytest.mark.parametrize(

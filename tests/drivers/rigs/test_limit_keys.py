@@ -10,28 +10,8 @@ from mbws_bluesky.drivers._rigs.registry import _BUILT_IN
 from mbws_bluesky.errors import InputError
 from tests.bench import ROOT
 from tests.devices.rigs import SIMULATED, rig_file, rig_with
+from tests.drivers.rigs.limit_keys import WANTED, assert_kept
 from tests.ioc import bench as toys
-
-WANTED = {
-    "pmt": {"gain_limits": [0.5, 3]},
-    "laser": {"power_limits": [0, 30]},
-    "piezo": {"limits": [25, 45]},
-    "stage": {"limits": [0, 40], "y_limits": [0, 20]},
-}
-
-
-def assert_kept(rig, closing):
-    pmt, laser, piezo, stage = (closing(rig.connect(name)) for name in WANTED)
-    for limits, expected, act in (
-        (pmt.gain_limits, (0.5, 3), pmt.set_gain),
-        (laser.power_limits, (0, 30), laser.set_power),
-        (piezo.limits, (25, 45), piezo.move),
-        (stage.x.limits, (0, 40), stage.x.move),
-        (stage.y.limits, (0, 20), stage.y.move),
-    ):
-        assert limits == expected
-        with pytest.raises(InputError, match="outside its limits"):
-            act(expected[1] + 1)
 
 
 def test_every_built_in_driver_has_every_key(tmp_path):

@@ -12,8 +12,7 @@ import zarr
 from scipy.io import savemat
 
 from mbws_bluesky.files import read_flatness, read_frames, read_lut, read_stack, read_targets
-from tests.files.test_slm import PATTERN, RAMP
-from tests.files.test_stack import noise, same
+from tests.files.helpers import PATTERN, RAMP, noise, same
 
 DATA = noise(5, 7, 8)
 SIZES = {"pitch": 1, "z_step": 1}

@@ -10,7 +10,7 @@ import tifffile
 from ndstorage import NDTiffDataset
 
 from mbws_bluesky.files import _images, read_frames, read_stack
-from tests.files.test_stack import imagej, noise, ome, same
+from tests.files.helpers import imagej, noise, ome, same
 
 DATA = noise(3, 7, 8)
 SIZES = 'PhysicalSizeX="0.5" PhysicalSizeY="0.5" PhysicalSizeZ="2"'

@@ -13,7 +13,7 @@ from nd2.structures import ZStackLoop, ZStackLoopParams
 from pylibCZIrw import czi
 
 from mbws_bluesky.files import read_frames, read_stack
-from tests.files.test_stack import noise, same
+from tests.files.helpers import noise, same
 
 DATA = noise(2, 4, 3, 7, 8)  # t, z, c, y, x
 

@@ -12,7 +12,7 @@ from mbws_bluesky.store import find_calibration
 from tests import other_microscope
 from tests.bench import SMALL
 from tests.devices.rigs import TWO, rig_file
-from tests.plans.core.test_own_plans import page
+from tests.plans.helpers import page
 from tests.truth import share_now, true_calibration
 
 NO_CAMERA = {"camera": None, "mirror": None}

@@ -16,7 +16,7 @@ from mbws_bluesky.runs import read_volume
 from mbws_bluesky.startup import Session
 from tests.bench import SMALL
 from tests.devices.rigs import rig_file
-from tests.plans.core.test_own_plans import SURFACE, both_ways, page
+from tests.plans.helpers import SURFACE, both_ways, page
 from tests.report.made import frame, record
 
 LISTED = {

@@ -9,34 +9,12 @@ from bluesky.utils import IllegalMessageSequence, RunEngineInterrupted
 from ophyd.sim import SynSignal
 
 from mbws_bluesky import plans
-from mbws_bluesky.offline import verify
-from mbws_bluesky.plans import correct_at, imaging_plan, take_frame, take_substack
-from mbws_bluesky.report import depth_profile, export_run, write_report
+from mbws_bluesky.plans import correct_at, imaging_plan, take_frame
+from mbws_bluesky.report import depth_profile, export_run
 from mbws_bluesky.runs import read_model, read_volume
-from mbws_bluesky.simulation import rough_surface
 from mbws_bluesky.store import read_stream
 from tests.bench import SMALL
-from tests.plans.core.test_safety import pause_at
-
-SURFACE, OTHER = (rough_surface(2.5, 30, width=300, seed=seed) for seed in (1, 2))
-VIEW = {"width": 8.0, "pixels": 32}
-
-
-def matches(run):
-    return [check.matches for check in verify(run)]
-
-
-def page(run, folder):
-    write_report(run, folder / "page.html")
-    html = (folder / "page.html").read_text(encoding="utf-8")
-    assert "could not be drawn" not in html
-    return html
-
-
-def both_ways(microscope, depth, model=None):
-    for correction in ("none", "model"):
-        yield from correct_at(microscope, depth, x=4, model=model, correction=correction, **VIEW)
-        yield from take_substack(microscope, 3, 1.0)
+from tests.plans.helpers import OTHER, SURFACE, VIEW, both_ways, matches, page, pause_at
 
 
 def test_correct_at_aims_everything_and_stays_there(bench):

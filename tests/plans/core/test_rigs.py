@@ -9,7 +9,7 @@ from mbws_bluesky.report import depth_profile, export_run
 from mbws_bluesky.runs import read_volume
 from tests.bench import SMALL
 from tests.devices.rigs import TWO, rig_file
-from tests.plans.core.test_own_plans import matches, page
+from tests.plans.helpers import matches, page
 
 ABSENT = dict.fromkeys(["camera", "mirror", "holder", "stage"])
 

@@ -16,6 +16,7 @@ from mbws_bluesky.offline import verify
 from mbws_bluesky.simulation import rough_surface
 from mbws_bluesky.store import read_stream, run_status
 from tests.bench import SMALL
+from tests.plans.helpers import pause_at
 
 SURFACE = rough_surface(2.5, 30, width=700)
 BUSY = {"model": SURFACE, "x": 5, "power": 25, "gain": 2, "modes": 4, "steps": 3, **SMALL}
@@ -60,19 +61,6 @@ def test_the_model_moves_with_the_stage(bench):
     shown = bench.events("wavefront")[0]["data"]
     assert bench.share(shown["slm_pattern"], (12, -22, shown["target_z"]), shown["nominal_z"]) > 0.9
     assert all(check.matches for check in verify(bench.db[-1]))
-
-
-def pause_at(bench, numbers):
-    """Ask for a pause during the messages with these numbers, as Ctrl-C Ctrl-C would."""
-    seen = []
-
-    def hook(msg):
-        seen.append(msg.command)
-        if len(seen) in numbers:
-            bench.RE.loop.create_task(bench.RE._request_pause_coro())
-
-    bench.RE.msg_hook = hook
-    return seen
 
 
 @pytest.mark.parametrize("ending", ["success", "error", "abort", "stop", "halt"])

@@ -7,7 +7,7 @@ from mbws_bluesky import plans
 from mbws_bluesky.report import export_run
 from mbws_bluesky.runs import read_volume
 from tests.bench import SMALL
-from tests.plans.core.test_own_plans import SURFACE, matches, page
+from tests.plans.helpers import SURFACE, matches, page
 
 TARGETS = [(0, 0, 50), (20, -10, 80)]
 

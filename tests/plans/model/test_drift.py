@@ -5,7 +5,7 @@ from bluesky.plan_stubs import mv
 from mbws_bluesky import plans
 from mbws_bluesky.runs import read_volume
 from tests.bench import SMALL, TWISTED
-from tests.plans.core.test_own_plans import matches, page
+from tests.plans.helpers import matches, page
 from tests.truth import share_now, true_calibration
 
 SURVEY = {"width": 320, "pixels": 160, "thickness": 30, "frames": 30}

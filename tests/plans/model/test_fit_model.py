@@ -7,7 +7,7 @@ from bluesky.plan_stubs import mv
 from mbws_bluesky import plans
 from mbws_bluesky.simulation import rough_surface
 from tests.bench import SMALL, TWISTED
-from tests.plans.core.test_own_plans import matches, page
+from tests.plans.helpers import matches, page
 from tests.truth import share_now, true_calibration
 
 QUICK_SURVEY = {"width": 380, "pixels": 190, "thickness": 30, "frames": 30}

@@ -10,9 +10,8 @@ from mbws_bluesky.protocols import Survey
 from mbws_bluesky.simulation import rough_surface
 from mbws_bluesky.store import read_stream
 from tests.bench import TWISTED
-from tests.plans.core.test_own_plans import page
+from tests.plans.helpers import ABERRATION, page
 
-ABERRATION = (0, 0, 0, 0, 0.5, -0.4, 0.3, 0, 0, 0.2, -0.35)
 NEAR = {"frames": 11, "pixels": 80, "width": 12.0}
 TINY = {"frames": 1, "pixels": 16, "width": 6.0}
 

@@ -5,8 +5,8 @@ import pytest
 
 from mbws_bluesky import plans
 from mbws_bluesky.feedback import Modal
-from tests.plans.core.test_limits import Lab
-from tests.plans.search.test_feedback import ABERRATION
+from tests.plans.helpers import ABERRATION
+from tests.plans.limited_lab import Lab
 
 NEAR = {"frames": 5, "pixels": 40, "width": 12.0}
 pytestmark = pytest.mark.filterwarnings("ignore:.*frames of run.*saturated")

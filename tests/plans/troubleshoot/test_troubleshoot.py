@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from mbws_bluesky.plans._troubleshoot.verdicts import TOLERATED, Evidence, judged, untested, weighed
 from mbws_bluesky.runs import Diagnosis
 from tests.faults import PLANTED, diagnose
-from tests.plans.core.test_own_plans import page
+from tests.plans.helpers import page
 
 
 @pytest.mark.parametrize("fault", PLANTED)

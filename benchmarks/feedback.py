@@ -27,9 +27,9 @@ PEERS = "openwfs_hadamard", "openwfs_fourier"
 
 def best_phase(name, seen):
     if name in PEERS:
-        import _openwfs_peer
+        from peers import openwfs_searches
 
-        return getattr(_openwfs_peer, name)(seen)
+        return getattr(openwfs_searches, name)(seen)
     return optimise(ALGORITHMS[name](), seen).phase
 
 

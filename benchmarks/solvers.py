@@ -17,9 +17,9 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from pathlib import Path
 
-import _paper_bpm as paper
 import numpy as np
 from _timing import median_seconds, peak_megabytes
+from peers import paper_bpm as paper
 
 from mbws_bluesky.optics import (
     Calibration,
@@ -127,7 +127,7 @@ def diffractio(python, method, folder):
     grid = {"pitch": paper.PITCH, "layers": paper.LAYERS, "bottom": paper.BOTTOM}
     light = {"wavelength": optics.wavelength, "indices": [optics.n_immersion, optics.n_sample]}
     np.savez(folder / "peer_in.npz", heights=heights, field=field, **grid, **light)
-    script = Path(__file__).with_name("_diffractio_peer.py")
+    script = Path(__file__).parent / "peers/diffractio_solvers.py"
     memory = peak_megabytes(python, script, method, folder, stdout=subprocess.DEVNULL)
     with np.load(folder / "peer_out.npz") as out:
         wavefront = paper.wavefront_from(out["field"], interface, target)

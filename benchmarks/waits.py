@@ -15,8 +15,8 @@ from collections.abc import Callable
 from itertools import count
 from pathlib import Path
 
-import _paper_bpm as paper
 import numpy as np
+from peers import paper_bpm as paper
 from scipy import special
 
 from mbws_bluesky.files import write_ome_tiff

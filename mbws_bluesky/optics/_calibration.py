@@ -352,3 +352,10 @@ class Calibration:
         unset = {"sign": 1, "unmodulated": 0.0, "unmodulated_phase": 0.0, "uncertainty": {}}
         stated = [name for name in _OPTIONAL if getattr(self, name) != unset.get(name, ())]
         return {name: np.asarray(getattr(self, name)).tolist() for name in (*_ALWAYS, *stated)}
+
+
+def measured(calibration: Calibration, **results: tuple[ArrayLike, float]) -> Calibration:
+    """The same with these fields, each given as its value and its standard error."""
+    values = {name: value for name, (value, _) in results.items()}
+    errors = {name: error for name, (_, error) in results.items()}
+    return replace(calibration, **values, uncertainty={**calibration.uncertainty, **errors})  # type: ignore[arg-type]

@@ -14,7 +14,7 @@ from ._events import (
     survey_events,
     wavefront_event,
 )
-from ._findings import Diagnosis, Finding, diagnosis_in
+from ._findings import Diagnosis, diagnosis_in
 from ._frames import (
     LOST,
     FrameTable,

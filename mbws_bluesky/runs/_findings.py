@@ -2,35 +2,14 @@
 
 import textwrap
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
+from ..analysis import Finding
 from ..store import read_stream
 from ._reading import describe, length
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One check's result.
-
-    Attributes
-    ----------
-    check, verdict, measured
-        Its name; "ok", "fault" or "unknown"; and what it saw, in words. It is "unknown" if it
-        could not be made, or if its noise could hide a fault.
-    loss
-        A rough share of the signal, or of its ratio to noise, that this costs.
-    cure
-        What to do about a fault.
-    """
-
-    check: str
-    verdict: Literal["ok", "fault", "unknown"]
-    measured: str
-    loss: float = 0.0
-    cure: str = ""
 
 
 @dataclass(frozen=True)

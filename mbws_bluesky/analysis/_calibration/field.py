@@ -1,12 +1,21 @@
 """The scan's scale and distortion, and the focal surface, from small frames all over the field."""
 
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ...optics import CURVATURE_TERMS, field_terms
+from ...optics import (
+    CURVATURE_TERMS,
+    REFERENCE_PIXELS,
+    Calibration,
+    distorted,
+    field_terms,
+    measured,
+)
+from .._stack import pitch_of
 
 #: Fewer places than this leave a polynomial over the field unchecked.
 FEWEST_PLACES = 8
@@ -46,6 +55,17 @@ def _robust_fit(terms: NDArray, values: NDArray, wanted: slice, ordinary: float)
     return Fit((inverse @ values)[wanted].T, error, residual)
 
 
+def fit_sag(places: Sequence[NDArray], piezo: Sequence[float]) -> NDArray:
+    """A first idea of the focus: z per 1, x, y and r², for places in zoom-1 fields.
+
+    It is a ridge regression (Hoerl and Kennard, Technometrics 12, 55, 1970), so it works from the
+    first place on: what the places do not tell is nil.
+    """
+    terms = np.array([[1, *place, place @ place] for place in places])
+    caution = np.diag([0, 0.02, 0.02, 0.002])
+    return np.linalg.lstsq(np.vstack([terms, caution]), [*piezo, 0, 0, 0, 0])[0]
+
+
 def fit_curvature(places: NDArray, piezo: NDArray) -> Fit:
     """The focal surface, from where a flat slide is in focus at each (x, y) µm.
 
@@ -76,3 +96,33 @@ def fit_scale(moves: NDArray, seen: NDArray) -> Fit:
             "unexplained. Check for drift or backlash, and that the slide is held fast."
         )
     return fit
+
+
+def fit_scan(
+    known: Calibration, parts: Collection[str], tracks: NDArray, moves: NDArray
+) -> Calibration:
+    """The calibration with those of "M" and "distortion" fitted that are among ``parts``.
+
+    M is that of the paper's supplement E: the image's shift per move of the stage. A track is the
+    number of one of the ``moves``, (x, y) µm, and then where some beads were before and after it,
+    as (x, y) in zoom-1 fields.
+    """
+    move = tracks[:, 0].astype(int)
+    if len(set(move)) < max(len(moves) - 2, 3 if "M" in parts else 2):
+        raise InputError(
+            "The beads were lost when the stage moved. Check that it moves as far as it says, in "
+            "µm, and that the slide stays in focus."
+        )
+    for _ in range(3):  # each needs the other
+        before = np.linalg.solve(known.M, tracks[:, 1:3].T) * REFERENCE_PIXELS
+        after = np.linalg.solve(known.M, tracks[:, 3:].T) * REFERENCE_PIXELS
+        if "distortion" in parts:
+            fit = fit_distortion(before.T, after.T, move)
+            known = measured(known, distortion=(fit.values, fit.error))
+        if "M" in parts:
+            gone = (distorted(known.distortion, after) - distorted(known.distortion, before)).T
+            seen = np.array([np.median(gone[move == n], axis=0) for n in np.unique(move)])
+            fit = fit_scale(moves[np.unique(move)], seen)
+            known = measured(known, M=(known.M @ fit.values, fit.error / pitch_of(known.M)))
+            known = replace(known, residual_m=fit.residual)
+    return known

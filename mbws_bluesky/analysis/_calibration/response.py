@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from ...optics import LEVELS, Calibration
 
 #: The levels whose phase is measured, and the places among them of those that each is paired with.
 RESPONSE_LEVELS = np.arange(0, 256, 15)
@@ -17,6 +18,7 @@ WORST_MISFIT = 0.12
 _BEND = 0.08
 # The fit's parameters before the phases.
 _OTHERS = 8
+_CIRCLE = 2 * np.pi * np.arange(LEVELS) / LEVELS
 
 
 @dataclass(frozen=True)
@@ -98,3 +100,53 @@ def fit_response(pairs: NDArray, signals: NDArray) -> Response:
         float(np.sqrt(np.diag(covariance)[:2].mean())),
         fitted * high,
     )
+
+
+def modulation_levels(calibration: Calibration) -> NDArray:
+    """Five rising levels that span those in use, with which to test a response.
+
+    No step may cross the wrap from the last level to the first: a wrong span shows there as a
+    jump, which a line from step to step would smooth away.
+    """
+    used = calibration.levels(_CIRCLE)
+    return np.linspace(used.min(), used.max(), 5).round().astype(int)
+
+
+def fit_modulation(
+    calibration: Calibration, flat: NDArray, striped: NDArray, stayed: float
+) -> tuple[float, float, float]:
+    """How far an SLM is from its calibration, by the two-photon signal of one spot.
+
+    The signal is the fourth power of the field in the focus, and that is the pupil's mean field.
+    So stripes of two phases leave the cosine of half their difference.
+
+    Parameters
+    ----------
+    calibration
+        What the SLM should do.
+    flat, striped
+        The signals with each of the `modulation_levels`, and with stripes of each and the next.
+    stayed
+        The signal that stays on the spot when a grating sends the focus elsewhere.
+
+    Returns
+    -------
+    phase_error
+        Of the response, rad rms.
+    beating, ghost
+        Unmodulated light: the share of the field that beats against the rest, and the share of
+        the power that stays behind a grating.
+    """
+    levels, fields = modulation_levels(calibration), flat**0.25
+    phases = calibration.phases(levels)
+    steps = 2 * np.arccos(np.minimum(2 * striped**0.25 / (fields[:-1] + fields[1:]), 1))
+    errors = np.cumsum([0, *(steps - np.abs(np.diff(phases)))])
+    errors = calibration.sign * np.interp(calibration.levels(_CIRCLE), levels, errors)
+    # Light that the SLM leaves alone beats against the rest, as a flat pattern's phase changes.
+    waves = np.column_stack([np.ones(5), np.cos(phases), np.sin(phases)])
+    steady, *beat = np.linalg.lstsq(waves, fields)[0]
+    # If it has the other polarisation, it only stays behind a grating. So does some light for
+    # a wrong response, which must not be counted twice.
+    by_response = np.abs(np.mean(np.exp(1j * (_CIRCLE + errors)))) ** 2
+    ghost = max(np.sqrt(max(stayed / flat.mean(), 0)) - by_response, 0)
+    return errors.std(), np.hypot(*beat) / (steady + np.hypot(*beat)), ghost

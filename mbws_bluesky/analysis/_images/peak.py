@@ -1,5 +1,6 @@
 """Bright places in a stack, and the setting at which one is brightest."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from .signal import peak_position
+from .spot import smoothed
 
 
 def bright_places(frames: NDArray, blur: float, apart: float, most: int) -> list[NDArray]:
@@ -50,9 +52,25 @@ def fit_peak(settings: NDArray, signals: NDArray) -> Peak:
     return Peak(float(middle + span * top), float(span * np.sqrt(gradient @ covariance @ gradient)))
 
 
+def combined(peaks: Sequence[Peak]) -> Peak:
+    """The weighted mean. Peaks that disagree by more than their errors widen its own.
+
+    The weights are the inverse variances, and the widening is the ratio of Birge, Phys. Rev. 40,
+    207 (1932). No peak counts as surer than 0.0001. If none is clear, the last is given back.
+    """
+    clear = [peak for peak in peaks if np.isfinite(peak.error)]
+    if not clear:
+        return peaks[-1]
+    positions, errors = np.array(clear).T
+    weights = 1 / (errors**2 + 1e-4**2)
+    mean = float(np.average(positions, weights=weights))
+    scatter = np.sum(weights * (positions - mean) ** 2) / max(len(clear) - 1, 1)
+    return Peak(mean, float(np.sqrt(max(scatter, 1) / weights.sum())))
+
+
 def image_shift(reference: NDArray, moved: NDArray) -> NDArray | None:
     """How far a small image's spots have moved, (columns, rows); None if the two are unlike."""
-    a, b = (ndimage.gaussian_filter(image - image.mean(), 0.8) for image in (reference, moved))
+    a, b = (smoothed(image - image.mean()) for image in (reference, moved))
     size = 2 * np.array(a.shape)
     overlap = np.fft.fftshift(np.fft.irfft2(np.fft.rfft2(b, size) * np.fft.rfft2(a, size).conj()))
     row, column = np.unravel_index(overlap.argmax(), overlap.shape)

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...analysis import independent_modes, peak_position
-from ...optics import Calibration, phase_pattern
+from ...optics import Calibration, measured, phase_pattern
 from .._core.messages import Plan
-from .slide import Slide, View, measured
+from .slide import Slide, View
 from .slm import shifting
 
 #: The last Noll index of the first search, and of the final one.

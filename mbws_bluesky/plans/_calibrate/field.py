@@ -15,17 +15,17 @@ from ...analysis import (
     centre_of_beads,
     contrast,
     fit_curvature,
-    fit_distortion,
-    fit_scale,
+    fit_sag,
+    fit_scan,
     measure_shift,
     pitch_of,
 )
 from ...errors import InputError
-from ...optics import REFERENCE_PIXELS, Calibration, distorted
+from ...optics import REFERENCE_PIXELS, Calibration, measured
 from .._core.messages import Plan
 from .._core.operator import stage_position
 from .find_slide import step_stage
-from .slide import Slide, View, measured
+from .slide import Slide, View
 
 #: µm from the axis. A survey for a target 400 µm deep reaches about so far.
 FURTHEST = 300.0
@@ -47,16 +47,8 @@ class _Tile:
     beads: NDArray
 
 
-def _linear(calibration: Calibration, offsets: NDArray) -> NDArray:
-    """Offsets, ``[point, 2]``, in µm as M alone reads them."""
-    return np.linalg.solve(calibration.M, offsets.T).T * REFERENCE_PIXELS
-
-
 def _sag(tiles: list[_Tile]) -> NDArray:
-    """A first idea of the focus: z per 1, x, y and r², for offsets. What is unknown is nil."""
-    terms = np.array([[1, *tile.beads, tile.beads @ tile.beads] for tile in tiles])
-    caution = np.diag([0, 0.02, 0.02, 0.002])
-    return np.linalg.lstsq(np.vstack([terms, caution]), [*(t.z for t in tiles), 0, 0, 0, 0])[0]
+    return fit_sag([tile.beads for tile in tiles], [tile.z for tile in tiles])
 
 
 def _tile(slide: Slide, view: View, z: float, stage: NDArray) -> Plan[_Tile | None]:
@@ -115,30 +107,6 @@ def _follow(
         return None
 
 
-def _geometry(
-    known: Calibration, parts: Collection[str], tracks: NDArray, moves: NDArray
-) -> Calibration:
-    """M and the distortion. A track is a move's number, and a tile's beads before and after."""
-    move = tracks[:, 0].astype(int)
-    if len(set(move)) < max(len(moves) - 2, 3 if "M" in parts else 2):
-        raise InputError(
-            "The beads were lost when the stage moved. Check that it moves as far as it says, in "
-            "µm, and that the slide stays in focus."
-        )
-    for _ in range(3):  # each needs the other
-        before, after = _linear(known, tracks[:, 1:3]), _linear(known, tracks[:, 3:])
-        if "distortion" in parts:
-            fit = fit_distortion(before, after, move)
-            known = measured(known, distortion=(fit.values, fit.error))
-        if "M" in parts:
-            gone = (distorted(known.distortion, after.T) - distorted(known.distortion, before.T)).T
-            seen = np.array([np.median(gone[move == n], axis=0) for n in np.unique(move)])
-            fit = fit_scale(moves[np.unique(move)], seen)
-            known = measured(known, M=(known.M @ fit.values, fit.error / pitch_of(known.M)))
-            known = replace(known, residual_m=fit.residual)
-    return known
-
-
 def measure_field(
     slide: Slide,
     view: View,
@@ -193,7 +161,7 @@ def measure_field(
         yield from step_stage(slide, home, by_hand)
         if "distortion" in parts:
             _require_enough(len(followed), "followed")
-        known = _geometry(known, parts, np.reshape(tracks, (-1, 5)), np.array(moves))
+        known = fit_scan(known, parts, np.reshape(tracks, (-1, 5)), np.array(moves))
 
     places = np.array([known.position_of(*tile.beads) for tile in tiles])
     heights = np.array([tile.z for tile in tiles])

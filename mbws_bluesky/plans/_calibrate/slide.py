@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...analysis import bead_light, contrast, light_noise, peak_position
 from ...errors import InputError
-from ...optics import REFERENCE_PIXELS, Calibration
+from ...optics import REFERENCE_PIXELS
 from ...runs import Event, gain_setting
 from .._core import checks as check
 from .._core.messages import Plan, T, move, set_scan, trigger, value_of
@@ -26,13 +26,6 @@ LONGEST_READING = 0.2
 #: What a real rig is taken to need, s: beyond a frame's pixels, and for a pattern or a move.
 _SECONDS = {"frames": 0.01, "patterns": 0.1, "piezo_moves": 0.05, "stage_moves": 1.0}
 _FLYBACK = 1.25
-
-
-def measured(known: Calibration, **results: tuple[ArrayLike, float]) -> Calibration:
-    """``known`` with these fields, each given as its value and its standard error."""
-    values = {name: value for name, (value, _) in results.items()}
-    errors = {name: error for name, (_, error) in results.items()}
-    return replace(known, **values, uncertainty={**known.uncertainty, **errors})  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

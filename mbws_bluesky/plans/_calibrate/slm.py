@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...analysis import contrast, fit_matrix, fit_response, measure_shift, response_pairs
 from ...errors import InputError
-from ...optics import LEVELS, Calibration, Optics, grey_levels, noll_orders, phase_pattern
+from ...optics import LEVELS, Calibration, Optics, grey_levels, measured, noll_orders, phase_pattern
 from .._core.messages import Plan
-from .slide import Slide, View, measured
+from .slide import Slide, View
 
 #: Across the SLM's shorter side: several in any pupil, and few edges for cross-talk to blur.
 _STRIPES = 14

@@ -10,21 +10,14 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ...analysis import Peak, fit_peak
+from ...analysis import Peak, combined, fit_peak, mean_square
 from ...errors import InputError
 from ...optics import Wavefront, blur_between, light_cone, slm_pattern, solve
 from .._core.inputs import Inputs, Site
 from .._core.messages import Plan, move, set_scan
 from .._core.run import Run
 from .._core.targets import approach
-from .._search.spots import (
-    check_search,
-    close_planes,
-    close_window,
-    dark_frame,
-    find_spots,
-    mean_square,
-)
+from .._search.spots import check_search, close_planes, close_window, dark_frame, find_spots
 
 #: The standard error past which the image is said not to tell.
 LARGEST_ERROR = 0.002
@@ -130,18 +123,6 @@ class IndexSearch:
             if found.error < LARGEST_ERROR / 2:
                 break
         return found
-
-
-def combined(peaks: Sequence[Peak]) -> Peak:
-    """The weighted mean. Peaks that disagree by more than their errors widen its own."""
-    clear = [peak for peak in peaks if np.isfinite(peak.error)]
-    if not clear:
-        return peaks[-1]
-    positions, errors = np.array(clear).T
-    weights = 1 / (errors**2 + 1e-4**2)
-    mean = float(np.average(positions, weights=weights))
-    scatter = np.sum(weights * (positions - mean) ** 2) / max(len(clear) - 1, 1)
-    return Peak(mean, float(np.sqrt(max(scatter, 1) / weights.sum())))
 
 
 class IndexFit:

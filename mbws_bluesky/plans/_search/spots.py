@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 from bluesky.utils import Msg
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from ...analysis import bright_places
 from ...optics import Calibration, Optics, centred
@@ -74,11 +73,6 @@ def close_window(run: Run, inputs: Inputs, center: Sequence[float], times: float
 def close_planes(optics: Optics) -> NDArray:
     """Piezo offsets that span a focus."""
     return centred(_WINDOW_PLANES, _WINDOW_STEP * depth_of_field(optics))
-
-
-def mean_square(frame: NDArray, dark: float) -> float:
-    """Above ``dark``. It peaks in focus for points and for even labelling alike."""
-    return float(np.mean((ndimage.gaussian_filter(frame, 0.8) - dark) ** 2))
 
 
 def dark_frame(run: Run) -> Plan[NDArray]:

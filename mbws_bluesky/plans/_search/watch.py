@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import bluesky.plan_stubs as bps
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
+from ...analysis import smoothed
 from ...optics import PhaseAt, phase_pattern
 from .._core.inputs import Inputs, Site
 from .._core.messages import Plan, move, set_scan, value_of
@@ -20,39 +20,6 @@ CLEAR = 12.0
 
 def no_phase(kx: NDArray, ky: NDArray) -> NDArray:
     return np.zeros_like(kx)
-
-
-def smoothed(image: NDArray) -> NDArray:
-    return ndimage.gaussian_filter(image, 0.8)
-
-
-def brightness(image: NDArray, core: NDArray) -> float:
-    """The mean of an image over a spot's ``core``."""
-    return float(np.sum(image * core))
-
-
-def core_of(image: NDArray) -> NDArray:
-    """Weights that sum to one, over the brightest focus's width."""
-    rows, columns = np.indices(image.shape)
-    row, column = np.unravel_index(smoothed(image).argmax(), image.shape)
-    weights = np.exp(-((rows - row) ** 2 + (columns - column) ** 2) / (2 * 1.3**2))
-    return weights / weights.sum()
-
-
-def width_of(image: NDArray) -> float:
-    """The diameter in pixels of a disc as large as the part above half the peak."""
-    smooth = smoothed(image)
-    return float(np.sqrt(4 / np.pi * np.count_nonzero(smooth > smooth.max() / 2)))
-
-
-def photon_size(images: NDArray, dark_noise: float) -> float:
-    """Counts per photon, from how repeated images differ once their brightness is levelled."""
-    mean = images.mean(axis=0)
-    bright = mean > 0.2 * mean.max()
-    levels = images[:, bright].sum(axis=1) / mean[bright].sum()
-    scatter = images[:, bright] - np.outer(levels, mean[bright])
-    variance = np.sum(scatter**2) / (len(images) - 1) / max(bright.sum() - 1, 1) - dark_noise**2
-    return max(float(variance / mean[bright].mean()), 0.0)
 
 
 class Watch:

@@ -6,6 +6,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._console import say
+from ...analysis import (
+    Evidence,
+    brightness,
+    core_of,
+    fading,
+    judged,
+    loss_of,
+    photon_size,
+    smoothed,
+    untested,
+    weighed,
+    width_of,
+)
 from ...errors import InputError
 from ...optics import PhaseAt, Wavefront, blur_between, centred, predict_focus, solve
 from ...protocols import MicroscopeLike
@@ -26,9 +39,8 @@ from .._core.targets import (
 from .._model.index import IndexSearch, sensitivity
 from .._model.register import Registrar
 from .._search.spots import check_search, depth_of_field, find_spots
-from .._search.watch import Watch, brightness, core_of, no_phase, photon_size, smoothed, width_of
+from .._search.watch import Watch, no_phase
 from .slm import LENS, SlmChecks
-from .verdicts import Evidence, judged, loss_of, untested, weighed
 
 _CHECKS = (
     *("dark noise", "saturation", "stability", "bleaching", "SLM settling", "unmodulated light"),
@@ -50,16 +62,6 @@ def _shallow_depth(inputs: Inputs, site: Site) -> float:
     )
     other = depths[np.abs(indices - indices[-1]) > 0.01]
     return float(min(site.depth, _SHALLOW + other.max(initial=0.0)))
-
-
-def _trend(signals: NDArray) -> tuple[float, float]:
-    """The share lost from the first reading to the last, and the scatter about that fall."""
-    steps, kept = np.linspace(0, 1, len(signals)), np.maximum(signals, 1e-3 * signals.max())
-    slope, start = np.polyfit(steps, np.log(kept), 1, w=kept**0.5)
-    fitted = np.exp(start + slope * steps)
-    return float(1 - np.exp(slope)), float(
-        np.sqrt(np.sum((signals - fitted) ** 2) / np.sum(fitted**2))
-    )
 
 
 class _Examination:
@@ -177,7 +179,7 @@ class _Examination:
         images = yield from watch.images(watch.pattern(base), np.zeros(_SERIES))
         core, size = core_of(images.mean(axis=0)), photon_size(images, watch.dark_noise)
         signals = np.array([brightness(image, core) for image in images])
-        faded, self._jitter = _trend(signals)
+        faded, self._jitter = fading(signals)
         self._dark_noise(watch.dark_noise, size, images.mean(axis=0))
         variance = np.sum(core**2 * (size * np.abs(images.mean(axis=0)) + watch.dark_noise**2))
         self._stability(variance / signals.mean() ** 2)
@@ -288,7 +290,7 @@ class _Examination:
         yield from watch.look()
         images = yield from watch.images(pattern, np.zeros(_SERIES))
         core = core_of(images.mean(axis=0))
-        faded, scatter = _trend(np.array([brightness(image, core) for image in images]))
+        faded, scatter = fading(np.array([brightness(image, core) for image in images]))
         self._jitter = max(self._jitter, scatter)
         if not self._faulty("bleaching"):
             self._bleached(faded, "at this depth")

@@ -6,12 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from ...analysis import image_shift
+from ...analysis import (
+    Evidence,
+    brightness,
+    core_of,
+    fit_modulation,
+    image_shift,
+    loss_of,
+    modulation_levels,
+    smoothed,
+    untested,
+    weighed,
+)
 from ...optics import (
-    LEVELS,
-    Calibration,
     PhaseAt,
     Wavefront,
     axial,
@@ -22,26 +30,11 @@ from ...optics import (
 )
 from .._core.messages import Plan, move
 from .._search.spots import close_planes, depth_of_field, resolution
-from .._search.watch import Watch, brightness, core_of, smoothed
-from .verdicts import Evidence, loss_of, untested, weighed
+from .._search.watch import Watch
 
 #: In units of the resolution, and of the depth of field.
 TILT, LENS = 10.0, 2.5
 _RECALIBRATE = "Put in the bead slide and run calibrate again."
-_CIRCLE = 2 * np.pi * np.arange(LEVELS) / LEVELS
-
-
-def _shown_errors(
-    calibration: Calibration, levels: NDArray, fields: NDArray, striped: NDArray
-) -> NDArray:
-    """How far the SLM's phase is from the calibration's, for phases all round the circle, rad.
-
-    ``fields`` are those in the focus with each of the rising ``levels``, and ``striped`` with
-    stripes of each level and the next. Those leave the cosine of half the step in phase.
-    """
-    steps = 2 * np.arccos(np.minimum(2 * striped / (fields[:-1] + fields[1:]), 1))
-    errors = np.cumsum([0, *(steps - np.abs(np.diff(calibration.phases(levels))))])
-    return calibration.sign * np.interp(calibration.levels(_CIRCLE), levels, errors)
 
 
 def _tilt(shift: NDArray) -> PhaseAt:
@@ -127,10 +120,7 @@ class SlmChecks:
     def modulation(self) -> Plan[list[Evidence]]:
         """Unmodulated light; and the response, if that light does not hide it."""
         watch, calibration = self._watch, self._watch.inputs.calibration
-        # No step may cross the wrap from the last level to the first: a wrong span shows there as
-        # a jump, which a line from step to step would smooth away.
-        used = calibration.levels(_CIRCLE)
-        levels = np.linspace(used.min(), used.max(), 5).round().astype(int)
+        levels = modulation_levels(calibration)
         flats = [self._stripes(level, level) for level in levels]
         image, offset = yield from watch.sharpest(flats[2])
         if not watch.stands_out(image / 8):
@@ -147,17 +137,8 @@ class SlmChecks:
         stayed, elsewhere = yield from self._left_behind(flats[2], core)
         watch.spot = spot
 
-        fields, bright = signals**0.25, signals[:5].mean()
-        errors = _shown_errors(calibration, levels, fields[:5], fields[5:])
-        # Light that the SLM leaves alone beats against the rest, as a flat pattern's phase changes.
-        phases = calibration.phases(levels)
-        waves = np.column_stack([np.ones(5), np.cos(phases), np.sin(phases)])
-        steady, *beat = np.linalg.lstsq(waves, fields[:5])[0]
-        beating = np.hypot(*beat) / (steady + np.hypot(*beat))
-        # If it has the other polarisation, it only stays behind a grating. So does some light for
-        # a wrong response, which must not be counted twice.
-        by_response = np.abs(np.mean(np.exp(1j * (_CIRCLE + errors)))) ** 2
-        ghost = max(np.sqrt(max(stayed / bright, 0)) - by_response, 0)
+        bright = signals[:5].mean()
+        phase_error, beating, ghost = fit_modulation(calibration, signals[:5], signals[5:], stayed)
         # The dark noise, the photons, and half of what lies there, as a tilt may be a little off.
         ghost_error = math.hypot(
             watch.dark_noise * np.sqrt(2 * np.sum(core**2) / len(self._repeats)) / bright,
@@ -181,10 +162,10 @@ class SlmChecks:
         )
         if light.costly:
             return [light, untested("calibration", "Unmodulated light hides the response.")]
-        measured = f"The SLM's phase is {errors.std():.2f} rad rms from the calibration's."
+        measured = f"The SLM's phase is {phase_error:.2f} rad rms from the calibration's."
         # Stripes have a quarter of the signal, and a step in phase half of their relative noise.
         response = weighed(
-            "calibration", measured, errors.std(), self._noise(1), loss_of, _RECALIBRATE
+            "calibration", measured, phase_error, self._noise(1), loss_of, _RECALIBRATE
         )
         return [light, response]
 
@@ -264,7 +245,7 @@ class SlmChecks:
             for size in (trial, -trial):
                 mode = _zernike(index, size, k_max)
                 images = yield from watch.images(watch.pattern(model, mode), offsets)
-                brightest = [ndimage.maximum(smoothed(image)) for image in images]
+                brightest = [smoothed(image).max() for image in images]
                 peaks.append(max(np.mean(np.square(brightest)) ** 0.5, 1e-9))
             # The signal falls as exp(-2 a²), and a little slower where the focus is blurred.
             left.append(np.log(peaks[0] / peaks[1]) / (7 * trial))

@@ -2,15 +2,36 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
-
-from ...runs import Finding
 
 #: A check that finds more than this share of the signal lost names a fault.
 TOLERATED = 0.2
 #: Standard errors by which a fault must differ from none, and an "ok" from `TOLERATED`.
 _TO_BLAME, _TO_CLEAR = 3.0, 2.0
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One check's result.
+
+    Attributes
+    ----------
+    check, verdict, measured
+        Its name; "ok", "fault" or "unknown"; and what it saw, in words. It is "unknown" if it
+        could not be made, or if its noise could hide a fault.
+    loss
+        A rough share of the signal, or of its ratio to noise, that this costs.
+    cure
+        What to do about a fault.
+    """
+
+    check: str
+    verdict: Literal["ok", "fault", "unknown"]
+    measured: str
+    loss: float = 0.0
+    cure: str = ""
 
 
 @dataclass(frozen=True)
@@ -45,11 +66,16 @@ def untested(check: str, reason: str) -> Evidence:
 
 
 def loss_of(blur: float) -> float:
-    """The share of a two-photon signal that so many rad rms cost."""
+    """The share of a two-photon signal that so many rad rms cost.
+
+    The Strehl ratio is about exp(−blur²) (Mahajan, J. Opt. Soc. Am. 73, 860, 1983), and the
+    signal goes with its square.
+    """
     return float(1 - np.exp(-2 * blur**2))
 
 
-def together(losses: Sequence[float]) -> float:
+def _together(losses: Sequence[float]) -> float:
+    """Each fault takes its share of what the others leave."""
     return float(1 - np.prod(1 - np.clip(losses, 0, 1)))
 
 
@@ -60,9 +86,9 @@ def judged(check: str, evidence: Sequence[Evidence]) -> Finding:
         return Finding(check, "unknown", "It could not be measured. Mend any fault first.")
     measured = " ".join(test.measured for test in tests)
     real = [test for test in tests if not test.by_chance]
-    if (loss := together([test.loss for test in real])) > TOLERATED:
+    if (loss := _together([test.loss for test in real])) > TOLERATED:
         return Finding(check, "fault", measured, loss, max(real, key=lambda test: test.loss).cure)
-    loss = together([test.loss for test in tests])
+    loss = _together([test.loss for test in tests])
     most = loss + float(np.linalg.norm([test.margin for test in tests]))
     if most <= TOLERATED:
         return Finding(check, "ok", measured, loss)

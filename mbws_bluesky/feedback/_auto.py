@@ -21,9 +21,10 @@ _ROUNDS, _CHECKS = 32, 3
 _TRIAL = 0.65
 # A reading is lengthened until its signal stands this far out of its noise.
 _CONTRAST = 3.0
-# The phase takes over from the field below this doubt, or once this share of the light is spent.
+# The phase takes over from the field below this posterior variance, or once this share of the
+# light is spent.
 _NEAR, _LATE = 0.1, 0.6
-# With this doubt, a thousandth of the signal is left to gain.
+# With this posterior variance, a thousandth of the signal is left to gain.
 _DONE = 0.0005
 
 
@@ -74,13 +75,13 @@ def fitted_search(auto: Auto, grid: Grid) -> Generator[Batch, NDArray, tuple[NDA
     def wanted_exposure() -> int:
         return max(round(readings.variance(readings.level) * (_CONTRAST / readings.level) ** 2), 1)
 
-    while left and fit.doubt > _DONE:
+    while left and fit.posterior_variance > _DONE:
         batches = min(left, math.ceil(auto.batches / _ROUNDS))
         left, exposure = left - batches, min(wanted_exposure(), affordable)
         if 2 * exposure <= min(wanted_exposure(), MOST_EXPOSURE) and batches % 2 == 0:
             batches, exposure = batches // 2, 2 * exposure  # the same light in fewer patterns
 
-        changes = fit.doubts(batches * CHECK_SIZE // 2, rng)
+        changes = fit.draw_changes(batches * CHECK_SIZE // 2, rng)
         changes *= _TRIAL / modes.rms(changes)[:, None, None]
         trials = fit.phase + np.stack([changes, -changes], axis=1).reshape(-1, *grid.shape)
         signals = []
@@ -89,7 +90,7 @@ def fitted_search(auto: Auto, grid: Grid) -> Generator[Batch, NDArray, tuple[NDA
         readings.add(trials, np.concatenate(signals), exposure)
         with serial_blas():
             fit.update()
-            due = fit.doubt < _NEAR or left < (1 - _LATE) * auto.batches
+            due = fit.posterior_variance < _NEAR or left < (1 - _LATE) * auto.batches
             if due and len(readings.phases) % 3 == 0:
-                fit = min(fit, fit.as_phase(modes), key=lambda rival: rival.surprise)
+                fit = min(fit, fit.as_phase(modes), key=lambda rival: rival.neg2_log_evidence)
     return (yield from better_of(fit.phase, _CHECKS, min(wanted_exposure(), affordable))), fit

@@ -71,7 +71,7 @@ class Fit:
         self._weights = np.empty(0)
         self.covariance = np.diag(self.prior)
         #: −2 log of the readings' probability, but for a constant. The better fit has less.
-        self.surprise = np.inf
+        self.neg2_log_evidence = np.inf
 
     @property
     def prior(self) -> NDArray:
@@ -86,11 +86,11 @@ class Fit:
         return self.modes.phase(self.amounts)
 
     @property
-    def doubt(self) -> float:
+    def posterior_variance(self) -> float:
         """The expected squared error over the field's mean square: rad², for a phase."""
         return float(np.trace(self.covariance)) / self.modes.power(self.amounts)
 
-    def doubts(self, count: int, rng: np.random.Generator) -> NDArray:
+    def draw_changes(self, count: int, rng: np.random.Generator) -> NDArray:
         """Changes of the phase, drawn from what is still unknown."""
         root = np.linalg.cholesky((self.covariance + self.covariance.T) / 2)
         steps = rng.standard_normal((count, self._count)) @ root.T
@@ -123,7 +123,10 @@ class Fit:
         return new
 
     def likelihood(self) -> tuple[NDArray, NDArray]:
-        """What the readings alone say of the amounts c: log p = pull @ c − c @ weight @ c / 2."""
+        """What the readings alone say of the amounts c: their information vector and precision.
+
+        With those as h and J, log p = h @ c − c @ J @ c / 2.
+        """
         self._step()
         precision = np.linalg.inv(self.covariance)
         return precision @ self.amounts, precision - np.diag(1 / self.prior)
@@ -160,7 +163,7 @@ class Fit:
         self._values = next((new for new in tries if cost(new) < before), values)
         self.covariance = covariance[:count, :count]
         narrowing = np.log(self.prior).sum() - np.linalg.slogdet(self.covariance)[1]
-        self.surprise = cost(self._values) + narrowing
+        self.neg2_log_evidence = cost(self._values) + narrowing
         return 1 - np.diag(self.covariance) / self.prior
 
     def _learn_prior(self, known: NDArray) -> None:

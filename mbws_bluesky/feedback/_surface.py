@@ -40,7 +40,8 @@ class Residual:
         phase, fit = yield from fitted_search(self._auto, grid)
         self.modes = modes_on(grid)
         fit = fit.as_phase(self.modes)
-        (self.pull, self.weight), self.doubt = fit.likelihood(), fit.doubt
+        self.information_vector, self.precision = fit.likelihood()
+        self.posterior_variance = fit.posterior_variance
         return phase
 
 
@@ -78,7 +79,7 @@ class SurfaceFit:
         frequency = np.hypot(self._frequencies[0], self._frequencies[1][:, None])
         self._used = frequency <= self._frequencies[:, -1].max()
         self._frequency, self._heights = frequency[self._used], np.zeros(self._used.sum())
-        self._pull, self._weight = np.zeros(1), np.zeros((1, 1))
+        self._information_vector, self._precision = np.zeros(1), np.zeros((1, 1))
         self._logs = np.log([0.5, radii.mean() / 5, 0.02])
         #: The model as mended so far.
         self.model: Model = model
@@ -92,7 +93,8 @@ class SurfaceFit:
 
     def add(self, bead: Point, residual: Residual) -> None:
         """Take a search that began from the present `model`'s wavefront, and mend that again."""
-        modes, pull, weight, optics = residual.modes, residual.pull, residual.weight, self._optics
+        modes, precision, optics = residual.modes, residual.precision, self._optics
+        vector = residual.information_vector
         kx, ky = (optics.k_max * axis[modes.lit] for axis in (modes.grid.x, modes.grid.y))
         below, above = (axial(kx**2 + ky**2, optics.k0 * n) for n in (optics.n_sample, self._above))
         x, y = np.full(len(kx), bead[0]), np.full(len(kx), bead[1])
@@ -102,20 +104,20 @@ class SurfaceFit:
         heights = (self._waves(1, y)[:, :, None] * self._waves(0, x)[:, None])[:, self._used]
         self._crossings.append(heights[::16])
 
-        basis = np.vstack([np.ones(len(kx)), modes.in_light[: len(pull)]])
+        basis = np.vstack([np.ones(len(kx)), modes.in_light[: len(vector)]])
         to_amounts = np.linalg.solve(basis * modes.share @ basis.T, basis * modes.share)[1:]
         surface = to_amounts * (below - above) @ heights
-        pull = pull + weight @ surface @ self._heights  # as if from the model that was given
+        vector = vector + precision @ surface @ self._heights  # as if from the model that was given
         # Whatever a shift of the bead could explain says nothing of the surface.
         place = to_amounts @ np.column_stack([kx, ky, below])
-        shift = (
-            weight @ place @ np.linalg.inv(place.T @ weight @ place + np.eye(3) / _BEAD_ERROR**2)
-        )
-        pull, weight = pull - shift @ place.T @ pull, weight - shift @ place.T @ weight
-        objective = np.eye(len(pull))[:, modes.orders[: len(pull)] <= _OBJECTIVE_ORDER]
+        place_precision = place.T @ precision @ place + np.eye(3) / _BEAD_ERROR**2
+        shift = precision @ place @ np.linalg.inv(place_precision)
+        vector = vector - shift @ place.T @ vector
+        precision = precision - shift @ place.T @ precision
+        objective = np.eye(len(vector))[:, modes.orders[: len(vector)] <= _OBJECTIVE_ORDER]
         design = np.hstack([surface, objective])
-        self._pull = self._pull + design.T @ pull
-        self._weight = self._weight + design.T @ weight @ design
+        self._information_vector = self._information_vector + design.T @ vector
+        self._precision = self._precision + design.T @ precision @ design
         self._heights = self._best_heights()
         self.change = float(np.sqrt(np.mean((np.vstack(self._crossings) @ self._heights) ** 2)))
         self.model = self._mended()
@@ -126,11 +128,11 @@ class SurfaceFit:
         length = min(length, self._widths.max() / 4)
         # Nearly a Gaussian's spectrum, with a tail for finer detail.
         spectrum = np.pi * length**2 * (1 + (self._frequency * length) ** 2 / 32) ** -9
-        sizes = np.full(len(self._pull), objective)
+        sizes = np.full(len(self._information_vector), objective)
         sizes[: len(spectrum)] = rms * np.sqrt(4 * spectrum / self._widths.prod())
-        factor = cho_factor(self._weight * np.outer(sizes, sizes) + np.eye(len(sizes)))
-        amounts = sizes * cho_solve(factor, sizes * self._pull)
-        return np.log(np.diag(factor[0])).sum() - amounts @ self._pull / 2, amounts
+        factor = cho_factor(self._precision * np.outer(sizes, sizes) + np.eye(len(sizes)))
+        amounts = sizes * cho_solve(factor, sizes * self._information_vector)
+        return np.log(np.diag(factor[0])).sum() - amounts @ self._information_vector / 2, amounts
 
     def _best_heights(self) -> NDArray:
         simplex = self._logs + np.vstack([np.zeros(3), np.diag([0.5, 0.3, 1.5])])

@@ -66,7 +66,7 @@ class SurfacePart:
             start = yield from run.compute(solve, fit.model, bead, inputs.optics, inputs.method)
             yield from self._search.search(start)
             yield from run.compute(fit.add, bead, self._residual)
-            doubts.append(self._residual.doubt)
+            doubts.append(self._residual.posterior_variance)
             model = fit.model.shifted(*(-np.array(inputs.shift)))
             mended = replace(inputs, survey=replace(inputs.survey, interface=model, uid=""))
         run.results["surface_change"] = fit.change

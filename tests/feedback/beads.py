@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from mbws_bluesky.feedback import Hadamard, Panel
-from mbws_bluesky.feedback._segments import segment_layout
+from mbws_bluesky.feedback._hadamard import segment_layout
 from mbws_bluesky.optics import Interface, Optics, Pupil, compute_wavefront, phasor, zernike_sum
 from mbws_bluesky.simulation import rough_surface
 

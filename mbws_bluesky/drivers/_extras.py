@@ -1,12 +1,12 @@
 """What the vendor drivers share: importing an extra, checking keys and translating errors."""
 
 import importlib
-import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
 from ..errors import InputError
+from ..optics import require_positive
 from ._base import InstrumentError
 
 
@@ -35,8 +35,7 @@ def translated(source: str, *failures: type[Exception]) -> Iterator[None]:
 
 def positive(**keys: float) -> None:
     for key, value in keys.items():
-        if not 0 < value < math.inf:
-            raise InputError(f"{key} must be a positive number, not {value!r}.")
+        require_positive(key, value)
 
 
 def between(low: float, high: float, **keys: float) -> None:

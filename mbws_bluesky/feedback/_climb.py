@@ -8,6 +8,7 @@ import numpy as np
 
 from ..analysis import peak_position
 from ..errors import InputError
+from ..optics import require_positive
 from ._grid import Grid, require_count
 from ._protocol import Batch, Search
 
@@ -40,8 +41,7 @@ class ZernikeClimb:
         require_count("The number of zernikes", len(self.zernikes), 1, 1000)
         for index in self.zernikes:
             require_count("A Noll index", index, DEFOCUS + 1, HIGHEST_MODE)
-        if not 0 < self.reach < np.inf:
-            raise InputError(f"reach must be a positive number, not {self.reach!r}.")
+        require_positive("reach", self.reach)
         require_count("passes", self.passes, 1, 1000)
 
     @property

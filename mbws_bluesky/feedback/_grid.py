@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..optics import centred, zernike
+from ..optics import centred, require_positive, zernike
 
 LARGEST_GRID = 512
 
@@ -40,8 +40,7 @@ class Grid:
 
     def __post_init__(self) -> None:
         require_count("A grid's size", self.size, 2, LARGEST_GRID)
-        if not 0 < self.span < np.inf:
-            raise InputError(f"A grid's span must be a positive number, not {self.span!r}.")
+        require_positive("A grid's span", self.span)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
+from ..optics import require_positive
 from ._checks import CHECK_SIZE, background
 from ._grid import Grid, require_count
 from ._protocol import MOST_READINGS, Batch, Search
@@ -34,8 +34,7 @@ class Modal:
     def __post_init__(self) -> None:
         require_count("modes", self.modes, 1, 230)
         require_count("readings", self.readings, CHECK_SIZE + 2 * self.modes + 1, MOST_READINGS)
-        if not 0 < self.bias < np.inf:
-            raise InputError(f"bias must be a positive number, not {self.bias!r}.")
+        require_positive("bias", self.bias)
 
     @property
     def batches(self) -> int:

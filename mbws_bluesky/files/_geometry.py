@@ -136,7 +136,10 @@ class Voxels:
                 *([("z step", "z_step (µm per slice)")] if z is None else []),
             ]
             sizes, options = (" and ".join(words) for words in zip(*lacks, strict=True))
-            raise InputError(f"{name} does not state its {sizes}. Give {options}.")
+            raise InputError(
+                f"{name} does not state its {sizes}. Give {options}. A file's own sizes count "
+                "only in pm, Å, nm, µm, mm, cm, m or inches."
+            )
         if self._doubted:
             self.remarks.append(
                 "states a size of 1 µm along every axis, which programs write as a placeholder "

@@ -98,13 +98,22 @@ def test_an_absolute_link_is_not_followed(tmp_path):
 
 @pytest.mark.parametrize(
     ("unit", "microns"),
-    [("pm", 1e-6), ("Å", 1e-4), ("dm", 1e5), ("Mm", 1e12), ("thou", 25.4), ("pt", 25400 / 72)],
+    [("pm", 1e-6), ("Å", 1e-4), ("nm", 1e-3), ("mm", 1e3), ("m", 1e6), ("in", 25400)],
 )
-def test_every_unit_of_length(tmp_path, unit, microns):
+def test_the_units_of_length_that_microscopes_use(tmp_path, unit, microns):
     sizes = (f'PhysicalSize{a}="{2 / microns}" PhysicalSize{a}Unit="{unit}"' for a in "XYZ")
     write_set(tmp_path, sizes=" ".join(sizes))
     stack = read_stack(tmp_path / "z2.ome.tif")
     assert (stack.pitch, stack.z[1]) == pytest.approx((2, 2))
+
+
+@pytest.mark.parametrize("unit", ["Mm", "Pm", "dm", "km", "thou", "pt", "pc"])
+def test_another_unit_is_refused_and_not_misread(tmp_path, unit):
+    sizes = (f'PhysicalSize{a}="2" PhysicalSize{a}Unit="{unit}"' for a in "XYZ")
+    write_set(tmp_path, sizes=" ".join(sizes))
+    with pytest.raises(ValueError, match=r"Give pitch .* and z_step .* only in pm, Å, nm"):
+        read_stack(tmp_path / "z2.ome.tif")
+    assert read_stack(tmp_path / "z2.ome.tif", pitch=0.5, z_step=3).pitch == 0.5
 
 
 def test_a_prairie_view_folder_is_read_quietly(tmp_path, caplog):

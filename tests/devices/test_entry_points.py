@@ -1,10 +1,11 @@
 """A package of drivers registers itself, with the metadata that pip would install for it."""
 
 import sys
+from pathlib import Path
 
 import pytest
 
-from mbws_bluesky.drivers._rigs.registry import _BUILT_IN
+from mbws_bluesky.drivers._rigs.registry import _BUILT_IN, Registry
 from tests.devices.rigs import rig_with
 
 PMT = """
@@ -87,5 +88,5 @@ def test_a_package_cannot_change_what_a_built_in_name_means(install, tmp_path):
 
 @pytest.mark.parametrize("driver", sorted(_BUILT_IN.keys() - {"motor_record"}))
 def test_each_built_in_class_stands_in_its_instruments_place(driver):
-    serves, load = _BUILT_IN[driver]
-    assert [kind.__name__ for kind in load()] == [driver.title() + name.title() for name in serves]
+    for name in _BUILT_IN[driver][1]:
+        assert Registry(Path()).find(name, driver).__name__ == driver.title() + name.title()

@@ -5,7 +5,7 @@ import importlib
 import importlib.metadata
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 
@@ -16,82 +16,24 @@ INSTRUMENTS = ("scanner", "pmt", "laser", "piezo", "stage", "slm", "camera", "mi
 GROUP = "mbws_bluesky.drivers"
 
 
-# Each of these imports its module only for a rig that names it.
-def _simulated() -> Sequence[type]:
-    from .. import _simulated as m
-
-    return (
-        *(m.SimulatedScanner, m.SimulatedPmt, m.SimulatedLaser),
-        *(m.SimulatedPiezo, m.SimulatedStage, m.SimulatedSlm),
-        *(m.SimulatedCamera, m.SimulatedMirror, m.SimulatedHolder),
-    )
-
-
-def _epics() -> Sequence[type]:
-    from .._epics import drivers as m
-
-    return (
-        *(m.EpicsScanner, m.EpicsPmt, m.EpicsLaser),
-        *(m.EpicsPiezo, m.EpicsStage, m.EpicsSlm),
-        *(m.EpicsCamera, m.EpicsMirror, m.EpicsHolder),
-    )
-
-
-def _ni() -> Sequence[type]:
-    from .._ni.drivers import NiLaser, NiMirror, NiPmt, NiScanner
-
-    return NiScanner, NiPmt, NiLaser, NiMirror
-
-
-def _pi() -> Sequence[type]:
-    from .._pi import PiPiezo
-
-    return (PiPiezo,)
-
-
-def _zaber() -> Sequence[type]:
-    from .._zaber import ZaberStage
-
-    return (ZaberStage,)
-
-
-def _basler() -> Sequence[type]:
-    from .._basler import BaslerCamera
-
-    return (BaslerCamera,)
-
-
-def _slmsuite() -> Sequence[type]:
-    from .._slmsuite import SlmsuiteSlm
-
-    return (SlmsuiteSlm,)
-
-
-def _manual() -> Sequence[type]:
-    from .._manual import ManualHolder, ManualMirror, ManualStage
-
-    return ManualStage, ManualMirror, ManualHolder
-
-
-def _motor_record() -> Sequence[type]:
-    from .._epics.motor_record import MotorRecord, MotorRecordStage
-
-    return MotorRecord, MotorRecordStage
-
-
-# The instruments that each driver serves, and what gives their classes in that order.
-_BUILT_IN: dict[str, tuple[Sequence[str], Callable[[], Sequence[type]]]] = {
-    "simulated": (INSTRUMENTS, _simulated),
-    "epics": (INSTRUMENTS, _epics),
-    "ni": (("scanner", "pmt", "laser", "mirror"), _ni),
-    "pi": (("piezo",), _pi),
-    "zaber": (("stage",), _zaber),
-    "basler": (("camera",), _basler),
-    "slmsuite": (("slm",), _slmsuite),
-    "manual": (("stage", "mirror", "holder"), _manual),
-    "motor_record": (("piezo", "stage"), _motor_record),
+#: By driver: its module, which only a rig that names it imports, and each instrument's class.
+_BUILT_IN = {
+    "simulated": ("_simulated", {name: f"Simulated{name.title()}" for name in INSTRUMENTS}),
+    "epics": ("_epics.drivers", {name: f"Epics{name.title()}" for name in INSTRUMENTS}),
+    "ni": (
+        "_ni.drivers",
+        {"scanner": "NiScanner", "pmt": "NiPmt", "laser": "NiLaser", "mirror": "NiMirror"},
+    ),
+    "pi": ("_pi", {"piezo": "PiPiezo"}),
+    "zaber": ("_zaber", {"stage": "ZaberStage"}),
+    "basler": ("_basler", {"camera": "BaslerCamera"}),
+    "slmsuite": ("_slmsuite", {"slm": "SlmsuiteSlm"}),
+    "manual": (
+        "_manual",
+        {"stage": "ManualStage", "mirror": "ManualMirror", "holder": "ManualHolder"},
+    ),
+    "motor_record": ("_epics.motor_record", {"piezo": "MotorRecord", "stage": "MotorRecordStage"}),
 }
-
 
 # Each of a lab's files as it was last run: its text, and the module that this gave.
 _files: dict[Path, tuple[bytes, ModuleType]] = {}
@@ -134,7 +76,7 @@ class Registry:
         """The class of this driver for one of `INSTRUMENTS`."""
         if isinstance(driver, str) and ":" in driver:
             return _loaded(f"driver {driver!r}", lambda: self._own(driver))
-        built_in = [name for name, (serves, _) in _BUILT_IN.items() if instrument in serves]
+        built_in = [name for name, (_, classes) in _BUILT_IN.items() if instrument in classes]
         offers = self._installed.get(f"{driver}.{instrument}", {})
         if driver in built_in:
             if offers:
@@ -143,8 +85,8 @@ class Registry:
                     f"a built-in one has that name. {_by_class(offers)}",
                     stacklevel=2,
                 )
-            serves, load = _BUILT_IN[str(driver)]
-            return load()[serves.index(instrument)]
+            module, classes = _BUILT_IN[str(driver)]
+            return getattr(importlib.import_module(f"..{module}", __package__), classes[instrument])
         if len(offers) > 1:
             raise InputError(
                 f"driver = {driver!r} is offered by both {' and '.join(offers)}. "

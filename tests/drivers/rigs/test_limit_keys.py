@@ -15,8 +15,8 @@ from tests.ioc import bench as toys
 
 
 def test_every_built_in_driver_has_every_key(tmp_path):
-    for driver, (instruments, _) in _BUILT_IN.items():
-        for instrument in LIMIT_KEYS.keys() & instruments:
+    for driver, (_, instruments) in _BUILT_IN.items():
+        for instrument in LIMIT_KEYS.keys() & instruments.keys():
             with pytest.raises(InputError, match="unknown key") as error:
                 rig_with(tmp_path, **{instrument: {"driver": driver, "nonsense": 1}})
             expected = str(error.value).partition("Expected: ")[2].rstrip(".").split(", ")

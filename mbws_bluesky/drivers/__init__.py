@@ -20,8 +20,8 @@ from ._epics import pvs as epics_pvs
 from ._epics.network import LOOPBACK, keep_alive, server_port
 from ._idle import IdleTimer
 from ._light import Interlock
-from ._rigs.registry import INSTRUMENTS
-from ._rigs.rig import Rig, kind_of, read_rig, without_camera
+from ._rigs.instruments import INSTRUMENTS, ROLES, kind_of
+from ._rigs.rig import Rig, read_rig, without_camera
 
 __all__ = [
     "INSTRUMENTS",

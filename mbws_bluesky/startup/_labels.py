@@ -7,9 +7,17 @@ from bluesky.preprocessors import msg_mutator
 from bluesky.utils import Msg
 
 from ..devices import Microscope
+from ..drivers import ROLES
 from ..errors import InputError
 from ..plans import Plan, refuse_overwritten
 from ..runs import Description, Document, own_keys
+
+
+def instruments_of(microscope: Microscope) -> dict[str, object]:
+    """Those that it has, by their names in the shell. A further channel's PMT is ``pmt_NAME``."""
+    named = {role.attribute: getattr(microscope, role.attribute) for role in ROLES.values()}
+    named |= {f"pmt_{name}": channel.pmt for name, channel in list(microscope.channels.items())[1:]}
+    return {name: instrument for name, instrument in named.items() if instrument is not None}
 
 
 class Labeller:
@@ -35,8 +43,7 @@ class Labeller:
 
     def _instruments(self) -> Iterator[object]:
         m = self._microscope
-        yield from (m, m.scanner, m.laser, m.piezo, m.slm, *(c.pmt for c in m.channels.values()))
-        yield from filter(None, (m.camera, m.mirror, m.holder, m.xy_stage))
+        yield from (m, *instruments_of(m).values())
         yield from (m.xy_stage.x, m.xy_stage.y) if m.xy_stage else ()
 
     def _is_ours(self, device: object) -> bool:

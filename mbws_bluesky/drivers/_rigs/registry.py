@@ -10,8 +10,8 @@ from pathlib import Path
 from types import ModuleType
 
 from ...errors import InputError
+from .instruments import INSTRUMENTS
 
-INSTRUMENTS = ("scanner", "pmt", "laser", "piezo", "stage", "slm", "camera", "mirror", "holder")
 #: An entry point of this group is named ``DRIVER.INSTRUMENT``, and refers to a class.
 GROUP = "mbws_bluesky.drivers"
 

@@ -13,10 +13,10 @@ from ...errors import InputError
 from ...files import read_toml
 from ...optics import Optics
 from ...simulation import Simulation, VirtualMicroscope, sample_class
-from .._base import Driver, Limits, ScannerDriver
+from .._base import Driver, Limits, ScannerDriver, StageDriver
 from .._extras import refuse_shared
 from .._simulated import Simulated
-from .limit_keys import LIMIT_KEYS, narrow
+from .instruments import FURTHER_PMT, INSTRUMENTS, ROLES, kind_of
 from .options import (
     Table,
     checked_options,
@@ -27,14 +27,11 @@ from .options import (
     takes,
     takes_any,
 )
-from .registry import INSTRUMENTS, Registry
+from .registry import Registry
 from .setup import setup_of
 
 FORMAT = 1
-_OPTIONAL = ("stage", "camera", "mirror", "holder")
 _FIRST_CHANNEL = "main"
-# What a further channel's name follows in the name of its PMT.
-_PMT = "pmt_"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,11 +117,27 @@ class Rig:
             supplied["name"] = instrument
         made = entry.kind(**entry.options | supplied)
         try:
-            narrow(made, entry.limits, entry.options)
+            _narrow(made, entry.limits, entry.options)
         except BaseException:
             made.close()
             raise
         return made
+
+
+def _narrow(driver: Driver, wanted: Mapping[str, Limits], own_keys: Mapping[str, object]) -> None:
+    """Apply the limits that the driver's constructor does not take. It was given ``own_keys``.
+
+    A stage's ``limits`` serve each axis that has no key of its own.
+    """
+    if not isinstance(driver, StageDriver):
+        for key, limits in wanted.items():
+            driver._narrow_limits(key, key, limits)
+        return
+    for axis, key in ((driver.x, "x_limits"), (driver.y, "y_limits")):
+        if key in wanted:
+            axis._narrow_limits("limits", key, wanted[key])
+        elif "limits" in wanted and key not in own_keys:
+            axis._narrow_limits("limits", "limits", wanted["limits"])
 
 
 def _channel_name(name: object, taken: Iterable[str] = ()) -> str:
@@ -151,8 +164,8 @@ class _Reader:
         self.entries: dict[str, _Entry] = {}
         self.channels: dict[str, str] = {}
         self._wiring: list[tuple[str, str]] = []
-        for instrument in INSTRUMENTS:
-            if instrument in document or instrument in given or instrument not in _OPTIONAL:
+        for instrument, role in ROLES.items():
+            if instrument in document or instrument in given or not role.optional:
                 self._add(instrument, instrument, table_of(document, instrument))
             if instrument == "pmt":
                 self._add_channels(table_of(document, "channels"))
@@ -160,14 +173,14 @@ class _Reader:
         refuse_shared(self._wiring)
 
     def _add_channels(self, tables: Table) -> None:
-        given = (name.removeprefix(_PMT) for name in self._given if name.startswith(_PMT))
+        given = (name.removeprefix(FURTHER_PMT) for name in self._given if kind_of(name) != name)
         for channel in dict.fromkeys([*tables, *given]):
             section = f"channels.{channel}"
-            self.channels[_channel_name(channel, self.channels)] = _PMT + channel
-            self._add(_PMT + channel, section, table_of(tables, channel, section))
+            self.channels[_channel_name(channel, self.channels)] = FURTHER_PMT + channel
+            self._add(FURTHER_PMT + channel, section, table_of(tables, channel, section))
 
     def _add(self, name: str, section: str, table: Table) -> None:
-        limit_keys = LIMIT_KEYS.get(kind_of(name), ())
+        limit_keys = ROLES[kind_of(name)].limit_keys
         if name in self._given:
             if unused := [key for key in limit_keys if key in table]:
                 warnings.warn(
@@ -210,11 +223,6 @@ class _Reader:
 def _classes_of(given: object) -> str:
     kinds = map(type, given.values() if isinstance(given, Mapping) else [given])
     return ", ".join(dict.fromkeys(f"{kind.__module__}:{kind.__qualname__}" for kind in kinds))
-
-
-def kind_of(instrument: str) -> str:
-    """Which of `INSTRUMENTS` it is: every channel's PMT is a "pmt"."""
-    return "pmt" if instrument.startswith(_PMT) else instrument
 
 
 def _parse(

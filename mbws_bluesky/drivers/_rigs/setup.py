@@ -6,14 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from .instruments import ROLES, kind_of
 from .options import parameters_of
-
-#: A change to any of these moves the beam, or changes the phase that a grey level gives. A lab's
-#: own driver is covered where its arguments have the same names.
-_KEYS = {
-    "scanner": ("x_channel", "y_channel", "field_volts"),
-    "slm": ("model", "lut", "flatness", "controller_lut", "invert"),
-}
 
 
 def _as_text(value: object) -> str:
@@ -27,11 +21,9 @@ def _as_text(value: object) -> str:
 
 def setup_of(instrument: str, driver: type, options: Mapping[str, object]) -> dict[str, str]:
     """Those of an instrument's keys that its driver takes, each as it was given or by default."""
-    if instrument not in _KEYS:
+    if not (keys := ROLES[kind_of(instrument)].setup_keys):
         return {}
     parameters = parameters_of(driver).values()
     values = {p.name: p.default for p in parameters if p.default is not p.empty} | dict(options)
     # A key of a Bluesky document cannot hold a dot.
-    return {
-        f"{instrument}_{key}": _as_text(values[key]) for key in _KEYS[instrument] if key in values
-    }
+    return {f"{instrument}_{key}": _as_text(values[key]) for key in keys if key in values}

@@ -4,14 +4,15 @@ import tomllib
 
 import pytest
 
-from mbws_bluesky.drivers import read_rig
-from mbws_bluesky.drivers._rigs.limit_keys import LIMIT_KEYS
+from mbws_bluesky.drivers import ROLES, read_rig
 from mbws_bluesky.drivers._rigs.registry import _BUILT_IN
 from mbws_bluesky.errors import InputError
 from tests.bench import ROOT
 from tests.devices.rigs import SIMULATED, rig_file, rig_with
 from tests.drivers.rigs.limit_keys import WANTED, assert_kept
 from tests.ioc import bench as toys
+
+LIMIT_KEYS = {name: role.limit_keys for name, role in ROLES.items() if role.limit_keys}
 
 
 def test_every_built_in_driver_has_every_key(tmp_path):

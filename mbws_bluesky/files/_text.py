@@ -114,7 +114,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """Give a scratch file that takes the place of ``path`` once it is whole and on disk."""
     target = Path(path).resolve()
     target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = target.with_name(f".{uuid.uuid4().hex[:8]}-{target.name}")
+    # The end of the name tells a library the format. All of a long name might not fit.
+    scratch = target.with_name(f".{uuid.uuid4().hex[:8]}-{target.name[-40:]}")
     try:
         yield scratch
         with scratch.open("rb+") as file:

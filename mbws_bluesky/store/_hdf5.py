@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import uuid
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -34,30 +33,26 @@ def write_hdf5(header: "Header", path: str | os.PathLike[str]) -> Path:
     """
     import h5netcdf
 
+    from ..files import replacing
+
     source, path = source_of(header), Path(path).expanduser()
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder; give the name of a file, such as run.h5.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}.h5")
-    try:
-        with h5netcdf.File(draft, "w") as file:
-            texts = {
-                "uid": source.start["uid"],
-                "plan_name": source.start.get("plan_name", ""),
-                "status": "damaged" if source.damage() else status_of(source.stop),
-                "damage": source.damage(),
-                "start": _json(source.start),
-                "stop": _json(source.stop),
-                "asset_documents": _json(assets) if (assets := source.assets()) else "",
-            }
-            file.attrs.update({key: _text(text) for key, text in texts.items() if text})
-            file.attrs["mbws_hdf5_layout"] = _LAYOUT
-            streams = source.streams()
-            for name, legal in _legal_names(streams).items():
-                _write_stream(file.create_group(legal), streams[name])
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with replacing(path) as draft, h5netcdf.File(draft, "w") as file:
+        texts = {
+            "uid": source.start["uid"],
+            "plan_name": source.start.get("plan_name", ""),
+            "status": "damaged" if source.damage() else status_of(source.stop),
+            "damage": source.damage(),
+            "start": _json(source.start),
+            "stop": _json(source.stop),
+            "asset_documents": _json(assets) if (assets := source.assets()) else "",
+        }
+        file.attrs.update({key: _text(text) for key, text in texts.items() if text})
+        file.attrs["mbws_hdf5_layout"] = _LAYOUT
+        streams = source.streams()
+        for name, legal in _legal_names(streams).items():
+            _write_stream(file.create_group(legal), streams[name])
     return path
 
 

@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 import shutil
-import uuid
 from pathlib import Path
 from urllib.parse import quote
 
@@ -52,16 +51,11 @@ def open_folder(location: str | os.PathLike[str], *, create: bool = False) -> Pa
 
 
 def _create(marker: Path) -> None:
-    marker.parent.mkdir(parents=True, exist_ok=True)
-    draft = marker.with_suffix(f".{uuid.uuid4().hex}")  # nobody may see half a marker
-    try:
-        with draft.open("w", encoding="utf-8") as file:
-            print(json.dumps({"format": FORMAT}), file=file, flush=True)
-            os.fsync(file.fileno())  # a power cut must not leave it empty
-        draft.replace(marker)
-        sync_folder(marker.parent.parent)
-    finally:
-        draft.unlink(missing_ok=True)
+    from ...files import replacing  # a listing need not wait for the image readers
+
+    with replacing(marker) as draft:  # nobody may see half a marker, even after a power cut
+        draft.write_text(json.dumps({"format": FORMAT}) + "\n", encoding="utf-8")
+    sync_folder(marker.parent.parent)
 
 
 def run_path(folder: Path, uid: str) -> Path:

@@ -96,12 +96,11 @@ def predict_focus(
     )
     uncorrected = max(planes, key=np.max)
     weights = np.abs(t)[pupil.inside]
-    depth_of_field = optics.wavelength * optics.n_immersion / optics.numerical_aperture**2
     return Prediction(
         gain=float(corrected.max() / uncorrected.max()),
         signal=float(corrected.max()),
         lateral_fwhm=_fwhm(weights, pupil.kx[pupil.inside], 6 * pitch, order),
-        axial_fwhm=_fwhm(weights, pupil.kz[pupil.inside], 2 * depth_of_field, order),
+        axial_fwhm=_fwhm(weights, pupil.kz[pupil.inside], 2 * optics.depth_of_field, order),
         corrected=corrected,
         uncorrected=uncorrected,
         pitch=pitch,

@@ -94,3 +94,13 @@ class Optics:
     def k_max(self) -> float:
         """Radius of the pupil, rad/µm."""
         return self.k0 * self.numerical_aperture
+
+    @property
+    def resolution(self) -> float:
+        """The scale of a focus across the axis, λ/NA, in µm."""
+        return self.wavelength / self.numerical_aperture
+
+    @property
+    def depth_of_field(self) -> float:
+        """The scale of a focus along the axis, λn/NA², in µm: about its FWHM."""
+        return self.wavelength * self.n_immersion / self.numerical_aperture**2

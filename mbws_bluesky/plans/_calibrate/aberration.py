@@ -22,7 +22,7 @@ ASIDE, UNSEEN = np.array([2.1, -1.7]), np.array([-3.4, 2.6])
 def pattern_aside(
     slide: Slide, known: Calibration, lens: float = 0.0, to: NDArray = ASIDE
 ) -> NDArray:
-    x, y = to * slide.spot
+    x, y = to * slide.optics.resolution
     return phase_pattern(known, slide.optics, shifting(slide.optics, x, y, lens))
 
 

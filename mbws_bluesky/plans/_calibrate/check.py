@@ -44,7 +44,8 @@ def check_calibration(slide: Slide, views: Views, known: Calibration) -> Plan[li
     best, plain, *spans = signals[:4] + signals[:3:-1]
 
     lens = max(lens_range(slide, 6.5), key=abs) * 3.8 / 6.5
-    there, shift = pattern_aside(slide, known, lens, UNSEEN), (UNSEEN - ASIDE) * slide.spot
+    there = pattern_aside(slide, known, lens, UNSEEN)
+    shift = (UNSEEN - ASIDE) * slide.optics.resolution
     wide, frames = (yield from slide.aim(wide)), []
     for pattern, z in ((here, 0), (there, lens), (here, 0)):
         yield from slide.show(pattern)
@@ -58,9 +59,10 @@ def check_calibration(slide: Slide, views: Views, known: Calibration) -> Plan[li
 
     yield from slide.aim(replace(small, dwell=slide.dwell).at(wide.place_of(local @ shift)))
     yield from slide.show(there)
-    focus = yield from slide.find_focus(slide.z + lens, 3 * slide.depth)
+    focus = yield from slide.find_focus(slide.z + lens, 3 * slide.optics.depth_of_field)
     along = np.inf if focus is None else abs(focus - slide.z - lens)
-    aside, deep = 0.2 * slide.spot, 0.15 * slide.depth + 0.05 * abs(lens)
+    aside = 0.2 * slide.optics.resolution
+    deep = 0.15 * slide.optics.depth_of_field + 0.05 * abs(lens)
     return [
         Verdict("lateral", sideways, (0, aside), "µm off sideways", "G, center or M"),
         Verdict("axial", along, (0, deep), "µm off in z", "sign, M or G"),

@@ -57,7 +57,7 @@ def _tile(slide: Slide, view: View, z: float, stage: NDArray) -> Plan[_Tile | No
     except ValueError:  # the galvos may need room beyond the frame
         return None
     yield from slide.aim(replace(view, pixels=view.pixels // 2))
-    if (focus := (yield from slide.find_focus(z, 12 * slide.depth))) is None:
+    if (focus := (yield from slide.find_focus(z, 12 * slide.optics.depth_of_field))) is None:
         return None
     view = yield from slide.aim(view)
     image = yield from slide.look(focus, "tile", stage)

@@ -42,7 +42,7 @@ def _sweeps(slide: Slide) -> Iterator[tuple[float, float]]:
 
 def _sweep(slide: Slide, reach: float) -> Plan[float | None]:
     """Go outwards from the piezo's start, until two frames at one height look alike."""
-    (low, high), step, quietest = slide.z_limits, 1.5 * slide.depth, math.inf
+    (low, high), step, quietest = slide.z_limits, 1.5 * slide.optics.depth_of_field, math.inf
     most = math.ceil(min(reach, max(high - slide.z, slide.z - low), 500) / step)
     for z in (slide.z + step * i for i in sorted(range(-most, most + 1), key=abs)):
         if not low <= z <= high:
@@ -51,7 +51,9 @@ def _sweep(slide: Slide, reach: float) -> Plan[float | None]:
         striking = math.isinf(quietest) or contrast(image) > 1.15 * quietest
         quietest = min(quietest, contrast(image))
         if striking and likeness(image, (yield from slide.look(z)))[0] > 0.3:
-            if (focus := (yield from slide.find_focus(z, 40 * slide.depth))) is not None:
+            if (
+                focus := (yield from slide.find_focus(z, 40 * slide.optics.depth_of_field))
+            ) is not None:
                 return focus
             quietest = contrast(image)  # a pattern that does not come into focus is not of beads
     return None
@@ -121,7 +123,7 @@ def rough_scale(
 
 def choose_views(slide: Slide, view: View, M: NDArray, given: View, chosen: bool) -> Plan[Views]:
     """Frames whose pixels resolve the sharpest focus that this objective can make."""
-    pixels_per_field = REFERENCE_PIXELS * pitch_of(M) / (_PITCH * slide.spot)
+    pixels_per_field = REFERENCE_PIXELS * pitch_of(M) / (_PITCH * slide.optics.resolution)
     wide = slide.possible(given if chosen else replace(given, zoom=pixels_per_field / given.pixels))
     wide = yield from _zoom_in(slide, view, wide)
     small = slide.possible(View(pixels_per_field / _SMALL_PIXELS, _SMALL_PIXELS))

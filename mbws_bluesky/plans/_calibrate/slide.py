@@ -63,9 +63,6 @@ class Slide:
     def __init__(self, run: Run, z: float, average: int) -> None:
         microscope, about = run.microscope, run.description
         self.run, self.optics, self._average = run, microscope.optics, average
-        #: The scales of the focus, µm: λ/NA across, and about its FWHM along the axis.
-        self.spot = self.optics.wavelength / self.optics.numerical_aperture
-        self.depth = self.spot * self.optics.n_immersion / self.optics.numerical_aperture
         #: Where the beads were last in focus.
         self.z = z = run.nearest(microscope.piezo, z)
         self.z_limits = run.limits_of(microscope.piezo, (z - 50, z + 50))
@@ -257,7 +254,7 @@ class Slide:
 
     def find_focus(self, around: float, reach: float) -> Plan[float | None]:
         """Where frames have most contrast, sought outwards. None if that is nowhere in reach."""
-        step, (low, high) = 0.7 * self.depth, self.z_limits
+        step, (low, high) = 0.7 * self.optics.depth_of_field, self.z_limits
         most, around = math.ceil(reach / step), min(max(around, low), high)
         allowed = [i for i in range(-most, most + 1) if low <= around + i * step <= high]
         seen: dict[int, float] = {}
@@ -278,7 +275,7 @@ class Slide:
     def settle(self, view: View) -> Plan[None]:
         """Follow the drift and the bleaching."""
         yield from self.aim(replace(view, dwell=self.dwell))
-        if (z := (yield from self.find_focus(self.z, 8 * self.depth))) is None:
+        if (z := (yield from self.find_focus(self.z, 8 * self.optics.depth_of_field))) is None:
             raise InputError(
                 f"The beads, last in focus at {self.z:.1f} µm, were lost. Check that the slide is "
                 "held fast, does not bleach, and is in focus well inside the piezo's limits."

@@ -82,7 +82,7 @@ def measure_gradient(
     if rough:  # 4 λ/NA, if the pupil fills 80% of the SLM
         gradients = _GRADIENTS[[0, 1, 3]] * (gradient or 20 * np.pi / min(known.slm_shape))
     else:
-        distance = min(7 * slide.spot, 0.15 * view.pixels / np.linalg.norm(local, 2))
+        distance = min(7 * slide.optics.resolution, 0.15 * view.pixels / np.linalg.norm(local, 2))
         gradients = _GRADIENTS * (gradient or distance / np.linalg.norm(known.C, 2))
     frames = []
     for slope in gradients:
@@ -97,7 +97,8 @@ def measure_gradient(
 def lens_range(slide: Slide, depths: float) -> tuple[float, float]:
     """Lenses of both signs, µm, as far as the piezo can follow them."""
     low, high = (limit - slide.z for limit in slide.z_limits)
-    return max(-depths * slide.depth, low), min(depths * slide.depth, high)
+    reach = depths * slide.optics.depth_of_field
+    return max(-reach, low), min(reach, high)
 
 
 def _reversed(known: Calibration) -> Calibration:

@@ -21,14 +21,6 @@ _SEARCH_PITCH, _WINDOW, _WINDOW_PITCH = 0.4, 5.0, 0.25
 _SEARCH_PLANES, _SEARCH_STEP, _WINDOW_PLANES, _WINDOW_STEP = 9, 0.7, 5, 0.45
 
 
-def resolution(optics: Optics) -> float:
-    return optics.wavelength / optics.numerical_aperture
-
-
-def depth_of_field(optics: Optics) -> float:
-    return optics.wavelength * optics.n_immersion / optics.numerical_aperture**2
-
-
 @dataclass(frozen=True)
 class Window:
     """The scanner's settings for a frame, and the part of that frame which was asked for."""
@@ -64,7 +56,7 @@ class Window:
 
 def close_window(run: Run, inputs: Inputs, center: Sequence[float], times: float = 1.0) -> Window:
     """A frame a few foci wide."""
-    unit = resolution(inputs.optics)
+    unit = inputs.optics.resolution
     return Window.about(
         run, inputs.calibration, center, times * _WINDOW * unit, _WINDOW_PITCH * unit
     )
@@ -72,7 +64,7 @@ def close_window(run: Run, inputs: Inputs, center: Sequence[float], times: float
 
 def close_planes(optics: Optics) -> NDArray:
     """Piezo offsets that span a focus."""
-    return centred(_WINDOW_PLANES, _WINDOW_STEP * depth_of_field(optics))
+    return centred(_WINDOW_PLANES, _WINDOW_STEP * optics.depth_of_field)
 
 
 def dark_frame(run: Run) -> Plan[NDArray]:
@@ -84,9 +76,9 @@ def dark_frame(run: Run) -> Plan[NDArray]:
 
 def check_search(run: Run, inputs: Inputs, site: Site, width: float) -> None:
     """Spots can be sought ``width`` µm about a site, and watched wherever they turn out to be."""
-    reach = (_SEARCH_PLANES // 2 * _SEARCH_STEP + 4) * depth_of_field(inputs.optics)
+    reach = (_SEARCH_PLANES // 2 * _SEARCH_STEP + 4) * inputs.optics.depth_of_field
     check.reachable(run.microscope.piezo, [site.nominal_z - reach, site.nominal_z + reach])
-    wide = width + 3 * _WINDOW * resolution(inputs.optics)
+    wide = width + 3 * _WINDOW * inputs.optics.resolution
     Window.about(run, inputs.calibration, site.target, 1.5 * wide, wide / 8)
     for corner in np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)]) * width / 2:
         for name, offset in view(inputs.calibration, site.target[:2] + corner).items():
@@ -97,9 +89,9 @@ def find_spots(
     run: Run, inputs: Inputs, site: Site, width: float, patterns: Sequence[NDArray], most: int
 ) -> Plan[list[Site]]:
     """The brightest places near a site, with whichever of the patterns shows each best."""
-    microscope, unit = run.microscope, resolution(inputs.optics)
+    microscope, unit = run.microscope, inputs.optics.resolution
     window = Window.about(run, inputs.calibration, site.target, width, _SEARCH_PITCH * unit)
-    offsets = centred(_SEARCH_PLANES, _SEARCH_STEP * depth_of_field(inputs.optics))
+    offsets = centred(_SEARCH_PLANES, _SEARCH_STEP * inputs.optics.depth_of_field)
     yield from set_scan(microscope, **window.scan)
     stacks = []
     for pattern in patterns:

@@ -38,7 +38,7 @@ from .._core.targets import (
 )
 from .._model.index import IndexSearch, sensitivity
 from .._model.register import Registrar
-from .._search.spots import check_search, depth_of_field, find_spots
+from .._search.spots import check_search, find_spots
 from .._search.watch import Watch, no_phase
 from .slm import LENS, SlmChecks
 
@@ -75,7 +75,7 @@ class _Examination:
         self._shallow = site_in(run, inputs, *site.target[:2], _shallow_depth(inputs, site))
         for place in (site, self._shallow):
             check_search(run, inputs, place, 3 * width)
-        reach = (LENS + 5) * depth_of_field(inputs.optics)
+        reach = (LENS + 5) * inputs.optics.depth_of_field
         check.reachable(
             run.microscope.piezo, [self._shallow.nominal_z - reach, site.nominal_z + reach]
         )
@@ -259,7 +259,7 @@ class _Examination:
         baseline = baselines(inputs.calibration)[-1]
         plain, _ = yield from watch.sharpest(
             baseline_pattern(run, inputs.calibration, baseline),
-            centred(13, 0.7 * depth_of_field(inputs.optics)),
+            centred(13, 0.7 * inputs.optics.depth_of_field),
         )
         for name, image in ((baseline, plain), ("model", corrected)):
             yield from run.emit("spot", image=image, correction=name, pitch=watch.window.pitch)

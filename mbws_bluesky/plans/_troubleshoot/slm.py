@@ -29,7 +29,7 @@ from ...optics import (
     zernike_sum,
 )
 from .._core.messages import Plan, move
-from .._search.spots import close_planes, depth_of_field, resolution
+from .._search.spots import close_planes
 from .._search.watch import Watch
 
 #: In units of the resolution, and of the depth of field.
@@ -55,7 +55,7 @@ class SlmChecks:
 
     def __init__(self, watch: Watch, base: PhaseAt, jitter: float) -> None:
         self._watch, self._base, self._jitter = watch, base, max(jitter, 0.01)
-        self._unit = resolution(watch.inputs.optics)
+        self._unit = watch.inputs.optics.resolution
         self._repeats = np.zeros(int(np.clip((jitter / 0.05) ** 2, 1, 8)))
 
     def _image(self, pattern: NDArray, offset: float = 0.0) -> Plan[NDArray]:
@@ -198,7 +198,7 @@ class SlmChecks:
         if seen is None:
             return untested("calibration", "The spot was lost.")
 
-        errors, lens = [], LENS * depth_of_field(optics)
+        errors, lens = [], LENS * optics.depth_of_field
         for way in np.eye(2) * TILT * self._unit:
             errors.append((yield from self._apart(_tilt(way), -way)))
         # A neighbour can mislead one small shift, so the large tilts must have lost the spot too.

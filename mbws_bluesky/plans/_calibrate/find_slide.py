@@ -12,7 +12,7 @@ from ...errors import InputError
 from ...optics import REFERENCE_PIXELS
 from .._core.messages import Plan
 from .._core.operator import move_stage, stage_position
-from .slide import CEILING, Slide, View
+from .slide import PEAK_LIMIT, Slide, View
 
 _SEARCH = View(zoom=4.0, pixels=128)
 #: Of frames that are registered, and of those that are only summed. Their pitch is in λ/NA.
@@ -62,13 +62,16 @@ def _sweep(slide: Slide, reach: float) -> Plan[float | None]:
 def find_beads(slide: Slide) -> Plan[View]:
     """Bring the slide into focus and expose it. The light rises only while nothing is seen."""
     view, usual, power = (yield from slide.aim(_SEARCH)), slide.brightness, slide.power
-    slide.ceiling, tried = CEILING / 2, (0.0, 0.0)  # coming into focus brightens beads many times
+    slide.ceiling, tried = (
+        PEAK_LIMIT / 2,
+        (0.0, 0.0),
+    )  # coming into focus brightens beads many times
     for brightness, reach in list(_sweeps(slide)):
         ratio = brightness / usual
         yield from slide.light(brightness, power * ratio ** (1 / 2 if ratio < 1 else 1 / 3))
         tried = max(tried, (slide.power, slide.gain))
         if (focus := (yield from _sweep(slide, reach))) is not None:
-            slide.z, slide.ceiling = focus, CEILING
+            slide.z, slide.ceiling = focus, PEAK_LIMIT
             yield from slide.expose(view)
             return view
     (low, high), (power, gain) = slide.z_limits, tried

@@ -17,7 +17,7 @@ from .._core.run import Run
 from .._core.scanner import frame, snap
 
 #: Of full scale: where the brightest pixel is put, and past where the light is turned down.
-PEAK, CEILING = 0.18, 0.5
+PEAK, PEAK_LIMIT = 0.18, 0.5
 #: The noise of a reading, as a share of it. More light than this needs would only bleach.
 NOISE = 0.012
 DWELL = 4.0
@@ -77,7 +77,7 @@ class Slide:
             run.nearest(run.gain, gain),
         )
         check.light(run, self.power, self.gain)
-        self.ceiling, self.dwell = CEILING, 2 * DWELL
+        self.ceiling, self.dwell = PEAK_LIMIT, 2 * DWELL
         self.cost = dict.fromkeys([*_SECONDS, "seconds"], 0.0)
         self._view: View | None = None
         self._piezo, self._dark = math.nan, (math.nan, (math.nan, math.nan))

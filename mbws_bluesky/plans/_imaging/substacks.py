@@ -16,7 +16,7 @@ from .._core.steps import image_at
 from .._core.targets import Substack, baselines, declare_targets, resolve_inputs
 from .._search.feedback import hadamard_search
 from .._search.search import (
-    CEILING,
+    AUTO_CEILING,
     AlgorithmGiven,
     Feedback,
     SignalGiven,
@@ -196,7 +196,7 @@ def compare(
     if algorithm is not None and paper != Hadamard():
         raise InputError("With algorithm=, give modes, steps and passes as that one's settings.")
     chosen = paper if algorithm is None else chosen_algorithm(run, algorithm)
-    probe = probe_for(signal, shape, probe_dwell, None if algorithm is None else CEILING)
+    probe = probe_for(signal, shape, probe_dwell, None if algorithm is None else AUTO_CEILING)
     feedback = Feedback(run, inputs.calibration, shape, sites, chosen, probe)
 
     def body() -> Plan[None]:

@@ -14,7 +14,7 @@ from .._core.inputs import Inputs, Site
 from .._core.messages import Plan, move
 from .._core.run import Run
 from .._core.targets import Substack, approach, computed, site_in
-from .._search.search import CEILING, Feedback, Probe
+from .._search.search import AUTO_CEILING, Feedback, Probe
 
 MOST_PLACES = 25
 # Four places lie this far out in x and y, in widths of the field.
@@ -49,7 +49,7 @@ class SurfacePart:
             check.reachable(run.microscope.piezo, site.nominal_z + shape.offsets)
         self._targets = [site.target for site in planned]
         SurfaceFit(inputs.model, inputs.optics, self._targets)  # refuses what it cannot fit
-        probe = Probe(ceiling=CEILING)
+        probe = Probe(ceiling=AUTO_CEILING)
         self._search = Feedback(run, inputs.calibration, shape, planned, self._residual, probe)
         run.declare(algorithm="auto")
 

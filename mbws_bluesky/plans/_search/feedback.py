@@ -26,7 +26,7 @@ from .._core.targets import (
     view,
 )
 from .search import (
-    CEILING,
+    AUTO_CEILING,
     AlgorithmGiven,
     Feedback,
     Probe,
@@ -84,7 +84,7 @@ def feedback(
     signal: SignalGiven = "bead",
     start: str | None = None,
     probe_dwell: float | None = None,
-    ceiling: float | str | None = CEILING,
+    ceiling: float | str | None = AUTO_CEILING,
     frames: int = 21,
     z_step: float = 1.0,
     width: float = 25.6,

@@ -38,7 +38,7 @@ SignalGiven = str | Callable[[NDArray], float]
 
 SEARCH_PLANES = 11
 #: The ``ceiling`` that suits any digitiser, since it goes by the two shares below.
-CEILING = "auto"
+AUTO_CEILING = "auto"
 # Of the range above the dark level: a reading's mean (4,000 counts of 16 bits), and its brightest
 # pixel. Past either, a search lowers the PMT's gain.
 _MEAN_SHARE, _PEAK_SHARE = 0.061, 0.5
@@ -56,7 +56,7 @@ class Probe:
     measure: Callable[[NDArray], float] = frame_mean
     #: The pixel size of the quick stack in which a bead is sought. None for an image's signal.
     bead_pitch: float | None = 0.4
-    #: Counts, `CEILING`, or None to leave the gain alone.
+    #: Counts, `AUTO_CEILING`, or None to leave the gain alone.
     ceiling: float | str | None = None
 
 
@@ -64,9 +64,9 @@ def probe_for(
     signal: SignalGiven, shape: Substack, dwell: float | None, ceiling: float | str | None
 ) -> Probe:
     dwell = None if dwell is None else check.positive("probe_dwell", dwell)
-    if isinstance(ceiling, str) and ceiling != CEILING:
+    if isinstance(ceiling, str) and ceiling != AUTO_CEILING:
         raise InputError(
-            f"ceiling must be a number of counts, {CEILING!r} or None, not {ceiling!r}."
+            f"ceiling must be a number of counts, {AUTO_CEILING!r} or None, not {ceiling!r}."
         )
     if not (ceiling is None or isinstance(ceiling, str)):
         ceiling = check.positive("ceiling", ceiling)

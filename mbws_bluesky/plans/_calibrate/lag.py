@@ -4,9 +4,9 @@ from ..._console import say
 from ...analysis import measure_row_shift
 from ...protocols import MicroscopeLike
 from .._core import checks as check
+from .._core.frames import frame
 from .._core.messages import Plan, set_scan
 from .._core.run import Metadata, planned, this_run
-from .._core.scanner import frame
 
 
 @planned

@@ -12,9 +12,9 @@ from ...errors import InputError
 from ...optics import REFERENCE_PIXELS
 from ...runs import Event, gain_setting
 from .._core import checks as check
+from .._core.frames import frame, snap
 from .._core.messages import Plan, T, move, set_scan, trigger, value_of
 from .._core.run import Run
-from .._core.scanner import frame, snap
 
 #: Of full scale: where the brightest pixel is put, and past where the light is turned down.
 PEAK, PEAK_LIMIT = 0.18, 0.5

@@ -12,6 +12,7 @@ from ...errors import InputError
 from ...optics import Wavefront, centred, check_panel
 from ...protocols import MicroscopeLike
 from . import checks as check
+from .frames import frame, frame_labels
 from .inputs import (
     CalibrationGiven,
     ModelGiven,
@@ -23,7 +24,6 @@ from .inputs import (
 from .messages import P, Plan, T, check_before_moving, move, number_of
 from .operator import select
 from .run import Run, as_step, other_detectors, planned, this_run
-from .scanner import frame, frame_labels
 from .targets import (
     Substack,
     approach,

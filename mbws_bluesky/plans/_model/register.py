@@ -13,11 +13,11 @@ from ...optics import Point, phase_pattern
 from ...protocols import MicroscopeLike, Settable
 from ...runs import Description, survey_of, survey_stack
 from .._core import checks as check
+from .._core.frames import snap
 from .._core.inputs import CalibrationGiven, Inputs
 from .._core.messages import Plan, move, number_of, set_scan, value_of
 from .._core.restore import light_of
 from .._core.run import Metadata, Run, planned, this_run
-from .._core.scanner import snap
 from .._core.surveys import change_survey, lineage
 from .._core.targets import record_inputs, resolve_inputs, view
 

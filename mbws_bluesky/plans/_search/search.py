@@ -24,10 +24,10 @@ from ...feedback import (
 from ...optics import Calibration, Point, Wavefront
 from ...runs import Stream
 from .._core import checks as check
+from .._core.frames import snap
 from .._core.inputs import Site
 from .._core.messages import Plan, frame_mean, move, number_of, set_scan
 from .._core.run import Run
-from .._core.scanner import snap
 from .._core.targets import Substack, view
 from .spots import Window
 

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from ...analysis import bright_places
 from ...optics import Calibration, Optics, centred
 from .._core import checks as check
+from .._core.frames import snap
 from .._core.inputs import Inputs, Site
 from .._core.messages import Plan, move, set_scan, trigger, value_of
 from .._core.run import Run
-from .._core.scanner import snap
 from .._core.targets import checked_view, site_in, view
 
 # In units of the wavelength over the NA, and of the depth of field.

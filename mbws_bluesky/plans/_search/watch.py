@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from ...analysis import smoothed
 from ...optics import PhaseAt, phase_pattern
+from .._core.frames import snap
 from .._core.inputs import Inputs, Site
 from .._core.messages import Plan, move, set_scan, value_of
 from .._core.run import Run
-from .._core.scanner import snap
 from .spots import close_planes, close_window, dark_frame
 
 #: A spot this many times the dark noise of a smoothed pixel is no accident of that noise.

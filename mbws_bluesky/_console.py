@@ -7,15 +7,17 @@ encoding may lack µ or π. Neither may stop a plan, or the thread that watches 
 import atexit
 import contextlib
 import logging
+import os
 import queue
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TextIO
 
 #: Seconds that a caller waits for its output, so that lines usually keep their order.
-PATIENCE = 1.0
+PATIENCE = 0.5
+_THREAD = "mbws-console"
 
 
 class _Writer:
@@ -27,8 +29,11 @@ class _Writer:
         self.blocked = False
 
     def submit(self, job: Callable[[], object], wait: bool) -> None:
+        if threading.current_thread().name == _THREAD:
+            job()
+            return
         if self.started.acquire(blocking=False):
-            threading.Thread(target=self._work, name="mbws-console", daemon=True).start()
+            threading.Thread(target=self._work, name=_THREAD, daemon=True).start()
         done = threading.Event()
         self._jobs.put((job, done))
         if wait and not self.blocked:
@@ -44,6 +49,8 @@ class _Writer:
 
 
 _writer = _Writer()
+if hasattr(os, "register_at_fork"):  # a forked process has none of its parent's threads
+    os.register_at_fork(after_in_child=_writer.__init__)  # type: ignore[misc]
 
 
 @atexit.register
@@ -65,6 +72,34 @@ def _write(stream: TextIO, text: str) -> None:
         encoding = getattr(stream, "encoding", None) or error.encoding
         stream.write(spelt.encode(encoding, "replace").decode(encoding))
     stream.flush()
+
+
+class _Unblocked:
+    """A stream whose writes take their turn on the console's thread."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self.stream, name)
+
+    def write(self, text: str) -> int:
+        in_turn(partial(_write, self.stream, text))
+        return len(text)
+
+    def flush(self) -> None:
+        """Each write has done that."""
+
+
+@contextlib.contextmanager
+def unblocked_output() -> Iterator[None]:
+    """While this lasts, whatever prints is treated as `say` is: Bluesky, or a lab's callback."""
+    streams = {name: _Unblocked(getattr(sys, name)) for name in ("stdout", "stderr")}
+    vars(sys).update(streams)
+    try:
+        yield
+    finally:
+        vars(sys).update({k: v.stream for k, v in streams.items() if getattr(sys, k) is v})
 
 
 def say(text: object) -> None:

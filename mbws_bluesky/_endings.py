@@ -6,6 +6,7 @@ A card holds its outputs after the process has gone, so nothing else would.
 import atexit
 import contextlib
 import ctypes
+import os
 import signal
 import sys
 import threading
@@ -32,6 +33,8 @@ class Guard:
 
 
 _guards: list[Guard] = []
+if hasattr(os, "register_at_fork"):  # the instruments are not a forked process's to release
+    os.register_at_fork(after_in_child=_guards.clear)
 
 
 def add_guard(guard: Guard) -> Callable[[], None]:
@@ -53,7 +56,7 @@ def add_guard(guard: Guard) -> Callable[[], None]:
 
 def interrupt_all() -> bool:
     """What Ctrl-C does. True if a plan has been paused for it."""
-    return any(_all_at_once([guard.interrupt for guard in tuple(_guards)]))
+    return any(_all_at_once(list({guard.interrupt for guard in tuple(_guards)})))
 
 
 def _all_at_once(actions: list[Callable[[], object]]) -> list[object]:

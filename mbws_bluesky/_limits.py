@@ -29,6 +29,8 @@ Limits = tuple[float, float]
 #: Yields what a device's method returned, and is sent that back once it has been awaited.
 _Asking = Generator[object, object, T]
 
+#: The group of our plans' own messages, whose moves need no further check.
+CHECKED = "mbws"
 NO_LIMITS = (-math.inf, math.inf)
 #: A ``check_value`` that takes a value this far away is taken to have no limit on that side.
 _FAR = 1e9

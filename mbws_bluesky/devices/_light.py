@@ -16,7 +16,7 @@ from ophyd import Signal, StatusBase
 from .._console import warn
 from ..drivers import IdleTimer, InstrumentError
 from ..protocols import LaserLike, PmtLike
-from ._blocking import TIMEOUT, BlockingCalls
+from ._blocking import TIMEOUT, BlockingCalls, current_task
 from ._frames import LONGEST_FRAME
 from ._front import Job, Worker
 from ._instruments import Shutter
@@ -59,6 +59,10 @@ class Light:
         self._reported = ""
         #: The plan whose pause has closed the shutter, and whose resuming opens it again.
         self._paused_plan: asyncio.Task | None = None
+        #: True if the shutter itself was last asked to open, and did not just open for a frame.
+        self.asked_open = False
+        #: The status of the latest frame, whichever device was triggered for it.
+        self.last_frame: Status | None = None
         self._plain_set: Callable[..., Status] = self._shutter.set
         self._wrappers = Wrappers()
         self._wrap_shutter()
@@ -106,25 +110,29 @@ class Light:
                     "not recorded. Something else may be setting it."
                 )
 
-    def off(self) -> None:
-        self._note_request(False)
+    def off(self, pausing: bool = False) -> None:
+        if not pausing:
+            self._note_request(False)
         self._move(False)
 
-    def off_soon(self) -> Job:
+    def off_soon(self, pausing: bool) -> Job:
         """`off`, from a thread that no frame holds up."""
-        return self._worker.submit(self.off, 2 * TIMEOUT)
+        return self._worker.submit(partial(self.off, pausing), 2 * TIMEOUT)
+
+    def wake(self) -> Job:
+        """Open a shutter that was closed for being idle, in turn with any pause."""
+        return self._worker.submit(self.idle.wake, 2 * TIMEOUT)
 
     def pause(self, plan: asyncio.Task | None) -> Job:
         """Close a shutter that was opened here: until ``plan`` resumes, or with None for good."""
 
         def close() -> None:
-            if plan is None:
+            if plan is None or self.opened_here or self.idle.resting:
+                reopens = self.asked_open
                 self._note_request(False)
+                self._paused_plan = plan if reopens else None
             if self.opened_here:
-                self._paused_plan = plan
                 self._close_urgently()
-            elif plan is not self._paused_plan:
-                self._paused_plan = None
 
         return self._worker.submit(close, 2 * TIMEOUT)
 
@@ -132,9 +140,9 @@ class Light:
         """Undo `pause`. A plan that opened the shutter itself would otherwise go on in the dark."""
 
         def reopen() -> None:
-            plan, self._paused_plan = self._paused_plan, None
-            if plan is not None and not plan.done():
+            if self._paused_plan is not None and not self._paused_plan.done():
                 self.interlock.open()
+                self._note_request(True)
 
         return self._worker.submit(reopen, 2 * TIMEOUT)
 
@@ -162,7 +170,7 @@ class Light:
 
     def _note_request(self, is_open: bool) -> None:
         """Someone has said what the shutter should be, so nothing here opens it again later."""
-        self._paused_plan = None
+        self._paused_plan, self.asked_open = None, is_open
         self.idle.note_request(is_open)
 
     def _note_dark(self, dark: threading.Event) -> None:
@@ -231,9 +239,11 @@ class Light:
 
     def _trigger(self, detector: Triggerable, trigger: Callable[[], Status]) -> Status:
         def wake_and_trigger() -> None:
-            self._worker.submit(self.idle.wake, 2 * TIMEOUT).wait()  # in turn with a pause
+            self.wake().wait()
             self._calls.finish(detector, trigger, LONGEST_FRAME)
 
+        if self._paused_plan is not None and self._paused_plan is current_task():
+            raise InstrumentError("Ctrl-C has closed the shutter, so this frame would be dark.")
         end_frame = self.idle.begin_frame()
         try:
             resting = self.idle.resting and not self._ended.is_set()
@@ -242,6 +252,8 @@ class Light:
             end_frame()
             raise
         status.add_callback(lambda _: end_frame())
+        if self.last_frame is None or self.last_frame.done:  # else it is part of that one
+            self.last_frame = status
         return status
 
     def _watch(self) -> None:

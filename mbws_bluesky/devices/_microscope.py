@@ -29,7 +29,7 @@ from ._front import Job, Worker
 from ._instruments import Scanner, suffixes
 from ._light import Held, Light
 from ._signals import Published
-from ._stops import Stops
+from ._stops import Stops, interrupt_microscopes
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker
@@ -102,7 +102,7 @@ class Microscope(Device):
         #: The optics as the rig file or the user gave them, without a fitted index.
         self.given_optics: Optics = rig.optics
         #: The keys of the rig file on which a calibration depends.
-        self.setup = rig.setup
+        self.rig_setup = rig.setup
         self.survey: like.Survey | None = None
         self.ask: Callable[[str], object] | None = input
         #: Gives the Broker in which plans look up earlier runs.
@@ -121,7 +121,7 @@ class Microscope(Device):
                 self.scanner, self.slm, self.channels, self._calls, self._light.idle
             )
             self._stops = opened.enter_context(contextlib.closing(self._follow_stops()))
-            opened.callback(add_guard(Guard(self._light.darken, self.close, self._interrupt)))
+            opened.callback(add_guard(Guard(self._light.darken, self.close, interrupt_microscopes)))
             self._worker = opened.enter_context(contextlib.closing(Worker(self)))
             self._opened = opened.pop_all()
 
@@ -176,15 +176,13 @@ class Microscope(Device):
         stops = Stops(self.name, self._light, {"power": self.laser.power, **gains}, self._calls)
         for device in filter(None, (self, self.scanner, self.camera, self.laser.shutter)):
             stops.follow(device)
+        stops.is_concerned = lambda: self._in_use
         return stops
 
     @property
     def _in_use(self) -> bool:
         """A session that only looks on must not darken another's experiment."""
         return self._light.opened_here or self._staged is Staged.yes
-
-    def _interrupt(self) -> bool:
-        return self._in_use and self._stops.interrupt()
 
     @property
     def idle_limit(self) -> float | None:
@@ -202,6 +200,7 @@ class Microscope(Device):
             raise InputError(f"The power is a number, in percent, not {percent!r}.")
         self._calls.call(power, partial(check_within_limits, power, percent))
         self._calls.set(power, percent)
+        self._stops.settings["power"].hold_at(percent)
 
     def turned_down(self) -> dict[str, float]:
         """For a plan: the power and gains that were turned down while it was paused."""
@@ -278,7 +277,9 @@ class Microscope(Device):
                 raise
             self._after_frames(keep_open=self._calls.get(self.keep_open))
 
-        return self._worker.submit(lit_job, frames * self._frames.timeout() + TIMEOUT)
+        status = self._worker.submit(lit_job, frames * self._frames.timeout() + TIMEOUT)
+        self._light.last_frame = status
+        return status
 
     def _after_frames(self, keep_open: bool) -> None:
         if self._staged is not Staged.yes:
@@ -318,21 +319,21 @@ class Microscope(Device):
 
         return self._in_the_light(job, len(probes))
 
-    def _go_dark(self) -> None:
+    def _go_dark(self, pausing: bool = False) -> None:
         try:
-            self._light.off()
+            self._light.off(pausing)
         finally:
             self._frames.park()
 
-    def _make_safe(self) -> Job | None:
+    def _make_safe(self, pausing: bool = False) -> Job | None:
         """Close the shutter at once, and again behind any frame that was about to open it."""
         self._stops.count += 1
-        at_once = self._light.off_soon()
+        at_once = self._light.off_soon(pausing)
 
         def again() -> None:
             with contextlib.suppress(Exception):  # the second try reports it
                 at_once.wait()
-            self._go_dark()
+            self._go_dark(pausing)
 
         return self._wait_for(self._worker.submit(again, 2 * (self._frames.timeout() + TIMEOUT)))
 
@@ -364,7 +365,7 @@ class Microscope(Device):
 
     def pause(self) -> Job | None:
         """Close the shutter and park the galvos."""
-        return self._make_safe()
+        return self._make_safe(pausing=True)
 
     def close(self) -> None:
         """Close the shutter if this session opened it, and release all instruments."""

@@ -30,7 +30,7 @@ class TurnedDown:
         self._signal, self._calls, self._worker = signal, calls, worker
         self._plan: asyncio.Task | None = None
         self._at_pause: float | None = None
-        self._turned_from, self._cap = math.inf, math.inf
+        self._cap = math.inf
         self._latest: Status | None = None
         self._plain_set: Callable[..., Status] = signal.set
         wrappers.wrap(signal, "set", self._set)
@@ -45,25 +45,36 @@ class TurnedDown:
         if plan is not self._plan:
             self._plan, self._at_pause, self._cap = plan, None, math.inf
         with contextlib.suppress(Exception):  # the plan meets the error when it goes on
-            if (latest := self._latest) is not None:  # the plan's own change may be under way
-                self._calls.finish(self._signal, lambda: latest)
-        with contextlib.suppress(Exception):
             self.look_for_change()
-            self._at_pause = float(self._calls.get(self._signal))
+            self._at_pause = self._settled_value()
+
+    def hold_at(self, value: float) -> None:
+        """If a plan is paused, cap it here, even if that is above its present value."""
+        if self._at_pause is not None and self._plan is not None and not self._plan.done():
+            self._at_pause = value
+            self._hold(value)
+
+    def _hold(self, value: float) -> None:
+        self._cap = value
+        say(
+            f"{self._signal.name} is now {value:g}, and this plan will not raise it. Repeat any "
+            "search, survey or fit that was under way."
+        )
+
+    def _settled_value(self) -> float:
+        with contextlib.suppress(Exception):
+            if (latest := self._latest) is not None:  # a change may still be under way
+                self._calls.finish(self._signal, lambda: latest)
+        return float(self._calls.get(self._signal))
 
     def look_for_change(self) -> None:
         """Compare with the value at the pause, once. It blocks."""
         if self._at_pause is None:
             return
-        now = float(self._calls.get(self._signal))
+        now = self._settled_value()
         before, self._at_pause = self._at_pause, None
-        if now < before * (1 - _NOISE):
-            if self._cap == math.inf:
-                self._turned_from = before
-            self._cap = now
-            say(f"{self._signal.name} was turned down to {now:g}, and this plan will not raise it.")
-        elif now > before * (1 + _NOISE) and self._cap < math.inf:
-            self._cap = now if now < self._turned_from * (1 - _NOISE) else math.inf
+        if now < before * (1 - _NOISE) or now > self._cap * (1 + _NOISE):
+            self._hold(now)
 
     def _set(self, *args: float, **kwargs: object) -> Status:
         if not args or self._plan is None or self._plan is not current_task():

@@ -3,7 +3,6 @@
 import atexit
 import os
 import sys
-from functools import partial
 from typing import Any
 
 import bluesky.plan_stubs as bps
@@ -12,7 +11,6 @@ import numpy as np
 from event_model import RunRouter
 
 from .. import plans
-from .._console import in_turn
 from ..files import read_calibration, write_calibration
 from ..runs import Document, describe_start, read_interface, read_model, read_volume
 from ..store import LazyBroker, read_stream
@@ -27,11 +25,7 @@ def _stock_plan_tables(name: str, start: Document) -> tuple[list, list]:
 
     table = BestEffortCallback(use_teleporter=False)  # which needs Qt, and only serves plots
     table.disable_plots()
-
-    def print_in_turn(name: str, doc: Document) -> None:
-        in_turn(partial(table, name, doc))
-
-    return [print_in_turn], []
+    return [table], []
 
 
 def load_magics() -> None:

@@ -39,7 +39,7 @@ def test_a_blocked_console_holds_up_no_plan_and_loses_no_line(tmp_path, monkeypa
     def talkative(microscope):
         _console.say("first")
         yield from plans.z_stack(microscope, 10, 12, 3)
-        _console.say("last")
+        print("last")
 
     with Session(tmp_path) as session:
         session.microscope.scanner.pixels.put(8)

@@ -1,19 +1,23 @@
 """Pauses, suspensions, failures and idleness all close the shutter, whoever opened it."""
 
 import asyncio
+import threading
 import time
 
 import numpy as np
 import pytest
-from bluesky.plan_stubs import checkpoint, mv, pause
-from bluesky.plans import count
-from bluesky.preprocessors import pchain
+from bluesky.plan_stubs import checkpoint, mv, pause, trigger_and_read
+from bluesky.plans import count, scan
+from bluesky.preprocessors import pchain, rewindable_wrapper
 from bluesky.utils import RunEngineInterrupted
+from ophyd.sim import SynSignal
 
 from mbws_bluesky import plans
-from mbws_bluesky.drivers import read_rig
+from mbws_bluesky._endings import interrupt_all
+from mbws_bluesky.drivers import InstrumentError, OverloadError, read_rig
 from mbws_bluesky.errors import InputError
-from tests.devices.own import STYLES, rig_in_style
+from mbws_bluesky.startup import Session
+from tests.devices.own import STYLES, async_signal, rig_in_style
 from tests.ioc.running import wait_until
 
 ALL_STYLES = ["drivers", *STYLES]
@@ -137,3 +141,96 @@ def test_nor_can_a_slow_measure_in_a_search(opened, RE):
 
     RE(mv(microscope.probe, Probes([microscope.slm.pattern.get()] * 2)))
     assert lit == [True, True]
+
+
+def ctrl_c_in_frame(world, number):
+    """Whether each frame had light at its end."""
+    lit, frame = [], world.frame
+
+    def interrupted(*scan):
+        if len(lit) + 1 == number:
+            interrupt_all()
+        lit.append(world.shutter_open)
+        return frame(*scan)
+
+    world.frame = interrupted
+    return lit
+
+
+def test_a_labs_plan_gets_its_light_back_even_after_a_refused_resume(bench):
+    m, lit = bench.microscope, ctrl_c_in_frame(bench.world, 2)
+
+    @plans.imaging_plan
+    def by_hand(microscope):
+        yield from mv(m.scanner.pixels, 8, m.laser.shutter, True)
+        for _ in range(3):
+            yield from pchain(checkpoint(), trigger_and_read([m.scanner], name="own"))
+
+    with pytest.raises(RunEngineInterrupted):
+        bench.run(by_hand)
+    bench.world.detectors[0].overloaded = True
+    with pytest.raises(OverloadError):
+        bench.RE.resume()
+    m.pmt.reset()
+    bench.RE.resume()
+    assert lit == [True, False, True, True]
+    assert len(bench.events("own")) == 3
+
+
+def test_a_frame_that_is_cut_short_and_not_taken_again_is_never_recorded(bench):
+    ctrl_c_in_frame(bench.world, 2)
+    bench.RE(mv(bench.microscope.scanner.pixels, 8))
+    with pytest.raises(RunEngineInterrupted):
+        bench.RE(rewindable_wrapper(count([bench.microscope], 3), False))
+    with pytest.raises(InstrumentError, match="cannot be rewound"):
+        bench.RE.resume()
+    assert len(bench.events()) == 1
+
+
+def test_ctrl_c_between_frames_repeats_no_event(bench):
+    def press_in_the_first_delay(msg):
+        if msg.command == "sleep" and len(bench.events()) == 1:
+            bench.RE.msg_hook = None
+            threading.Thread(target=interrupt_all).start()
+
+    bench.RE(mv(bench.microscope.scanner.pixels, 8))
+    bench.RE.msg_hook = press_in_the_first_delay
+    with pytest.raises(RunEngineInterrupted):
+        bench.RE(count([bench.microscope], 3, delay=[1.5, 0]))
+    bench.RE.resume()
+    assert [event["seq_num"] for event in bench.events()] == [1, 2, 3]
+
+
+def test_an_abort_does_not_wait_for_the_frame(bench):
+    world, frame, closed = bench.world, bench.world.frame, []
+
+    def aborted(*scan):
+        threading.Thread(target=bench.RE.abort).start()
+        wait_until(lambda: not world.shutter_open, 4)  # sooner than the idle limit
+        closed.append(True)
+        return frame(*scan)
+
+    world.frame = aborted
+    bench.RE(mv(bench.microscope.scanner.pixels, 8, bench.microscope.laser.shutter, True))
+    with pytest.raises(RunEngineInterrupted):
+        bench.RE(count([bench.microscope.scanner]))
+    assert closed
+
+
+def test_a_power_meter_gets_light_only_in_a_plan_that_began_with_it(bench):
+    m, world = bench.microscope, bench.world
+    meter = SynSignal(lambda: float(world.shutter_open), name="meter")
+    m.idle_limit = 0.3
+    rest = {"event": lambda *_: wait_until(lambda: not world.shutter_open)}
+    bench.RE(pchain(mv(m.laser.shutter, True), count([meter], 2)), rest)
+    bench.RE(count([meter]))
+    assert bench.column("meter").tolist() == [1, 1, 0]
+
+
+def test_a_stock_plan_keeps_to_limits_that_a_device_only_states(tmp_path):
+    places = [30.0]
+    piezo = async_signal("z", lambda: places[-1], places.append, (25, 45))
+    session = Session(tmp_path, read_rig(instruments={"piezo": piezo}), progress=False)
+    with session, pytest.raises(InputError, match="z 60 is outside its limits, 25 to 45"):
+        session.RE(scan([], piezo, 30, 60, 3))
+    assert max(places) == 45

@@ -1,5 +1,7 @@
 """A power or gain that is turned down during a pause stays down, and the run says so."""
 
+import time
+
 import numpy as np
 import pytest
 from bluesky.plan_stubs import mv
@@ -28,7 +30,7 @@ def pause_at(RE, number, command=None):
     return seen
 
 
-def test_it_stays_down_through_later_depths_and_after_the_plan(bench):
+def test_it_stays_down_through_later_depths_and_after_the_plan(bench, capsys):
     m = bench.microscope
     pause_at(bench.RE, 2, "trigger")
     with pytest.raises(RunEngineInterrupted, match="set_power"):
@@ -36,8 +38,8 @@ def test_it_stays_down_through_later_depths_and_after_the_plan(bench):
     with pytest.raises(RuntimeError, match=r"microscope\.set_power"):
         bench.RE([Msg("set", m.laser.power, 10)])
     m.laser.power.set(10)
-    with pytest.warns(UserWarning, match="power was turned down to 10"):
-        bench.RE.resume()
+    bench.RE.resume()
+    assert "laser_power is now 10, and this plan will not raise it" in capsys.readouterr().out
     assert bench.column("power").tolist() == [25, *[10] * 5, *[5] * 3]
     assert bench.column("power", "turned_down").tolist() == [10]
     assert bench.world.power == 10
@@ -49,7 +51,6 @@ def test_it_stays_down_through_later_depths_and_after_the_plan(bench):
 
 @pytest.mark.parametrize("style", ["drivers", *STYLES])
 @pytest.mark.parametrize("ending", ["resume", "abort"])
-@pytest.mark.filterwarnings("ignore:The .* was turned down")
 def test_no_ending_puts_back_more_light(opened, RE, style, ending):
     rig, world = rig_in_style(style)
     microscope = opened(rig)
@@ -69,7 +70,6 @@ def test_no_ending_puts_back_more_light(opened, RE, style, ending):
 
 
 @pytest.mark.parametrize("average", [1, 2])
-@pytest.mark.filterwarnings("ignore:The .* was turned down")
 def test_wherever_the_pause_falls_each_frame_records_its_own_power(opened, RE, average):
     rig, world = rig_in_style("drivers")
     microscope, recorded = opened(rig), []
@@ -95,3 +95,28 @@ def test_the_power_is_checked(bench, power):
     with pytest.raises(InputError, match="power"):
         bench.microscope.set_power(power)
     assert bench.world.power == 20
+
+
+@pytest.mark.parametrize("way", ["set_power, above the present one", "a slow driver"])
+def test_a_ramp_stops_at_the_power_that_was_set(bench, way):
+    m = bench.microscope
+
+    @plans.imaging_plan
+    def ramp(microscope):
+        for power in (25 if way == "a slow driver" else 5, 25, 30):
+            yield from mv(m.scanner.pixels, 8, m.laser.power, power)
+            yield from plans.take_frame(m)
+
+    pause_at(bench.RE, 1, "trigger")
+    with pytest.raises(RunEngineInterrupted):
+        bench.run(ramp)
+    if way == "a slow driver":
+        driver, set_power = m.laser.driver, m.laser.driver._set_power
+        driver.thread_safe = True
+        driver._set_power = lambda power: (time.sleep(0.2), set_power(power))
+        m.laser.power.set(10)
+    else:
+        m.set_power(10)
+    bench.RE.resume()
+    assert bench.column("power").tolist() == [10] * 3
+    assert bench.world.power == 10

@@ -87,7 +87,7 @@ def _calibration(microscope: MicroscopeLike, given: object) -> Calibration | Non
 
 def instrument_setup(microscope: MicroscopeLike) -> Mapping[str, str]:
     """The keys of the rig file on which a calibration depends. A lab's own class may state none."""
-    return getattr(microscope, "setup", {})
+    return getattr(microscope, "rig_setup", {})
 
 
 def _mismatch(microscope: MicroscopeLike, calibration: Calibration) -> str:

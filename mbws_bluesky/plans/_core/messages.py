@@ -20,7 +20,15 @@ from bluesky.protocols import Movable, Readable, Reading, SyncOrAsync, Triggerab
 from bluesky.utils import Msg, maybe_await
 from numpy.typing import NDArray
 
-from ..._limits import NO_LIMITS, Later, Limits, allowed_range, check_between, check_within_limits
+from ..._limits import (
+    CHECKED,
+    NO_LIMITS,
+    Later,
+    Limits,
+    allowed_range,
+    check_between,
+    check_within_limits,
+)
 from ...errors import InputError
 from ...protocols import MicroscopeLike, Settable
 
@@ -32,7 +40,6 @@ Plan = Generator[Msg, Any, T]
 LIMITS_TIMEOUT, MOVE_TIMEOUT, FRAME_TIMEOUT, COMPUTE_TIMEOUT = 60.0, 600.0, 14400.0, 7200.0
 # A pause swallows one answer. After so many in a row, it is no RunEngine that runs the plan.
 _SILENCES = 5
-_GROUP = "mbws"
 #: What Bluesky, ophyd and ophyd-async call the first argument of ``set``.
 _TARGET = ("value", "position", "new_position")
 #: What `read_limits` last found, by each setting's ``id``.
@@ -144,7 +151,7 @@ def within_limits(plan: Plan[T]) -> Plan[T]:
         except StopIteration as end:
             return end.value
         try:
-            if msg is not None and msg.command == "set" and msg.kwargs.get("group") != _GROUP:
+            if msg is not None and msg.command == "set" and msg.kwargs.get("group") != CHECKED:
                 for value in msg.args[:1] or [v for k, v in msg.kwargs.items() if k in _TARGET]:
                     yield from _check_move(msg.obj, value)
             resume = partial(plan.send, (yield msg))
@@ -167,10 +174,10 @@ def move_unchecked(*pairs: Movable | object) -> Plan[None]:
     for movable, value in zip(pairs[::2], pairs[1::2], strict=True):
         if isinstance(value, np.ndarray) and _takes_keyword(movable):
             # The RunEngine's tracing turns positional arrays into lists: 70 ms for a pattern.
-            yield Msg("set", movable, value=value, group=_GROUP)
+            yield Msg("set", movable, value=value, group=CHECKED)
         else:
-            yield Msg("set", movable, value, group=_GROUP)
-    yield Msg("wait", None, group=_GROUP, timeout=MOVE_TIMEOUT)
+            yield Msg("set", movable, value, group=CHECKED)
+    yield Msg("wait", None, group=CHECKED, timeout=MOVE_TIMEOUT)
 
 
 def _takes_keyword(movable: object) -> bool:
@@ -191,8 +198,8 @@ def set_scan(microscope: MicroscopeLike, **settings: float) -> Plan[None]:
 def trigger(*detectors: Readable) -> Plan[None]:
     for detector in detectors:
         if isinstance(detector, Triggerable):
-            yield Msg("trigger", detector, group=_GROUP)
-    yield Msg("wait", None, group=_GROUP, timeout=FRAME_TIMEOUT)
+            yield Msg("trigger", detector, group=CHECKED)
+    yield Msg("wait", None, group=CHECKED, timeout=FRAME_TIMEOUT)
 
 
 def frame_mean(frame: NDArray) -> float:

@@ -4,7 +4,7 @@ import functools
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -243,12 +243,12 @@ class Run:
             plan = bpp.run_wrapper(plan, md=start | {**self.user_md})
             yield from bpp.subs_wrapper(plan, subscribers)
         except InputError as error:
-            for doubt in self._doubts():
-                error.add_note(doubt)
+            if self.saturated_readings:
+                error.add_note(self._saturation_of_readings())
             raise
         self.uid = self.recording.uid if self.recording else ""
-        for doubt in self._doubts():
-            warnings.warn(doubt, stacklevel=1)
+        if self.saturated_readings:
+            warnings.warn(self._saturation_of_readings(), stacklevel=1)
         if self.saturated and not self.preview:
             warnings.warn(
                 f"{self.saturated} frames of run {self.uid[:8]} have saturated pixels, and are "
@@ -257,19 +257,11 @@ class Run:
             )
         return results[0]
 
-    def _doubts(self) -> Iterator[str]:
-        """What may have spoilt the plan's result, or made it fail."""
-        if self.saturated_readings:
-            yield (
-                f"{self.saturated_readings} of {self.readings} readings had saturated pixels, so "
-                "the search may have stopped short of the best. Lower the PMT gain or the laser "
-                "power."
-            )
-        for name, value in turned_down(self.microscope).items():
-            yield (
-                f"The {name} was turned down to {value:g} during a pause, and stays down. Each "
-                "frame records its own. Repeat any search, survey or fit that was under way."
-            )
+    def _saturation_of_readings(self) -> str:
+        return (
+            f"{self.saturated_readings} of {self.readings} readings had saturated pixels, so the "
+            "search may have stopped short of the best. Lower the PMT gain or the laser power."
+        )
 
     def _start_document(self) -> dict[str, object]:
         return {

@@ -48,7 +48,10 @@ def skip_if_an_extra_is_missing(report):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_make_collect_report():
-    return skip_if_an_extra_is_missing((yield))
+    report = skip_if_an_extra_is_missing((yield))
+    if report.skipped:  # pytest keeps the half-imported module, from which others may import
+        sys.modules.pop(report.nodeid.removesuffix(".py").replace("/", "."), None)
+    return report
 
 
 @pytest.hookimpl(wrapper=True)

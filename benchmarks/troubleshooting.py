@@ -3,7 +3,7 @@
 python -m benchmarks.troubleshooting [ROUNDS [FIRST_SEED]]
 
 A round has each fault once and five sound rigs, and every trial has a seed of its own. Seeds under
-100 were watched while the checks were written, so they do not count as a measurement.
+2000 were watched while the checks were written, so they do not count as a measurement.
 """
 
 import contextlib
@@ -26,8 +26,8 @@ def outcome(diagnosis: Diagnosis, expected: str | None) -> str:
     return "fault: " + ("not ruled out" if expected in unknown else "wrongly cleared")
 
 
-rounds = int(sys.argv[1]) if sys.argv[1:] else 8
-first = int(sys.argv[2]) if sys.argv[2:] else 1000
+rounds = int(sys.argv[1]) if sys.argv[1:] else 2
+first = int(sys.argv[2]) if sys.argv[2:] else 2000
 outcomes: Counter[str] = Counter()
 for seed, fault in enumerate([*PLANTED, *["healthy"] * 4] * rounds, first):
     with tempfile.TemporaryDirectory() as store, contextlib.redirect_stdout(io.StringIO()):

@@ -1,3 +1,5 @@
+import re
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -68,7 +70,7 @@ def test_the_rig_file_is_the_built_in_default():
     [
         ("format = 1", "format = 2", "Upgrade"),
         ("format = 1", "", "format = 1"),
-        ("limits =", "limit =", r"\[piezo\] has an unknown key 'limit'. Did you mean 'limits'"),
+        ("\nlimits", "\nlimit", r"\[piezo\] has an unknown key 'limit'. Did you mean 'limits'"),
         ("[0.0, 400.0]", '"wide"', r"\[piezo\] limits = 'wide'"),
         ("0.804", "804", r"\[optics\] wavelength is 804; give it in µm"),
         ('"paper"', '"glass"', r"\[simulation\] sample = 'glass'.*'paper'"),
@@ -109,9 +111,9 @@ class Slm(Device):
 
 def rig_with(folder, **tables):
     (folder / "ours.py").write_text(OWN)
-    text = SIM.replace("limits = [0.0, 400.0]  # µm\n", "")
+    text = SIM
     for name, table in tables.items():
-        text = text.replace(f'[{name}]\ndriver = "simulated"', f"[{name}]\n{table}")
+        text = re.sub(rf"\[{name}\]\n(.+\n)+", f"[{name}]\n{table}\n", text)
     (folder / "rig.toml").write_text(text, encoding="utf-8")
     return folder / "rig.toml"
 

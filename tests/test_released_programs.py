@@ -5,6 +5,7 @@ import json
 import pkgutil
 import subprocess
 import sys
+from dataclasses import dataclass
 
 import pytest
 
@@ -53,13 +54,33 @@ def test_the_first_releases_example_runs(tmp_path):
     assert corrected > 5 * without
 
 
+def says_what_it_is(thing):
+    """In words of its own: not its base class's, nor the signature that a dataclass is given."""
+    text = (thing.__doc__ or "").strip()
+    return bool(text) and not text.startswith(f"{getattr(thing, '__name__', '')}(")
+
+
+def test_a_borrowed_or_generated_docstring_does_not_count():
+    @dataclass
+    class Generated:
+        depth: float
+
+    class Borrowed(dict):
+        pass
+
+    for kind in (Generated, Borrowed):
+        assert inspect.getdoc(kind)
+        assert not says_what_it_is(kind)
+
+
 def test_every_promised_class_and_method_says_what_it_is():
     silent = []
     for name, thing in promised_objects():
-        if callable(thing) and not inspect.getdoc(thing):
+        if callable(thing) and not says_what_it_is(thing):
             silent.append(name)
         for member, value in members(thing) if inspect.isclass(thing) else ():
             described = inspect.isfunction(value) or isinstance(value, property | classmethod)
+            # A method may leave the words to the one that it overrides.
             if described and not inspect.getdoc(getattr(thing, member)):
                 silent.append(f"{name}.{member}")
     assert not silent, " ".join(silent)

@@ -22,12 +22,12 @@ def test_each_result_is_drawn_in_one_call_as_pyplots_figure(runs):
         "No correction": predict_focus(interface, target),
         "on the SLM": find_calibration(db),
         "each run": db(plan_name="z_stack"),
-        "": runs["compare"],
+        "Maximum projections along y": runs["compare"],
     }
     for title, result in results.items():
         axes = plot(result)
         assert axes.figure is plt.gcf()
-        assert title in axes.get_title() + axes.get_title("left")
+        assert title in axes.get_title() + axes.get_title("left") + axes.figure.get_suptitle()
         axes.figure.canvas.draw()
         assert np.asarray(axes.figure.canvas.buffer_rgba()).std() > 0
 

@@ -16,8 +16,8 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from mbws_bluesky.feedback import ALGORITHMS, Panel, drive, grid_of, optimise
-from mbws_bluesky.optics import Calibration, Optics, compute_wavefront, pupil_pixels
+from mbws_bluesky.feedback import ALGORITHMS, drive, grid_of, optimise
+from mbws_bluesky.optics import Calibration, Optics, SlmCorrector, compute_wavefront, pupil_pixels
 from tests.feedback.beads import CASES, PUPIL, bead, surfaces
 
 SEEDS = range(20)
@@ -53,16 +53,16 @@ def speed():
     at, _ = pupil_pixels(PUPIL.kx, PUPIL.ky, known.C, known.center, known.slm_shape)
     for name in OURS:
         algorithm, seen = ALGORITHMS[name](), bead("Survey", 0)
-        panel = Panel(grid_of(algorithm), known, Optics(), start)
-        first = known.phases(panel.pattern(np.zeros(panel.grid.shape)).take(at))
+        grid, make = SlmCorrector(known, Optics()).for_search(grid_of(algorithm), start)
+        first = known.phases(make(np.zeros(grid.shape)).take(at))
 
-        def read(phases, batch, panel=panel, seen=seen, first=first):
+        def read(phases, batch, make=make, seen=seen, first=first):
             yield len(phases)
-            shown = known.phases([panel.pattern(phase).take(at) for phase in phases]) - first
+            shown = known.phases([make(phase).take(at) for phase in phases]) - first
             return np.mean([seen(shown) for _ in range(batch.exposure)], axis=0)
 
         began = time.process_time()
-        readings = sum(drive(algorithm, panel.grid, read))
+        readings = sum(drive(algorithm, grid, read))
         print(f"{name}: {1000 * (time.process_time() - began) / readings:.1f} ms", flush=True)
 
 

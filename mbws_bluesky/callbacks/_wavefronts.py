@@ -6,7 +6,7 @@ from event_model import DocumentRouter, Event, RunStart, RunStop
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..optics import Model, Point, Wavefront, slm_pattern, solve
+from ..optics import Corrector, Model, Point, SlmCorrector, Wavefront, solve
 from ..runs import Description, describe_start
 from ._reconstruction import InterfaceReconstructor
 
@@ -22,11 +22,15 @@ class WavefrontComputer(DocumentRouter):
     ----------
     model
         The sample's model, or the `InterfaceReconstructor` that follows the survey.
+    corrector
+        The subclass of `Corrector` that makes the commands. Default: an SLM's.
     """
 
-    def __init__(self, model: Model | InterfaceReconstructor) -> None:
+    def __init__(
+        self, model: Model | InterfaceReconstructor, corrector: type[Corrector] = SlmCorrector
+    ) -> None:
         super().__init__()
-        self._source = model
+        self._source, self._corrector = model, corrector
         self._model: Model | Future[Model] | None = None
         self._worker = ThreadPoolExecutor(1, thread_name_prefix="mbws-wavefronts")
         self._futures: dict[int, Future[Result]] = {}
@@ -34,7 +38,7 @@ class WavefrontComputer(DocumentRouter):
         self._indices: dict[Point, int] = {}
 
     def future(self, index: int) -> "Future[Result]":
-        """The wavefront and the SLM pattern for the run's target number ``index``."""
+        """The wavefront and the corrector's command for the run's target number ``index``."""
         if self._model is None or not 0 <= index < len(self._run.targets or ()):
             raise IndexError(f"The run that this callback follows has no target number {index}.")
         if index not in self._futures:
@@ -49,9 +53,10 @@ class WavefrontComputer(DocumentRouter):
         if not (run.targets and run.optics and run.calibration):
             raise InputError("The run that this callback follows has no calibration.")
         sample: Model = model.result() if isinstance(model, Future) else model
+        sample = sample.shifted(*run.shift)
         # The plan has checked the target, and has warned of it once.
-        wavefront = solve(sample.shifted(*run.shift), run.targets[index], run.optics, run.method)
-        return wavefront, slm_pattern(wavefront, run.calibration)
+        wavefront = solve(sample, run.targets[index], run.optics, run.method)
+        return wavefront, self._corrector(run.calibration, run.optics).command_at(wavefront, sample)
 
     def start(self, doc: RunStart) -> None:
         """Take the run's targets, and begin the first."""

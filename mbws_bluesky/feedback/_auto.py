@@ -8,9 +8,8 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from ..optics import serial_blas
+from ..optics import Grid, require_count, serial_blas
 from ._checks import CHECK_SIZE, better_of, scrambled
-from ._grid import Grid, require_count
 from ._likelihood import Fit, Readings
 from ._modes import FieldModes, modes_on
 from ._protocol import MOST_EXPOSURE, Batch, Search

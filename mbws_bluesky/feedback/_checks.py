@@ -5,7 +5,7 @@ from collections.abc import Generator
 import numpy as np
 from numpy.typing import NDArray
 
-from ._grid import Grid
+from ..optics import Grid
 from ._protocol import Batch
 
 CHECK_SIZE = 16

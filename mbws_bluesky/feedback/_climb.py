@@ -8,8 +8,7 @@ import numpy as np
 
 from ..analysis import peak_position
 from ..errors import InputError
-from ..optics import require_positive
-from ._grid import Grid, require_count
+from ..optics import Grid, require_count, require_positive
 from ._protocol import Batch, Search
 
 DEFOCUS, HIGHEST_MODE = 4, 45

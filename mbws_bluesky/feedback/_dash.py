@@ -7,9 +7,9 @@ from typing import ClassVar
 import numpy as np
 
 from ..errors import InputError
+from ..optics import Grid, require_count
 from ._checks import CHECK_SIZE, background
 from ._fourier import plane_waves
-from ._grid import Grid, require_count
 from ._protocol import MOST_READINGS, Batch, Search
 
 

@@ -8,10 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
-from ..optics import centred
-from ._grid import LARGEST_GRID, Grid, require_count
+from ..optics import LARGEST_GRID, Grid, Spreader, centred, require_count
 from ._protocol import MOST_EXPOSURE, MOST_READINGS, Algorithm, Batch
-from ._spread import Spreader
 
 Message = TypeVar("Message")
 _STEPS = 4096

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
+from ..optics import Grid, require_count
 from ._checks import CHECK_SIZE, background
-from ._grid import Grid, require_count
 from ._protocol import MOST_READINGS, Batch, Search
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg import hadamard
 
 from ..errors import InputError
-from ._grid import Grid, require_count
+from ..optics import Grid, require_count
 from ._protocol import MOST_READINGS, Batch, Search
 
 MOST_MODES = 4096

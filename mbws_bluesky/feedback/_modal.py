@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..optics import require_positive
+from ..optics import Grid, require_count, require_positive
 from ._checks import CHECK_SIZE, background
-from ._grid import Grid, require_count
 from ._protocol import MOST_READINGS, Batch, Search
 
 

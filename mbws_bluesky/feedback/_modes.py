@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
-from ..optics import f32, noll_orders, phasor
-from ._grid import Grid
+from ..optics import Grid, f32, noll_orders, phasor
 
 LAST_ORDER, LAST_FIELD_ORDER = 22, 18
 

@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 from numpy.typing import ArrayLike, NDArray
 
-from ._grid import Grid
+from ..optics import Grid
 
 MOST_READINGS, MOST_EXPOSURE = 1_000_000, 16
 

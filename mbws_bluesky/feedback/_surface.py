@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
 
 from ..errors import InputError
-from ..optics import Interface, Layers, Model, Optics, Point, axial, centred, f32
+from ..optics import Grid, Interface, Layers, Model, Optics, Point, axial, centred, f32
 from ._auto import Auto, fitted_search
-from ._grid import Grid
 from ._modes import LAST_ORDER, modes_on
 from ._protocol import Search
 

@@ -4,14 +4,17 @@ from ._batch import compute_wavefronts
 from ._calibration import LEVELS, REFERENCE_PIXELS, Calibration, grey_levels, measured
 from ._compute import f32, inline, kernel, over_rows, serial_blas
 from ._cone import Cone
+from ._corrector import CommandMaker, Corrector, SlmCorrector
 from ._field import CURVATURE_TERMS, FIELD_UNIT, distorted, field_terms
+from ._grid import LARGEST_GRID, Grid
 from ._models.interface import Interface
 from ._models.layers import Layers
 from ._models.model import Model, model_from_fields
 from ._models.section import index_section
 from ._models.shells import Shells
 from ._models.volume import IndexVolume
-from ._prediction import PhaseAt, Prediction, blur_between, correction_radius, predict_focus
+from ._phases import PhaseAt, added, shifting, zernike_phase
+from ._prediction import Prediction, blur_between, correction_radius, predict_focus
 from ._pupil import Pupil, axial, focal_shift_ratio, phasor
 from ._slm import (
     check_panel,
@@ -32,12 +35,14 @@ from ._solve import (
     require_coverage,
     solve,
 )
-from ._values import Optics, Point, as_point, centred, require_positive
+from ._spread import Spreader
+from ._values import Optics, Point, as_point, centred, require_count, require_positive
 from ._wavefront import Wavefront, signal_share
 from ._zernike import noll_orders, zernike, zernike_sum
 
 __all__ = [
     "Calibration",
+    "Corrector",
     "IndexVolume",
     "Interface",
     "Layers",

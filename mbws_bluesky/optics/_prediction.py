@@ -1,6 +1,6 @@
 """What the model expects of a correction, before any light is spent."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ._models.model import Model
+from ._phases import PhaseAt
 from ._pupil import Pupil, phasor
 from ._solve import DEFAULT_OPTICS, choose_method, compute_wavefront, solve
 from ._values import Optics, centred
 from ._wavefront import Wavefront, require_order
 
-PhaseAt = Callable[[NDArray, NDArray], NDArray]
 _DISTANCES = 2.0 * 1.5 ** np.arange(11)
 
 

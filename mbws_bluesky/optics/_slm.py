@@ -1,7 +1,6 @@
 """From a wavefront to the SLM's grey levels."""
 
 import warnings
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ._calibration import LEVELS, Calibration
 from ._compute import f32, kernel, over_rows
+from ._phases import PhaseAt
 from ._pupil import Pupil, phasor
 from ._values import Optics
 from ._wavefront import Wavefront, turns_between_samples
@@ -134,7 +134,7 @@ def slm_pattern(wavefront: Wavefront, calibration: Calibration) -> NDArray[np.ui
 def phase_pattern(
     calibration: Calibration,
     optics: Optics,
-    phase: Callable[[NDArray, NDArray], NDArray] | None = None,
+    phase: PhaseAt | None = None,
     reach: float = OVERFILL,
 ) -> NDArray[np.uint8]:
     """Like `slm_pattern`, for a smooth ``phase(kx, ky)``, drawn out to ``reach`` pupil radii.

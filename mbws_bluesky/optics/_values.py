@@ -17,6 +17,13 @@ def require_positive(name: str, value: float) -> None:
         raise InputError(f"{name} must be a positive number, not {value!r}.")
 
 
+def require_count(name: str, value: int, least: int, most: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise InputError(f"{name} must be a whole number, not {value!r}.")
+    if not least <= value <= most:
+        raise InputError(f"{name} must be from {least} to {most}, not {value}.")
+
+
 def as_point(target: Sequence[float], name: str = "A target") -> Point:
     try:
         x, y, z = (float(value) for value in target)

@@ -88,6 +88,8 @@ class Description:
     setup: Mapping[str, str] = field(default_factory=dict)
     calibration: Calibration | None = None
     calibration_uid: str | None = None
+    #: The name of a corrector that is no SLM. It is a label, and nothing is looked up by it.
+    corrector: str | None = None
     #: "survey" for the model that run ``survey_uid`` holds; or the kind of a model that was given.
     model: str | None = None
     survey_uid: str | None = None
@@ -146,10 +148,13 @@ class Description:
         prepared = Preparation(self.dye or "above", self.shape, self.wall, self.n_wall)
         return prepared.fit(stack, self.optics, self.calibration)
 
+    def _values(self) -> dict[str, object]:
+        """A run with an SLM says nothing of its corrector."""
+        return {k: plain(v) for k, v in vars(self).items() if v or k != "corrector"}
+
     def to_text(self) -> str:
         """As JSON, for an event of the stream ``description``."""
-        values = {name: plain(value) for name, value in vars(self).items()}
-        return json.dumps(values, ensure_ascii=False)
+        return json.dumps(self._values(), ensure_ascii=False)
 
     @classmethod
     def from_text(cls, text: str) -> "Description":
@@ -157,7 +162,7 @@ class Description:
 
     def to_start(self) -> dict[str, object]:
         """Its part of a start document."""
-        values = {name: plain(value) for name, value in vars(self).items()}
+        values = self._values()
         released = {key: values.pop(key) for key in RELEASED_KEYS}
         always = _EVEN_IF_NONE if self.ours else ()
         start = {k: v for k, v in released.items() if v is not None or k in always}

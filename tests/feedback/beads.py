@@ -4,9 +4,17 @@ from functools import cache
 
 import numpy as np
 
-from mbws_bluesky.feedback import Hadamard, Panel
+from mbws_bluesky.feedback import Hadamard
 from mbws_bluesky.feedback._hadamard import segment_layout
-from mbws_bluesky.optics import Interface, Optics, Pupil, compute_wavefront, phasor, zernike_sum
+from mbws_bluesky.optics import (
+    Interface,
+    Optics,
+    Pupil,
+    SlmCorrector,
+    compute_wavefront,
+    phasor,
+    zernike_sum,
+)
 from mbws_bluesky.simulation import rough_surface
 
 SIZE = 64
@@ -51,8 +59,8 @@ def under_model(truth, model, target):
 
 def segments_on(calibration):
     """The number of the Hadamard search's segment at each pixel of an ideal SLM."""
-    panel = Panel(Hadamard().grid, calibration, Optics())
-    return panel.pattern(segment_layout(256)[0] * 2 * np.pi / 256)
+    _, make = SlmCorrector(calibration, Optics()).for_search(Hadamard().grid, None)
+    return make(segment_layout(256)[0] * 2 * np.pi / 256)
 
 
 def uncorrected(depth, seed):

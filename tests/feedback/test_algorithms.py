@@ -3,20 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from mbws_bluesky.feedback import (
-    Auto,
-    Dash,
-    Fourier,
-    Grid,
-    Hadamard,
-    Modal,
-    Panel,
-    ZernikeClimb,
-    optimise,
-)
+from mbws_bluesky.feedback import Auto, Dash, Fourier, Grid, Hadamard, Modal, ZernikeClimb, optimise
 from mbws_bluesky.optics import (
     Calibration,
     Optics,
+    SlmCorrector,
     compute_wavefront,
     phasor,
     pupil_pixels,
@@ -103,8 +94,8 @@ def test_patterns_go_through_the_whole_calibration(grid):
     response = 2.4 * np.pi * np.linspace(0, 1, 9) ** 1.4
     known = replace(plain, sign=-1, response=response, system_correction=(0, 0, 0, 0, 0.6))
     start = compute_wavefront(surfaces(0)[0], (0, 0, 135))
-    panel = Panel(grid, known, Optics(), start)
-    pattern = panel.pattern(3 * panel.grid.x + panel.grid.zernike(7))
+    grid, make = SlmCorrector(known, Optics()).for_search(grid, start)
+    pattern = make(3 * grid.x + grid.zernike(7))
     at, _ = pupil_pixels(PUPIL.kx, PUPIL.ky, known.C, known.center, known.slm_shape)
     wanted = start.phase_at(PUPIL.kx, PUPIL.ky) + 3 * X + zernike_sum([0] * 4 + [0.6, 0, 1], X, Y)
     error = np.angle(phasor(known.phases(pattern.take(at)) - wanted))[PUPIL.inside]

@@ -8,6 +8,7 @@ from ...analysis import find_beam_center
 from ...errors import InputError
 from ...optics import LEVELS
 from ...protocols import CameraLike, MicroscopeLike
+from .._core.corrector import show
 from .._core.messages import Plan, in_background, move, result_of, trigger, value_of
 from .._core.operator import select
 from .._core.run import Run
@@ -27,7 +28,7 @@ def _picture(
     microscope: MicroscopeLike, camera: CameraLike, pattern: NDArray
 ) -> Plan[tuple[NDArray, bool]]:
     yield from bps.checkpoint()
-    yield from move(microscope.slm.pattern, pattern)
+    yield from show(microscope, pattern)
     yield from move(microscope.laser.shutter, True)
     yield from trigger(camera)
     image = yield from value_of(camera.image)

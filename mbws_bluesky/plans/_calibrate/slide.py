@@ -12,6 +12,7 @@ from ...errors import InputError
 from ...optics import REFERENCE_PIXELS
 from ...runs import Event, gain_setting
 from .._core import checks as check
+from .._core.corrector import show
 from .._core.frames import frame, snap
 from .._core.messages import Plan, T, move, set_scan, trigger, value_of
 from .._core.run import Run
@@ -122,7 +123,7 @@ class Slide:
 
     def show(self, pattern: NDArray) -> Plan[None]:
         self.count("patterns")
-        yield from move(self.run.microscope.slm.pattern, pattern)
+        yield from show(self.run.microscope, pattern)
 
     def _go_to(self, z: float | None) -> Plan[None]:
         z = float(np.clip(self.z if z is None else z, *self.z_limits))

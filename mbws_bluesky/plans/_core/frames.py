@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ...protocols import MicroscopeLike
 from ...runs import Event, FrameLabels, Value
+from .corrector import command_signal
 from .messages import Plan, move, number_of, read, trigger, value_of
 from .operator import stage_position
 from .restore import turned_down
@@ -132,7 +133,7 @@ def frame_labels(run: Run, timepoint: int = 0) -> Plan[FrameLabels]:
         moved = np.subtract(here, recording.stage) if here and recording.stage else np.zeros(2)
         x, y = np.subtract((x, y), np.where(np.abs(moved) < 0.1, 0, moved) + recording.drift[:2])
     if recording and recording.aim:
-        shown = yield from value_of(microscope.slm.pattern)
+        shown = yield from value_of(command_signal(microscope))
         if shown is recording.aim.pattern or np.array_equal(shown, recording.aim.pattern):
             substack = recording.aim.row
     return _labels(run) | {

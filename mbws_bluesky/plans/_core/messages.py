@@ -8,12 +8,11 @@ import asyncio
 import inspect
 import math
 import threading
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterable, Mapping
 from concurrent.futures import Future
 from contextvars import ContextVar
-from dataclasses import dataclass
 from functools import partial
-from typing import Any, Generic, ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 from bluesky.protocols import Movable, Readable, Reading, SyncOrAsync, Triggerable
@@ -204,25 +203,6 @@ def trigger(*detectors: Readable) -> Plan[None]:
 
 def frame_mean(frame: NDArray) -> float:
     return float(frame.mean())
-
-
-@dataclass(frozen=True)
-class Patterns(Generic[T]):
-    """What ``microscope.probe`` takes. They are made one at a time, and again after a pause."""
-
-    make: Callable[[T], NDArray]
-    settings: Sequence[T]
-    channel: str
-    measure: Callable[[NDArray], float]
-
-    def __len__(self) -> int:
-        return len(self.settings)
-
-    def __iter__(self) -> Iterator[NDArray]:
-        return map(self.make, self.settings)
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} patterns>"
 
 
 def in_background(function: Callable[P, T], *args: P.args, **kwargs: P.kwargs) -> "Future[T]":

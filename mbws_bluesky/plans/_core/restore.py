@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 import bluesky.plan_stubs as bps
 import bluesky.preprocessors as bpp
+import numpy as np
 from bluesky.protocols import Readable, Stageable
 from bluesky.utils import FailedStatus, Msg
 
 from ..._limits import is_number
 from ...protocols import MicroscopeLike, Settable
 from ...runs import Value, gain_setting
+from .corrector import command_signal, sets_command, show
 from .messages import Plan, T, limits_near, move, move_unchecked
 from .operator import by_hand
 
@@ -35,7 +37,7 @@ def settings_of(microscope: MicroscopeLike) -> dict[str, Settable]:
     settings = {
         **light_of(microscope),
         **{name: getattr(scanner, name, None) for name in _SCAN_SETTINGS},
-        "pattern": microscope.slm.pattern,
+        "pattern": command_signal(microscope),
         "exposure": microscope.camera.exposure if microscope.camera else None,
         "mirror": microscope.mirror.state if microscope.mirror else None,
         "piezo": microscope.piezo,
@@ -74,8 +76,8 @@ def protected(
 
 
 def _settings_behind(movable: object, microscope: MicroscopeLike) -> list[Settable]:
-    if movable is microscope.slm or movable is microscope.probe:
-        return [microscope.slm.pattern]
+    if sets_command(microscope, movable):
+        return [command_signal(microscope)]
     selectors = microscope.mirror, microscope.holder
     return [selector.state for selector in selectors if selector and movable is selector]
 
@@ -107,7 +109,9 @@ def _tidy_up(
     owners = {"mirror": microscope.mirror, "holder": microscope.holder}
     for name, setting in settings_of(microscope).items():
         manual = by_hand(microscope.xy_stage if name.startswith("stage") else owners.get(name))
-        if id(setting) in changed and not manual:
+        if id(setting) in changed and name == "pattern":
+            problems += yield from _attempt(show(microscope, np.asarray(found[name])))
+        elif id(setting) in changed and not manual:
             problems += yield from _attempt(_put_back(setting, found[name]))
     return problems
 

@@ -18,13 +18,13 @@ from numpy.typing import NDArray
 from ..._limits import NO_LIMITS, Limits, is_number
 from ...callbacks import Callback
 from ...errors import InputError
-from ...optics import Calibration
+from ...optics import Calibration, Corrector, SlmCorrector
 from ...protocols import Channel, MicroscopeLike, Settable
 from ...runs import Description, Document, Stream, Value, own_keys, plain
+from .corrector import Commands, show_each
 from .inputs import Inputs, Site
 from .messages import (
     P,
-    Patterns,
     Plan,
     T,
     as_previews_expect,
@@ -50,6 +50,9 @@ Metadata = dict[str, Any] | None
 class Run:
     """One call of a plan. `begin` reads the settings; checks follow; `execute` does the rest."""
 
+    #: What makes the commands, from the calibration that the run last `uses`.
+    corrector: Corrector
+
     def __init__(self, microscope: MicroscopeLike, held: dict[str, Value], preview: bool) -> None:
         self.microscope, self._held = microscope, held
         #: The numbers among the settings, as the plan found them.
@@ -60,6 +63,10 @@ class Run:
         self.arguments: dict[str, object] = {}
         self.user_md: Mapping[str, object] = {}
         self.detectors: Sequence[Readable] = ()
+        kind = getattr(microscope, "corrector", SlmCorrector)
+        if not (isinstance(kind, type) and issubclass(kind, Corrector)):
+            raise InputError(f"microscope.corrector must be a subclass of Corrector, not {kind!r}.")
+        self.corrector_class = kind
         self.description = Description(
             "steps",
             **microscope.provenance(),
@@ -68,6 +75,7 @@ class Run:
             channel=next(iter(microscope.channels)),
             settings={k: v for k, v in held.items() if not isinstance(v, np.ndarray)},
             optics=microscope.optics,
+            corrector=None if kind is SlmCorrector else kind.__name__,
         )
         #: What steps work from unless told otherwise.
         self.inputs: Inputs | None = None
@@ -125,6 +133,7 @@ class Run:
 
     @property
     def flat(self) -> NDArray[np.uint8]:
+        """An SLM's blank pattern, for `calibrate`, which has no calibration yet."""
         return np.zeros(np.shape(self._held["pattern"]), np.uint8)
 
     @property
@@ -161,11 +170,10 @@ class Run:
 
     def uses(self, calibration: Calibration, zoom: float | None = None, pixels: int = 0) -> None:
         """Declare the calibration, and the frames' geometry that follows from it."""
-        if calibration.slm_shape != self.flat.shape:
-            raise InputError(
-                f"The calibration is for an SLM of shape {calibration.slm_shape}, but this one has "
-                f"{self.flat.shape}. Calibrate this rig."
-            )
+        if not (hasattr(self, "corrector") and self.corrector.calibration is calibration):
+            corrector = self.corrector_class(calibration, self.microscope.optics)
+            corrector.require_shape(np.shape(self._held["pattern"]))
+            self.corrector = corrector
         self.declare(calibration=calibration, calibration_uid=calibration.uid or None)
         if zoom is not None:
             self.declare(frame_matrix=calibration.frame_matrix(zoom, pixels).tolist())
@@ -184,7 +192,7 @@ class Run:
         settings: Sequence[T],
         measure: Callable[[NDArray], float] = frame_mean,
     ) -> Plan[NDArray]:
-        """The measure, by default the mean, of a frame with the pattern of each setting."""
+        """The measure, by default the mean, of a frame with the command for each setting."""
         yield Msg("checkpoint")
         peak = -math.inf
 
@@ -193,17 +201,15 @@ class Run:
             peak = max(peak, float(frame.max()))
             return measure(frame)
 
-        microscope = self.microscope
-        yield from move(
-            microscope.probe, Patterns(make, settings, self.description.channel, measured)
-        )
+        commands = Commands(make, settings, self.description.channel, measured)
+        measures = yield from show_each(self.microscope, commands)
         # A lab's own microscope class may have no count, and then tells of its last frame alone.
-        count = getattr(microscope, "probe_saturated", self.channel.saturated)
+        count = getattr(self.microscope, "probe_saturated", self.channel.saturated)
         if saturated := round((yield from number_of(count))):
             self.full_scale = min(self.full_scale, peak)
         self.readings += len(settings)
         self.saturated_readings += saturated
-        return np.asarray((yield from value_of(microscope.probe)))
+        return measures
 
     def execute(
         self, body: Plan[T], *, holder: str | None = "sample", previewable: bool = False

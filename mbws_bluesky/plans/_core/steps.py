@@ -9,9 +9,10 @@ from bluesky.protocols import Readable
 from numpy.typing import NDArray
 
 from ...errors import InputError
-from ...optics import Wavefront, centred, check_panel
+from ...optics import Wavefront, centred
 from ...protocols import MicroscopeLike
 from . import checks as check
+from .corrector import command_signal
 from .frames import frame, frame_labels
 from .inputs import (
     CalibrationGiven,
@@ -32,7 +33,7 @@ from .targets import (
     computed,
     record_inputs,
     resolve_inputs,
-    show,
+    show_for,
     site_in,
 )
 from .units import check_step_units
@@ -49,7 +50,7 @@ def _check_correction(run: Run, correction: str, pattern: NDArray | None) -> Non
             "name, such as correction='mine'."
         )
     if pattern is not None:
-        check_before_moving(run.microscope.slm.pattern, pattern)
+        check_before_moving(command_signal(run.microscope), pattern)
 
 
 def _check_units(run: Run, **arguments: object) -> None:
@@ -93,7 +94,8 @@ def correct_at(
         Laser power (%) and PMT gain, set once the focus has arrived. Default: as they are.
     correction, pattern
         "model", which includes the calibration's system correction; "system" for that alone;
-        "none" for a flat SLM; or a name for the ``pattern`` of grey levels that you give.
+        "none" for a flat SLM; or a name for the ``pattern`` that you give: grey levels, or
+        another corrector's command.
     """
 
     def step(run: Run) -> Plan[Wavefront | None]:
@@ -103,9 +105,9 @@ def correct_at(
         inputs = yield from find_inputs(
             microscope, model, method, calibration, usual=run.inputs, stage=stage
         )
-        if inputs != run.inputs or not run.sites:
-            check_panel(inputs.calibration, inputs.optics)
         run.uses(inputs.calibration)
+        if inputs != run.inputs or not run.sites:
+            run.corrector.check()
         place = check.number("x", x), check.number("y", y), check.number("depth", depth)
         site = site_in(run, inputs, *place)
         scan = checked_view(run, inputs.calibration, site.target, width, pixels)
@@ -118,16 +120,16 @@ def correct_at(
 
         wavefront = None
         if pattern is not None:
-            levels = pattern
+            command = pattern
         elif correction == "model":
-            wavefront, levels = yield from computed(run, inputs, site)
+            wavefront, command = yield from computed(run, inputs, site)
         else:
-            levels = baseline_pattern(run, inputs.calibration, correction)
+            command = baseline_pattern(run, correction)
         for state in ("sample", "out"):
             yield from select(microscope, state)
         yield from record_inputs(run, inputs)
         yield from approach(run, site, scan, power, gain)
-        yield from show(run, site, correction, levels, wavefront)
+        yield from show_for(run, site, correction, command, wavefront)
         return wavefront
 
     return (yield from as_step(microscope, "correct_at", step))

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from bluesky.utils import Msg
@@ -13,24 +12,22 @@ from ...callbacks import WavefrontComputer
 from ...errors import InputError
 from ...optics import (
     Calibration,
+    Corrector,
     IndexVolume,
     Model,
     Wavefront,
     centred,
-    check_panel,
     check_target,
     corrects_system,
     depth_per_travel,
     index_section,
-    phase_pattern,
-    pupil_pixels,
     require_coverage,
-    slm_pattern,
     solve,
 )
 from ...runs import model_event, pupil_phase, wavefront_event
 from . import checks as check
 from .checks import Numbers
+from .corrector import command_signal, show
 from .inputs import Inputs, Site, find_inputs
 from .messages import Plan, in_background, move, result_of, set_scan, value_of
 from .recording import Aim
@@ -112,23 +109,25 @@ def declare_targets(
     for place in zip(*places, strict=True):
         sites.append(run.sites.setdefault(place, site_in(run, inputs, *place)))
     run.declare(targets=tuple(site.target for site in sites))
-    run.callbacks.append(WavefrontComputer(inputs.survey.interface))
+    run.callbacks.append(WavefrontComputer(inputs.survey.interface, run.corrector_class))
     return sites
 
 
-def _compute(inputs: Inputs, site: Site) -> tuple[Wavefront, NDArray]:
+def _compute(corrector: Corrector, inputs: Inputs, site: Site) -> tuple[Wavefront, NDArray]:
     wavefront = solve(inputs.model, site.target, inputs.optics, inputs.method)
-    return wavefront, slm_pattern(wavefront, inputs.calibration)
+    return wavefront, corrector.command_at(wavefront, inputs.model)
 
 
 def computed(run: Run, inputs: Inputs, site: Site) -> Plan[tuple[Wavefront, NDArray]]:
-    """A site's wavefront and pattern."""
+    """A site's wavefront and command."""
     futures = (
         callback.future_for(site.target)
         for callback in run.callbacks
         if isinstance(callback, WavefrontComputer) and inputs == run.announced
     )
-    future = next(filter(None, futures), None) or in_background(_compute, inputs, site)
+    future = next(filter(None, futures), None) or in_background(
+        _compute, run.corrector, inputs, site
+    )
     return (yield from result_of(run.microscope, future))
 
 
@@ -141,10 +140,9 @@ def baselines(calibration: Calibration) -> tuple[str, ...]:
     return ("none", "system") if corrects_system(calibration) else ("none",)
 
 
-def baseline_pattern(run: Run, calibration: Calibration, correction: str) -> NDArray:
-    """The pattern of one of the `baselines`."""
-    optics = run.description.optics or run.microscope.optics
-    return run.flat if correction == "none" else phase_pattern(calibration, optics)
+def baseline_pattern(run: Run, correction: str) -> NDArray:
+    """The command for one of the `baselines`."""
+    return run.corrector.flat() if correction == "none" else run.corrector.with_system()
 
 
 def view(
@@ -204,9 +202,10 @@ class Substack:
     ) -> None:
         """Check it at each site, and describe a run that ``takes`` it so often at each."""
         check.count("average", self.average)
-        offsets, optics = self.offsets, run.description.optics or run.microscope.optics
+        offsets = self.offsets
         total = check.count("The number of frames", takes * len(sites) * len(offsets))
-        check_panel(calibration, optics)
+        run.uses(calibration)
+        run.corrector.check()
         check.travel(run, "frames and z_step", float(np.ptp(offsets)))
         for site in sites:
             check.reachable(run.microscope.piezo, site.nominal_z + offsets[[0, -1]])
@@ -214,11 +213,6 @@ class Substack:
         run.uses(calibration, scan["zoom"], int(scan["pixels"]))
         run.declare(kind="substacks", num_points=total, z_step=float(self.z_step))
         run.declare(plane_step=self.z_step * sites[0].depth_per_travel)
-
-
-def _phase_shown(calibration: Calibration, pattern: NDArray, kx: NDArray, ky: NDArray) -> NDArray:
-    at, _ = pupil_pixels(kx, ky, calibration.C, calibration.center, calibration.slm_shape)
-    return (calibration.phases(pattern.take(at)) + np.pi) % (2 * np.pi) - np.pi
 
 
 def approach(
@@ -234,20 +228,21 @@ def approach(
     yield from set_scan(microscope, **scan)
 
 
-def show(
-    run: Run, site: Site, correction: str, pattern: NDArray, wavefront: Wavefront | None = None
+def show_for(
+    run: Run, site: Site, correction: str, command: NDArray, wavefront: Wavefront | None = None
 ) -> Plan[None]:
-    """Put a site's pattern on the SLM, and record what that then holds."""
-    slm, recording, about = run.microscope.slm, run.recording, run.description
-    yield from move(slm.pattern, pattern)
-    if not (recording and about.calibration and about.optics):
+    """Show a site's command, and record what the instrument then holds."""
+    microscope, corrector, recording = run.microscope, run.corrector, run.recording
+    yield from show(microscope, command)
+    if not recording:
         return
-    shown = pattern if run.preview else np.asarray((yield from value_of(slm.pattern)), np.uint8)
-    phase_at = wavefront.phase_at if wavefront else partial(_phase_shown, about.calibration, shown)
+    if not run.preview:
+        held = yield from value_of(command_signal(microscope))
+        command = np.asarray(held, corrector.flat().dtype)
+    phase_at = wavefront.phase_at if wavefront else corrector.phase_of(command)
     place = recording.index_of(site.target), site.target, site.depth, site.nominal_z
     event = wavefront_event(correction, *place, recording.number)
-    yield from run.emit(
-        "wavefront", **event, phase=pupil_phase(about.optics, phase_at), slm_pattern=shown
-    )
+    event |= {"phase": pupil_phase(corrector.optics, phase_at), corrector.field: command}
+    yield from run.emit("wavefront", **event)
     row = recording.aim.row + 1 if recording.aim else 0
-    recording.aim = Aim(row, shown, site.target[2], site.nominal_z, site.depth_per_travel)
+    recording.aim = Aim(row, command, site.target[2], site.nominal_z, site.depth_per_travel)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ...analysis import Peak, combined, fit_peak, mean_square
 from ...errors import InputError
-from ...optics import Wavefront, blur_between, light_cone, slm_pattern, solve
+from ...optics import Wavefront, blur_between, light_cone, solve
 from .._core.inputs import Inputs, Site
 from .._core.messages import Plan, move, set_scan
 from .._core.run import Run
@@ -39,8 +39,8 @@ def _wavefront(inputs: Inputs, site: Site, index: float) -> Wavefront:
     return solve(inputs.model, (x, y, z), optics, inputs.method)
 
 
-def _patterns(inputs: Inputs, site: Site, indices: Sequence[float]) -> list[NDArray]:
-    return [slm_pattern(_wavefront(inputs, site, n), inputs.calibration) for n in indices]
+def _patterns(run: Run, inputs: Inputs, site: Site, indices: Sequence[float]) -> list[NDArray]:
+    return [run.corrector.command_at(_wavefront(inputs, site, n), inputs.model) for n in indices]
 
 
 def sensitivity(inputs: Inputs, site: Site) -> float:
@@ -72,7 +72,7 @@ class IndexSearch:
         return np.linspace(middle - half, middle + half, count).tolist()
 
     def patterns(self, site: Site, indices: Sequence[float]) -> Plan[list[NDArray]]:
-        return (yield from self._run.compute(_patterns, self._inputs, site, indices))
+        return (yield from self._run.compute(_patterns, self._run, self._inputs, site, indices))
 
     def _round(
         self, spot: Site, indices: list[float], order: list[int]

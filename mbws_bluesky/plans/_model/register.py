@@ -9,17 +9,18 @@ from numpy.typing import NDArray
 from ..._console import say
 from ...analysis import DRIFT_REACH, Match, Stack, SurfaceMatcher, pitch_of
 from ...errors import InputError
-from ...optics import Point, phase_pattern
+from ...optics import Point
 from ...protocols import MicroscopeLike, Settable
 from ...runs import Description, survey_of, survey_stack
 from .._core import checks as check
+from .._core.corrector import show
 from .._core.frames import snap
 from .._core.inputs import CalibrationGiven, Inputs
 from .._core.messages import Plan, move, number_of, set_scan, value_of
 from .._core.restore import light_of
 from .._core.run import Metadata, Run, planned, this_run
 from .._core.surveys import change_survey, lineage
-from .._core.targets import record_inputs, resolve_inputs, view
+from .._core.targets import baseline_pattern, record_inputs, resolve_inputs, view
 
 _WIDEST, _MOST_PIXELS, _PASSES = 250.0, 192, 3
 
@@ -57,7 +58,7 @@ class Registrar:
             check.reachable(signal, [value])
 
     def _take(self, positions: list[float], inputs: Inputs) -> Plan[dict[float, NDArray]]:
-        run, microscope, known = self._run, self._run.microscope, inputs.calibration
+        run, microscope = self._run, self._run.microscope
         low, high = run.limits_of(microscope.piezo)
         positions = [z for z in positions if low <= z <= high]
         if len(positions) < 3:
@@ -72,8 +73,8 @@ class Registrar:
         focus = run.nearest(microscope.piezo, (yield from number_of(microscope.piezo)))
         yield from move(microscope.piezo, positions[0], *(x for pair in self._light for x in pair))
         yield from set_scan(microscope, **self._scan)
-        sharpest = phase_pattern(known, inputs.optics) if known.system_correction else run.flat
-        yield from move(microscope.slm.pattern, sharpest)
+        sharpest = "system" if inputs.calibration.system_correction else "none"
+        yield from show(microscope, baseline_pattern(run, sharpest))
         channel, frames = microscope.channels.get(self._about.channel, run.channel), {}
         for z in positions:
             yield from snap(run, microscope.piezo, z)

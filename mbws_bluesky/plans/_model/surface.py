@@ -10,8 +10,9 @@ from ...feedback import FEWEST_READINGS, Auto, Residual, SurfaceFit
 from ...optics import solve
 from ...runs import fingerprint
 from .._core import checks as check
+from .._core.corrector import show
 from .._core.inputs import Inputs, Site
-from .._core.messages import Plan, move
+from .._core.messages import Plan
 from .._core.run import Run
 from .._core.targets import Substack, approach, computed, site_in
 from .._search.search import AUTO_CEILING, Feedback, Probe
@@ -61,7 +62,7 @@ class SurfacePart:
             site = site_in(run, mended, *place)
             _, pattern = yield from computed(run, mended, site)
             yield from approach(run, site, {}, *lights[light])
-            yield from move(run.microscope.slm.pattern, pattern)
+            yield from show(run.microscope, pattern)
             bead = yield from self._search.aim(site, number)
             start = yield from run.compute(solve, fit.model, bead, inputs.optics, inputs.method)
             yield from self._search.search(start)

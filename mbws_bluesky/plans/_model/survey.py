@@ -8,12 +8,13 @@ from bluesky.protocols import Readable
 from ...analysis import FEWEST_FRAMES, Dye, Preparation, Shape
 from ...callbacks import InterfaceReconstructor
 from ...errors import InputError
-from ...optics import Model, phase_pattern
+from ...optics import Model
 from ...protocols import MicroscopeLike, Survey
 from ...runs import survey_events
 from .._core import checks as check
+from .._core.corrector import show
 from .._core.inputs import CalibrationGiven, needed_calibration
-from .._core.messages import Plan, move, result_of, set_scan
+from .._core.messages import Plan, result_of, set_scan
 from .._core.run import Metadata, planned, this_run
 from .._core.surveys import change_survey, unfitted_optics
 from .._core.sweep import checked_sweep
@@ -87,13 +88,13 @@ def survey(
     found: list[Model] = []
     # A survey needs only the calibration's geometry, and so may be taken at another wavelength.
     corrected = known.system_correction and known.wavelength == microscope.optics.wavelength
-    sharpest = phase_pattern(known, microscope.optics) if corrected else run.flat
+    sharpest = run.corrector.with_system() if corrected else run.corrector.flat()
 
     def body() -> Plan[None]:
         if run.recording and run.recording.pixels:
             raise InputError("A survey's frames must be the first of their run.")
         yield from set_scan(microscope, **scan)
-        yield from move(microscope.slm.pattern, sharpest)
+        yield from show(microscope, sharpest)
         yield from sweep
         if not run.preview:
             found.append((yield from result_of(microscope, reconstructor.future)))

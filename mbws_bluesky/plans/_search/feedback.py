@@ -22,7 +22,7 @@ from .._core.targets import (
     baselines,
     declare_targets,
     resolve_inputs,
-    show,
+    show_for,
     view,
 )
 from .search import (
@@ -59,12 +59,12 @@ def _from_piezo(
 
     def take(correction: str, pattern: NDArray) -> Plan[None]:
         yield from approach(run, site, view(calibration, (x, y), shape.width, shape.pixels), *light)
-        yield from show(run, site, correction, pattern)
+        yield from show_for(run, site, correction, pattern)
         yield from take_substack(run.microscope, shape.frames, shape.z_step, average=shape.average)
 
     def body() -> Plan[NDArray]:
         for correction in before:
-            yield from take(correction, baseline_pattern(run, calibration, correction))
+            yield from take(correction, baseline_pattern(run, correction))
         pattern = yield from search.optimise(site)
         yield from take("feedback", pattern)
         return pattern

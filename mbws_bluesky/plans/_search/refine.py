@@ -8,7 +8,7 @@ from bluesky.protocols import Readable
 from numpy.typing import NDArray
 
 from ...feedback import DEFOCUS, HIGHEST_MODE, Grid, ZernikeClimb
-from ...optics import Calibration, compute_wavefront, slm_pattern
+from ...optics import Calibration, compute_wavefront
 from ...protocols import MicroscopeLike
 from ...runs import calibration_event
 from .._core import checks as check
@@ -104,11 +104,11 @@ def refine(
         bead = yield from search.aim(site)
         # With the bead's own wavefront, no error due to the surface is taken for the system's.
         solving = in_background(compute_wavefront, inputs.model, bead, inputs.optics, method)
-        found, panel = yield from search.search((yield from result_of(microscope, solving)))
-        refined = _corrected(known, panel.grid, found.phase, modes)
+        found, grid, _ = yield from search.search((yield from result_of(microscope, solving)))
+        refined = _corrected(known, grid, found.phase, modes)
 
         yield from run.emit("calibration", **calibration_event(refined))
-        pattern = slm_pattern(wavefront, refined)
+        pattern = run.corrector_class(refined, inputs.optics).command_at(wavefront, inputs.model)
         yield from image_at(microscope, site, shape, light, "refined", pattern)
         return refined
 

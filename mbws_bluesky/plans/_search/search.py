@@ -10,18 +10,8 @@ from numpy.typing import NDArray
 
 from ...analysis import find_bead, sharpness
 from ...errors import InputError
-from ...feedback import (
-    Algorithm,
-    Batch,
-    Found,
-    Panel,
-    ZernikeClimb,
-    as_algorithm,
-    as_dict,
-    drive,
-    grid_of,
-)
-from ...optics import Calibration, Point, Wavefront
+from ...feedback import Algorithm, Batch, Found, ZernikeClimb, as_algorithm, as_dict, drive, grid_of
+from ...optics import Calibration, CommandMaker, Grid, Point, Wavefront
 from ...runs import Stream
 from .._core import checks as check
 from .._core.frames import snap
@@ -129,8 +119,8 @@ class Feedback:
     def optimise(self, site: Site, start: Wavefront | None = None) -> Plan[NDArray]:
         """The best pattern. It follows a sub-stack of the site, whose pattern is still shown."""
         yield from self.aim(site)
-        found, panel = yield from self.search(start)
-        return panel.pattern(found.phase)
+        found, _, make = yield from self.search(start)
+        return make(found.phase)
 
     def aim(self, site: Site, number: int | None = None) -> Plan[Point]:
         """Put the probe on a bright bead near the middle of the sub-stack, or on its image.
@@ -175,13 +165,13 @@ class Feedback:
         )
         return np.array([x, y]), float(heights[plane])
 
-    def search(self, start: Wavefront | None) -> Plan[tuple[Found, Panel]]:
-        """Run the algorithm where the probe is aimed."""
+    def search(self, start: Wavefront | None) -> Plan[tuple[Found, Grid, CommandMaker]]:
+        """Run the algorithm where the probe is aimed. What it found is a phase on that grid."""
         run, probe, microscope = self._run, self._probe, self._run.microscope
         grid = replace(grid_of(self._algorithm), on_bead=bool(probe.bead_pitch))
-        panel = Panel(grid, self._calibration, microscope.optics, start)
+        grid, make = run.corrector.for_search(grid, start)
         gain = yield from number_of(run.gain)
-        meter = _Meter(run, probe, self._window, panel, gain, self._dark)
+        meter = _Meter(run, probe, self._window, make, gain, self._dark)
         yield from meter.make_room(self._mean, self._peak)
         began = time.monotonic()
 
@@ -190,7 +180,7 @@ class Feedback:
             yield from self._recorder.add(batch, signals, meter)
             return signals
 
-        found = yield from drive(self._algorithm, panel.grid, read)
+        found = yield from drive(self._algorithm, grid, read)
         # The light is off before the gain rises again.
         yield from move(microscope.laser.shutter, False)
         for setting, value in (microscope.scanner.dwell, run.found["dwell"]), (run.gain, gain):
@@ -204,16 +194,16 @@ class Feedback:
             seconds=time.monotonic() - began,
             kept_start=found.kept_start,
         )
-        return found, panel
+        return found, grid, make
 
 
 class _Meter:
     """Takes readings, as at the first gain, and counts their cost."""
 
     def __init__(
-        self, run: Run, probe: Probe, window: Window, panel: Panel, gain: float, dark: float
+        self, run: Run, probe: Probe, window: Window, make: CommandMaker, gain: float, dark: float
     ) -> None:
-        self._run, self._probe, self._window, self._panel = run, probe, window, panel
+        self._run, self._probe, self._window, self._make = run, probe, window, make
         self._first_gain = self._gain = gain
         self.readings, self.light = 0, 0.0
         self._dark, self._dwell = dark, 0.0
@@ -252,7 +242,7 @@ class _Meter:
             yield from set_scan(run.microscope, **check.scannable(run, dwell=dwell))
         self._dwell, self._mean, self._peak = dwell, self._dark, self._dark
         shown = [phase for phase in phases for _ in range(repeats)]
-        signals = yield from run.probe(self._panel.pattern, shown, self._measure)
+        signals = yield from run.probe(self._make, shown, self._measure)
         self.readings += len(phases)
         self.light += len(shown) * self._window.scan["pixels"] ** 2 * dwell / 1000
         yield from self.make_room(self._mean, self._peak)

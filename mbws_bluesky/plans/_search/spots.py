@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ...analysis import bright_places
 from ...optics import Calibration, Optics, centred
 from .._core import checks as check
+from .._core.corrector import show
 from .._core.frames import snap
 from .._core.inputs import Inputs, Site
 from .._core.messages import Plan, move, set_scan, trigger, value_of
@@ -95,7 +96,7 @@ def find_spots(
     yield from set_scan(microscope, **window.scan)
     stacks = []
     for pattern in patterns:
-        yield from move(microscope.slm.pattern, pattern)
+        yield from show(microscope, pattern)
         for z in (site.nominal_z + offsets).tolist():
             stacks.append(window.cut((yield from snap(run, microscope.piezo, z))))
     frames = np.reshape(stacks, (len(patterns), len(offsets), *stacks[0].shape)).max(axis=0)

@@ -7,19 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...analysis import smoothed
-from ...optics import PhaseAt, phase_pattern
+from .._core.corrector import show
 from .._core.frames import snap
 from .._core.inputs import Inputs, Site
-from .._core.messages import Plan, move, set_scan, value_of
+from .._core.messages import Plan, set_scan, value_of
 from .._core.run import Run
 from .spots import close_planes, close_window, dark_frame
 
 #: A spot this many times the dark noise of a smoothed pixel is no accident of that noise.
 CLEAR = 12.0
-
-
-def no_phase(kx: NDArray, ky: NDArray) -> NDArray:
-    return np.zeros_like(kx)
 
 
 class Watch:
@@ -47,20 +43,11 @@ class Watch:
         self.window = close_window(self.run, self.inputs, center, times)
         yield from set_scan(self.run.microscope, **self.window.scan)
 
-    def pattern(self, *phases: PhaseAt) -> NDArray:
-        """The phases' sum, with the system correction."""
-
-        def total(kx: NDArray, ky: NDArray) -> NDArray:
-            return sum((phase(kx, ky) for phase in phases), no_phase(kx, ky))
-
-        return phase_pattern(self.inputs.calibration, self.inputs.optics, total)
-
     def show(self, pattern: NDArray) -> Plan[None]:
-        slm = self.run.microscope.slm
-        yield from move(slm.pattern, pattern)
+        yield from show(self.run.microscope, pattern)
         if self.patient:
             yield from bps.sleep(0.1)
-            yield from move(slm.pattern, pattern)
+            yield from show(self.run.microscope, pattern)
 
     def images(
         self, pattern: NDArray, offsets: Sequence[float] | NDArray = (0.0,)

@@ -20,7 +20,7 @@ from ...analysis import (
     width_of,
 )
 from ...errors import InputError
-from ...optics import PhaseAt, Wavefront, blur_between, centred, predict_focus, solve
+from ...optics import PhaseAt, Wavefront, added, blur_between, centred, predict_focus, solve
 from ...protocols import MicroscopeLike
 from ...runs import Diagnosis
 from .._core import checks as check
@@ -39,7 +39,7 @@ from .._core.targets import (
 from .._model.index import IndexSearch, sensitivity
 from .._model.register import Registrar
 from .._search.spots import check_search, find_spots
-from .._search.watch import Watch, no_phase
+from .._search.watch import Watch
 from .slm import LENS, SlmChecks
 
 _CHECKS = (
@@ -135,7 +135,7 @@ class _Examination:
         run, inputs = self._run, self._inputs
         _, pattern = yield from computed(run, inputs, site)
         yield from approach(run, site, {}, power, self._gain)
-        patterns = [pattern, run.flat] if flat_too else [pattern]
+        patterns = [pattern, run.corrector.flat()] if flat_too else [pattern]
         (spot,) = yield from find_spots(run, inputs, site, self._width, patterns, 1)
         wavefront, pattern = yield from computed(run, inputs, spot)
         watch = Watch(run, inputs, spot, patient=self._patient)
@@ -149,8 +149,8 @@ class _Examination:
         for power in (least, self._power):
             watch, wavefront, _ = yield from self._watch(self._shallow, power, flat_too=True)
             tries = []
-            for base in (wavefront.phase_at, no_phase):
-                image, offset = yield from watch.sharpest(watch.pattern(base))
+            for base in (wavefront.phase_at, added()):
+                image, offset = yield from watch.sharpest(watch.run.corrector.with_system(base))
                 tries.append((smoothed(image).max(), offset, base, watch.stands_out(image)))
             _, offset, base, clear = max(tries, key=lambda tried: tried[0])
             if clear:
@@ -160,7 +160,7 @@ class _Examination:
         watch.spot = replace(watch.spot, nominal_z=watch.spot.nominal_z + offset)
         while True:
             watch.saturated = False
-            images = yield from watch.images(watch.pattern(base), np.zeros(4))
+            images = yield from watch.images(watch.run.corrector.with_system(base), np.zeros(4))
             peak, size = smoothed(images.mean(axis=0)).max(), photon_size(images, watch.dark_noise)
             enough = peak > 100 * max(size, watch.dark_noise)
             if watch.saturated or enough or power >= self._power:
@@ -176,7 +176,7 @@ class _Examination:
             self._note(Evidence("dark noise", "Nothing near the surface outshines it.", 1, cure))
             return
         watch, base, model = reference
-        images = yield from watch.images(watch.pattern(base), np.zeros(_SERIES))
+        images = yield from watch.images(watch.run.corrector.with_system(base), np.zeros(_SERIES))
         core, size = core_of(images.mean(axis=0)), photon_size(images, watch.dark_noise)
         signals = np.array([brightness(image, core) for image in images])
         faded, self._jitter = fading(signals)
@@ -258,7 +258,7 @@ class _Examination:
         # The prediction is for a perfect objective, so the gain counts from the system correction.
         baseline = baselines(inputs.calibration)[-1]
         plain, _ = yield from watch.sharpest(
-            baseline_pattern(run, inputs.calibration, baseline),
+            baseline_pattern(run, baseline),
             centred(13, 0.7 * inputs.optics.depth_of_field),
         )
         for name, image in ((baseline, plain), ("model", corrected)):

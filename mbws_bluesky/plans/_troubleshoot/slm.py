@@ -55,6 +55,7 @@ class SlmChecks:
 
     def __init__(self, watch: Watch, base: PhaseAt, jitter: float) -> None:
         self._watch, self._base, self._jitter = watch, base, max(jitter, 0.01)
+        self._pattern = watch.run.corrector.with_system
         self._unit = watch.inputs.optics.resolution
         self._repeats = np.zeros(int(np.clip((jitter / 0.05) ** 2, 1, 8)))
 
@@ -68,8 +69,8 @@ class SlmChecks:
         """The first reading after a change of pattern, against later ones."""
         watch, run = self._watch, self._watch.run
         patterns = (
-            watch.pattern(self._base, _tilt(np.full(2, 4 * self._unit))),
-            watch.pattern(self._base),
+            self._pattern(self._base, _tilt(np.full(2, 4 * self._unit))),
+            self._pattern(self._base),
         )
         core = core_of((yield from watch.images(patterns[1], np.zeros(2)))[-1])
         yield from move(run.microscope.piezo, watch.spot.nominal_z)
@@ -110,7 +111,7 @@ class SlmChecks:
         focus finds there, as the galvos show. Of two places, the emptier is taken."""
         watch, places = self._watch, []
         for way in np.eye(2) * TILT * self._unit:
-            tilted = brightness((yield from self._image(watch.pattern(_tilt(way)))), core)
+            tilted = brightness((yield from self._image(self._pattern(_tilt(way)))), core)
             yield from watch.look(way)
             there = brightness((yield from self._image(flat)), core)
             yield from watch.look()
@@ -177,7 +178,7 @@ class SlmChecks:
         watch, images = self._watch, {1: 0.0, -1: 0.0}
         for sign in (1, -1, -1, 1):  # which cancels drift
             yield from watch.look(sign * aside, times=2)
-            pattern = watch.pattern(self._base, change if sign > 0 else _reversed(change))
+            pattern = self._pattern(self._base, change if sign > 0 else _reversed(change))
             images[sign] += yield from self._image(pattern, sign * offset)
         zoom, pixels = watch.window.scan["zoom"], int(watch.window.scan["pixels"])
         yield from watch.look()
@@ -235,7 +236,7 @@ class SlmChecks:
     def aberration(self, model: PhaseAt) -> Plan[Evidence]:
         """What is left of astigmatism, coma, trefoil and spherical aberration."""
         watch, k_max, trial = self._watch, self._watch.inputs.optics.k_max, 0.45
-        _, offset = yield from watch.sharpest(watch.pattern(model))
+        _, offset = yield from watch.sharpest(self._pattern(model))
         offsets, left = (
             np.tile(offset + close_planes(watch.inputs.optics)[1:-1], len(self._repeats)),
             [],
@@ -244,7 +245,7 @@ class SlmChecks:
             peaks = []
             for size in (trial, -trial):
                 mode = _zernike(index, size, k_max)
-                images = yield from watch.images(watch.pattern(model, mode), offsets)
+                images = yield from watch.images(self._pattern(model, mode), offsets)
                 brightest = [smoothed(image).max() for image in images]
                 peaks.append(max(np.mean(np.square(brightest)) ** 0.5, 1e-9))
             # The signal falls as exp(-2 a²), and a little slower where the focus is blurred.

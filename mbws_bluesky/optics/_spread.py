@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..optics import kernel
+from ._compute import kernel
 from ._grid import Grid
 
 # A pattern is drawn a little past the pupil, in case that is not quite where it was measured.

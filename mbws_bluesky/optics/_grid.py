@@ -1,13 +1,15 @@
-"""The cells on which an algorithm gives its phases."""
+"""The cells on which a feedback algorithm gives its phases."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import map_coordinates
 
-from ..errors import InputError
-from ..optics import centred, require_positive, zernike
+from ._phases import PhaseAt
+from ._values import Optics, centred, require_count, require_positive
+from ._zernike import zernike
 
 LARGEST_GRID = 512
 
@@ -79,9 +81,13 @@ class Grid:
         held = np.minimum(1, reach / np.maximum(np.hypot(self.x, self.y), 1e-9))
         return zernike(index, self.x * held, self.y * held)
 
+    def phase_at(self, cells: NDArray, optics: Optics) -> PhaseAt:
+        """A phase on the cells as a wrapped one of (kx, ky). The ``axes`` must be the usual."""
 
-def require_count(name: str, value: int, least: int, most: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer):
-        raise InputError(f"{name} must be a whole number, not {value!r}.")
-    if not least <= value <= most:
-        raise InputError(f"{name} must be from {least} to {most}, not {value}.")
+        def phase(kx: NDArray, ky: NDArray) -> NDArray:
+            at = np.array(np.broadcast_arrays(ky, kx)) / (optics.k_max * self.pitch)
+            at += (self.size - 1) / 2
+            field = map_coordinates(np.exp(1j * cells), at, order=int(self.smooth), mode="nearest")
+            return np.angle(field)
+
+        return phase

@@ -3,12 +3,12 @@
 import dataclasses
 import os
 import re
-import warnings
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import cast
 
+from ..._console import warn
 from ...errors import InputError
 from ...files import read_toml
 from ...optics import Optics
@@ -183,10 +183,9 @@ class _Reader:
         limit_keys = ROLES[kind_of(name)].limit_keys
         if name in self._given:
             if unused := [key for key in limit_keys if key in table]:
-                warnings.warn(
+                warn(
                     f"[{section}] {unused[0]} has no effect, because `instruments` has a device in "
-                    "this table's place. Set the limits on that device.",
-                    stacklevel=2,
+                    "this table's place. Set the limits on that device."
                 )
             self.entries[name] = _Entry(_classes_of(self._given[name]), type(self._given[name]), {})
             if name == "pmt":

@@ -11,6 +11,7 @@ from tests.bench import ROOT
 from tests.devices.rigs import SIMULATED, rig_file, rig_with
 from tests.drivers.rigs.limit_keys import WANTED, assert_kept
 from tests.ioc import bench as toys
+from tests.ioc.running import wait_until
 
 LIMIT_KEYS = {name: role.limit_keys for name, role in ROLES.items() if role.limit_keys}
 
@@ -95,7 +96,7 @@ def test_limits_that_cannot_hold_are_refused(tmp_path, kind, limits, message):
         rig_with(tmp_path, piezo=table).connect("piezo")
 
 
-def test_limits_beside_a_device_that_was_handed_in_are_not_dropped_in_silence(tmp_path):
+def test_limits_beside_a_device_that_was_handed_in_are_not_dropped_in_silence(tmp_path, caplog):
     path = rig_file(tmp_path, piezo=SIMULATED | WANTED["piezo"])
-    with pytest.warns(UserWarning, match=r"\[piezo\] limits has no effect"):
-        read_rig(path, instruments={"piezo": Piezo()})
+    read_rig(path, instruments={"piezo": Piezo()})
+    wait_until(lambda: "[piezo] limits has no effect" in caplog.text)

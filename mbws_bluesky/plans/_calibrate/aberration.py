@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from ...analysis import independent_modes, peak_position
 from ...optics import Calibration, measured, phase_pattern
 from .._core.messages import Plan
-from .slide import Slide, View
+from .._core.scanner import View
+from .slide import Slide
 from .slm import shifting
 
 #: The last Noll index of the first search, and of the final one.

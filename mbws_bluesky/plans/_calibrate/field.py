@@ -24,8 +24,9 @@ from ...errors import InputError
 from ...optics import REFERENCE_PIXELS, Calibration, measured
 from .._core.messages import Plan
 from .._core.operator import stage_position
+from .._core.scanner import View
 from .find_slide import step_stage
-from .slide import Slide, View
+from .slide import Slide
 
 #: µm from the axis. A survey for a target 400 µm deep reaches about so far.
 FURTHEST = 300.0
@@ -121,9 +122,8 @@ def measure_field(
     second, which makes M less prone to the stage's errors.
     """
     field = REFERENCE_PIXELS * pitch_of(known.M)
-    run, scanner = slide.run, slide.run.microscope.scanner
     # How far the galvos may take a tile from the axis in every direction, in fields.
-    lows, highs = np.array([run.limits_of(scanner.offset_x), run.limits_of(scanner.offset_y)]).T
+    lows, highs = np.array([slide.run.steered.limits(name) for name in ("offset_x", "offset_y")]).T
     room = min(*-lows, *highs)
     near = distances[0]
     far = min(distances[1], 0.3 * field, max(near, 0.9 * room * field))

@@ -12,7 +12,8 @@ from ...errors import InputError
 from ...optics import REFERENCE_PIXELS
 from .._core.messages import Plan
 from .._core.operator import move_stage, stage_position
-from .slide import PEAK_LIMIT, Slide, View
+from .._core.scanner import View
+from .slide import PEAK_LIMIT, Slide
 
 _SEARCH = View(zoom=4.0, pixels=128)
 #: Of frames that are registered, and of those that are only summed. Their pitch is in λ/NA.
@@ -62,10 +63,8 @@ def _sweep(slide: Slide, reach: float) -> Plan[float | None]:
 def find_beads(slide: Slide) -> Plan[View]:
     """Bring the slide into focus and expose it. The light rises only while nothing is seen."""
     view, usual, power = (yield from slide.aim(_SEARCH)), slide.brightness, slide.power
-    slide.ceiling, tried = (
-        PEAK_LIMIT / 2,
-        (0.0, 0.0),
-    )  # coming into focus brightens beads many times
+    slide.ceiling = PEAK_LIMIT / 2  # coming into focus brightens beads many times
+    tried = 0.0, 0.0
     for brightness, reach in list(_sweeps(slide)):
         ratio = brightness / usual
         yield from slide.light(brightness, power * ratio ** (1 / 2 if ratio < 1 else 1 / 3))

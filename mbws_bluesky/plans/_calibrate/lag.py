@@ -5,7 +5,7 @@ from ...analysis import measure_row_shift
 from ...protocols import MicroscopeLike
 from .._core import checks as check
 from .._core.frames import frame
-from .._core.messages import Plan, set_scan
+from .._core.messages import Plan
 from .._core.run import Metadata, planned, this_run
 
 
@@ -36,18 +36,20 @@ def measure_lag(
     """
     run = yield from this_run()
     check.light(run)
-    scan = check.scannable(run, zoom=zoom, pixels=check.count("pixels", pixels), bidirectional=True)
+    scanner = run.steered
+    scan = {"zoom": zoom, "pixels": check.count("pixels", pixels), "bidirectional": True}
+    scanner.check(**scan)
     # A slow first frame keeps an unknown lag within a few pixels.
     wanted = (max(run.found["dwell"], least) for least in (64.0, 16.0, 0.0))
-    dwells = [run.nearest(microscope.scanner.dwell, dwell) for dwell in wanted]
-    check.scannable(run, **scan, dwell=dwells[0])
+    dwells = [scanner.nearest("dwell", dwell) for dwell in wanted]
+    scanner.check(**scan, dwell=dwells[0])
     run.declare(kind="lag", num_points=len(dwells))
 
     def body() -> Plan[float]:
         lag = run.found["lag"]
-        yield from set_scan(microscope, **scan)
+        yield from scanner.set(**scan)
         for dwell in dwells:
-            yield from set_scan(microscope, lag=lag, dwell=dwell)
+            yield from scanner.set(lag=lag, dwell=dwell)
             image = yield from frame(run, lag=lag)
             # Odd rows run backwards, so the two sets of rows part by twice the lag.
             lag = max(0.0, lag - measure_row_shift(image[None]) * dwell / 2)
@@ -55,6 +57,6 @@ def measure_lag(
         return lag
 
     lag = yield from run.execute(body(), holder="slide")
-    yield from set_scan(microscope, lag=lag)
+    yield from scanner.set(lag=lag)
     say(f"The scanner's lag is {lag:.1f} µs. To keep it, set `lag = {lag:.1f}` in the rig file.")
     return lag

@@ -17,12 +17,13 @@ from .._core.inputs import CalibrationGiven, earlier_calibration, instrument_set
 from .._core.messages import Plan, move
 from .._core.operator import by_hand, move_stage, select
 from .._core.run import Metadata, Run, planned, this_run
+from .._core.scanner import View
 from .aberration import ALL_ORDERS, LOW_ORDERS, measure_aberration
 from .beam import measure_beam
 from .check import Verdict, check_calibration
 from .field import measure_field
 from .find_slide import BACKLASH, WIDE_PIXELS, Views, choose_views, find_beads, rough_scale
-from .slide import Slide, View
+from .slide import Slide
 from .slm import measure_center, measure_gradient, measure_response, measure_sign
 
 #: What can be measured, and the fields of `Calibration` that each part sets.
@@ -279,9 +280,9 @@ def calibrate(
         check.count("pixels", pixels, 32, 2048),
     )
     if zoom is not None:
-        check.scannable(run, zoom=frames.zoom, pixels=frames.pixels, offset_x=0.0, offset_y=0.0)
+        run.steered.check(zoom=frames.zoom, pixels=frames.pixels, offset_x=0.0, offset_y=0.0)
     gradient = None if gradient is None else check.positive("gradient", gradient)
-    taken = int(run.nearest(microscope.scanner.pixels, frames.pixels))
+    taken = int(run.steered.nearest("pixels", frames.pixels))
     stage_moves = _stage_moves(run, displacement, taken) if moving else ((0.0, 0.0, 0.0), None)
     choices = _Choices(wanted, frames, zoom is not None, gradient, *stage_moves)
     slide = Slide(run, z, check.count("average", average))

@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ...analysis import bead_light, contrast, light_noise, peak_position
 from ...errors import InputError
-from ...optics import REFERENCE_PIXELS
 from ...runs import Event, gain_setting
 from .._core import checks as check
 from .._core.corrector import show
 from .._core.frames import frame, snap
-from .._core.messages import Plan, T, move, set_scan, trigger, value_of
+from .._core.messages import Plan, T, move, trigger, value_of
 from .._core.run import Run
+from .._core.scanner import View
 
 #: Of full scale: where the brightest pixel is put, and past where the light is turned down.
 PEAK, PEAK_LIMIT = 0.18, 0.5
@@ -27,31 +27,6 @@ LONGEST_READING = 0.2
 #: What a real rig is taken to need, s: beyond a frame's pixels, and for a pattern or a move.
 _SECONDS = {"frames": 0.01, "patterns": 0.1, "piezo_moves": 0.05, "stage_moves": 1.0}
 _FLYBACK = 1.25
-
-
-@dataclass(frozen=True)
-class View:
-    """The scanner's settings. The offset is in zoom-1 fields."""
-
-    zoom: float
-    pixels: int
-    offset: tuple[float, float] = (0.0, 0.0)
-    dwell: float = DWELL
-
-    @property
-    def scale(self) -> float:
-        """Its pixels per pixel of the frame that M and G refer to."""
-        return self.zoom * self.pixels / REFERENCE_PIXELS
-
-    def place_of(self, pixels: ArrayLike) -> NDArray:
-        """The offset of a point this many (columns, rows) from its middle."""
-        return self.offset + np.divide(pixels, self.zoom * self.pixels)
-
-    def at(self, offset: ArrayLike) -> "View":
-        """The same frame elsewhere, as far as the galvos' field allows."""
-        room = max(0.5 - 0.5 / self.zoom, 0)
-        x, y = np.clip(np.asarray(offset, float), -room, room).tolist()
-        return replace(self, offset=(x, y))
 
 
 class Slide:
@@ -92,34 +67,13 @@ class Slide:
             )
 
     def possible(self, view: View) -> View:
-        """The nearest that the scanner can do. A short line can be too fast for the galvos."""
-        run, scanner = self.run, self.run.microscope.scanner
-        view = replace(
-            view,
-            zoom=float(np.clip(view.zoom, *run.limits_of(scanner.zoom, (1, math.inf)))),
-            pixels=int(run.nearest(scanner.pixels, view.pixels)),
-            dwell=run.nearest(scanner.dwell, view.dwell),
-        )
-        x, y = view.at(view.offset).offset
-        view = replace(
-            view, offset=(run.nearest(scanner.offset_x, x), run.nearest(scanner.offset_y, y))
-        )
-        refusals = []
-        for slower in 1.5 ** np.arange(8):
-            try:
-                check.scannable(self.run, **_settings(replace(view, dwell=view.dwell * slower)))
-            except ValueError as refusal:
-                refusals.append(refusal)
-            else:
-                return replace(view, dwell=float(view.dwell * slower))
-        raise refusals[0]
+        """The nearest that the scanner can do, at the usual dwell unless the view has its own."""
+        return self.run.steered.possible(replace(view, dwell=view.dwell or DWELL))
 
     def aim(self, view: View) -> Plan[View]:
-        view, held = self.possible(view), _settings(self._view) if self._view else {}
-        if changes := {k: v for k, v in _settings(view).items() if v != held.get(k)}:
-            yield from set_scan(self.run.microscope, **changes)
-        self._view = view
-        return view
+        self._view = self.possible(view)
+        yield from self.run.scanner.aim(self._view)
+        return self._view
 
     def show(self, pattern: NDArray) -> Plan[None]:
         self.count("patterns")
@@ -283,8 +237,3 @@ class Slide:
             )
         self.z = z
         yield from self.expose(view)
-
-
-def _settings(view: View) -> dict[str, float]:
-    offsets = {"offset_x": view.offset[0], "offset_y": view.offset[1]}
-    return {"zoom": view.zoom, "pixels": view.pixels, "dwell": view.dwell, **offsets}

@@ -10,7 +10,8 @@ from ...analysis import contrast, fit_matrix, fit_response, measure_shift, respo
 from ...errors import InputError
 from ...optics import LEVELS, Calibration, Optics, grey_levels, measured, noll_orders, phase_pattern
 from .._core.messages import Plan
-from .slide import Slide, View
+from .._core.scanner import View
+from .slide import Slide
 
 #: Across the SLM's shorter side: several in any pupil, and few edges for cross-talk to blur.
 _STRIPES = 14

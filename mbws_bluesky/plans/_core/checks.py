@@ -28,10 +28,10 @@ def count(name: str, value: object, least: int = 1, most: int = MOST_FRAMES) -> 
     return int(found)
 
 
-def fits(frames: int, pixels: float, most: int = MOST_PIXELS) -> None:
-    if frames * pixels**2 > most:
+def fits(frames: int, shape: tuple[int, int], most: int = MOST_PIXELS) -> None:
+    if (pixels := frames * math.prod(shape)) > most:
         raise InputError(
-            f"{frames:,} frames of {pixels:g}² are {frames * pixels**2:.3g} pixels, past this "
+            f"{frames:,} frames of {shape[1]} × {shape[0]} are {pixels:.3g} pixels, past this "
             f"plan's limit of {most:.3g}. Take fewer frames, or smaller ones."
         )
 
@@ -73,14 +73,6 @@ def travel(run: Run, names: str, span: float) -> None:
             f"By {names}, the stack spans {span:g} µm, which takes the piezo outside its limits, "
             f"{low:g} to {high:g}. Give a shorter one; lengths are in µm."
         )
-
-
-def scannable(run: Run, **settings: float) -> dict[str, float]:
-    scanner = run.microscope.scanner
-    for name, value in settings.items():
-        reachable(getattr(scanner, name), [value])
-    getattr(scanner, "check_scan", lambda **_: None)(**settings)
-    return settings
 
 
 def light(

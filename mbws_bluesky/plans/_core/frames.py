@@ -30,7 +30,7 @@ def _expose(microscope: MicroscopeLike, moves: Sequence[object], *others: Readab
 def snap(run: Run, *moves: object) -> Plan[NDArray]:
     """Make the moves, and take and return a frame that is not recorded."""
     yield from _expose(run.microscope, moves)
-    return np.asarray((yield from value_of(run.channel.image)))
+    return run.scanner.cut((yield from value_of(run.channel.image)))
 
 
 def _scanner_values(run: Run) -> Plan[Event]:
@@ -42,7 +42,7 @@ def _scanner_values(run: Run) -> Plan[Event]:
             known = readings.get(signal.name)
             value = known["value"] if known else (yield from value_of(signal))
             field = run.description.field_of(name, label)
-            values[field] = np.asarray(value) if name == "image" else bool(value)
+            values[field] = run.scanner.cut(value) if name == "image" else bool(value)
         mean = float(np.asarray(values[run.description.field_of("image", label)]).mean())
         values[run.description.field_of("mean", label)] = mean
     return values
@@ -121,11 +121,9 @@ def frame_labels(run: Run, timepoint: int = 0) -> Plan[FrameLabels]:
     microscope, recording, calibration = run.microscope, run.recording, run.description.calibration
     x = y = np.nan
     if calibration is not None:
-        scanner, view = microscope.scanner, []
-        for signal in (scanner.zoom, scanner.pixels, scanner.offset_x, scanner.offset_y):
-            view.append((yield from number_of(signal)))
-        run.uses(calibration, view[0], round(view[1]))
-        x, y = calibration.position_of(*view[2:])
+        view = yield from run.scanner.present()
+        run.uses(calibration, view)
+        x, y = calibration.position_of(*view.offset)
     yield from run.amend()
     substack = -1
     if recording:
@@ -166,17 +164,17 @@ def frame(
     """Make the moves, then take, record and return a frame. ``place`` comes from `frame_labels`."""
     microscope, recording = run.microscope, run.recording
     others = run.detectors if detectors is None else detectors
-    pixels = round((yield from number_of(microscope.scanner.pixels)))
-    if recording and recording.pixels not in (None, pixels):
+    shape = yield from run.scanner.shape()
+    if recording and recording.shape not in (None, shape):
         raise InputError(
-            f"This run has frames of {recording.pixels} pixels, so it cannot hold one of {pixels}. "
+            f"This run has frames of shape {recording.shape}, so it cannot hold one of {shape}. "
             "Keep one size, or make two runs."
         )
     values, light = yield from _acquire(run, moves, average, others)
     fields = (run.description.field_of("saturated", label) for label in microscope.channels)
     run.saturated += any(values[field] for field in fields)
     if recording:
-        recording.pixels, piezo = pixels, microscope.piezo
+        recording.shape, piezo = shape, microscope.piezo
         position = yield from number_of(piezo)
         # What was asked for, not the piezo's noisy reading, keeps tiles in the same planes.
         z = float(moves[1]) if moves and moves[0] is piezo else position  # type: ignore[arg-type]

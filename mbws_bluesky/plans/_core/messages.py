@@ -190,10 +190,6 @@ def as_previews_expect(msg: Msg) -> Msg:
     return msg
 
 
-def set_scan(microscope: MicroscopeLike, **settings: float) -> Plan[None]:
-    yield from move(*(x for k, v in settings.items() for x in (getattr(microscope.scanner, k), v)))
-
-
 def trigger(*detectors: Readable) -> Plan[None]:
     for detector in detectors:
         if isinstance(detector, Triggerable):

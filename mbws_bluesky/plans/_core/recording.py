@@ -75,7 +75,7 @@ class Recording:
         self.aim: Aim | None = None
         self.targets: list[Point] = list(start.targets or ())
         self.last_target = -1
-        self.pixels: int | None = None
+        self.shape: tuple[int, int] | None = None
         #: The stream of each model that is kept here, by its checksum.
         self.models: dict[str, str] = {}
         self.uid, self.closed = "", False

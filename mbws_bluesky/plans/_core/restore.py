@@ -15,8 +15,7 @@ from ...runs import Value, gain_setting
 from .corrector import command_signal, sets_command, show
 from .messages import Plan, T, limits_near, move, move_unchecked
 from .operator import by_hand
-
-_SCAN_SETTINGS = ("zoom", "offset_x", "offset_y", "pixels", "dwell", "bidirectional", "lag")
+from .scanner import parking, scan_settings
 
 
 def light_of(microscope: MicroscopeLike) -> dict[str, Settable]:
@@ -33,10 +32,10 @@ def turned_down(microscope: MicroscopeLike) -> dict[str, float]:
 
 def settings_of(microscope: MicroscopeLike) -> dict[str, Settable]:
     """In the order in which they are put back. An absent instrument has none."""
-    scanner, stage = microscope.scanner, microscope.xy_stage
+    stage = microscope.xy_stage
     settings = {
         **light_of(microscope),
-        **{name: getattr(scanner, name, None) for name in _SCAN_SETTINGS},
+        **scan_settings(microscope),
         "pattern": command_signal(microscope),
         "exposure": microscope.camera.exposure if microscope.camera else None,
         "mirror": microscope.mirror.state if microscope.mirror else None,
@@ -93,7 +92,7 @@ def _tidy_up(
     # Unstaging has done this, unless it failed or a wrapper took the message out.
     dark = microscope.keep_open, False, microscope.laser.shutter, False
     stuck = yield from _attempt(move_unchecked(*dark))
-    problems += stuck + (yield from _attempt(move_unchecked(microscope.scanner.parked, True)))
+    problems += stuck + (yield from _attempt(move_unchecked(*parking(microscope))))
     for detector in reversed(detectors):
         if isinstance(detector, Stageable):
             problems += yield from _attempt(bps.unstage(detector, wait=True))

@@ -41,6 +41,7 @@ from .messages import (
 from .operator import select
 from .recording import Recording, join_open_run
 from .restore import protected, settings_of, turned_down
+from .scanner import SteeredScanner, View
 from .units import check_units
 
 #: A lab's own metadata for a run.
@@ -85,6 +86,7 @@ class Run:
         self.callbacks: list[Callback] = []
         #: None outside a run.
         self.recording: Recording | None = None
+        self.scanner = SteeredScanner(microscope.scanner, self.limits_of)
         #: The count at which a pixel saturates. A scanner that does not say shows it by saturating.
         self.full_scale = float(getattr(microscope.scanner, "full_scale", 65535))
         #: How many recorded frames saturated; and how many of the readings that `probe` took.
@@ -150,6 +152,11 @@ class Run:
     def gain(self) -> Settable:
         return self.channel.pmt.gain
 
+    @property
+    def steered(self) -> SteeredScanner:
+        """The scanner, for a plan that cannot do without its settings."""
+        return self.scanner
+
     def needs(self, instrument: T | None, name: str, cure: str = "") -> T:
         """An optional instrument of the microscope, which this plan cannot do without."""
         if instrument is None:
@@ -168,15 +175,15 @@ class Run:
         if self.recording:
             yield from self.recording.amend(self.description)
 
-    def uses(self, calibration: Calibration, zoom: float | None = None, pixels: int = 0) -> None:
+    def uses(self, calibration: Calibration, view: View | None = None) -> None:
         """Declare the calibration, and the frames' geometry that follows from it."""
         if not (hasattr(self, "corrector") and self.corrector.calibration is calibration):
             corrector = self.corrector_class(calibration, self.microscope.optics)
             corrector.require_shape(np.shape(self._held["pattern"]))
             self.corrector = corrector
         self.declare(calibration=calibration, calibration_uid=calibration.uid or None)
-        if zoom is not None:
-            self.declare(frame_matrix=calibration.frame_matrix(zoom, pixels).tolist())
+        if view is not None:
+            self.declare(frame_matrix=self.scanner.matrix(calibration, view).tolist())
 
     def emit(self, stream: Stream, /, **values: Value) -> Plan[None]:
         if self.recording:
@@ -199,7 +206,7 @@ class Run:
         def measured(frame: NDArray) -> float:
             nonlocal peak
             peak = max(peak, float(frame.max()))
-            return measure(frame)
+            return measure(self.scanner.cut(frame))
 
         commands = Commands(make, settings, self.description.channel, measured)
         measures = yield from show_each(self.microscope, commands)

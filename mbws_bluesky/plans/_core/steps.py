@@ -110,7 +110,7 @@ def correct_at(
             run.corrector.check()
         place = check.number("x", x), check.number("y", y), check.number("depth", depth)
         site = site_in(run, inputs, *place)
-        scan = checked_view(run, inputs.calibration, site.target, width, pixels)
+        view = checked_view(run, inputs.calibration, site.target, width, pixels)
         for name, signal, value in (
             ("power", microscope.laser.power, power),
             ("gain", run.gain, gain),
@@ -128,7 +128,7 @@ def correct_at(
         for state in ("sample", "out"):
             yield from select(microscope, state)
         yield from record_inputs(run, inputs)
-        yield from approach(run, site, scan, power, gain)
+        yield from approach(run, site, view, power, gain)
         yield from show_for(run, site, correction, command, wavefront)
         return wavefront
 

@@ -1,6 +1,6 @@
 """Targets: checking them against the model and the instruments, and aiming at them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -29,9 +29,10 @@ from . import checks as check
 from .checks import Numbers
 from .corrector import command_signal, show
 from .inputs import Inputs, Site, find_inputs
-from .messages import Plan, in_background, move, result_of, set_scan, value_of
+from .messages import Plan, in_background, move, result_of, value_of
 from .recording import Aim
 from .run import Run
+from .scanner import Center, View
 
 MOST_SITES = 20_000
 
@@ -145,42 +146,13 @@ def baseline_pattern(run: Run, correction: str) -> NDArray:
     return run.corrector.flat() if correction == "none" else run.corrector.with_system()
 
 
-def view(
-    calibration: Calibration,
-    center: Sequence[float] | NDArray,
-    width: float | None = None,
-    pixels: int | None = None,
-) -> dict[str, float]:
-    """Scanner settings for a frame ``width`` µm wide about (x, y)."""
-    offset_x, offset_y = calibration.offset_for(*center[:2])
-    settings = {"offset_x": offset_x, "offset_y": offset_y}
-    if width is not None:
-        settings["zoom"] = calibration.zoom_for(check.positive("width", width))
-    if pixels is not None:
-        settings["pixels"] = check.count("pixels", pixels)
-    return settings
-
-
 def checked_view(
-    run: Run,
-    calibration: Calibration,
-    center: Sequence[float] | NDArray,
-    width: float | None,
-    pixels: int | None,
-) -> dict[str, float]:
-    """A `view` that the scanner can take. A refusal names the width, as nobody gave a zoom."""
-    scan, (low, high) = (
-        view(calibration, center, width, pixels),
-        run.limits_of(run.microscope.scanner.zoom),
-    )
-    if width is not None and not low <= scan["zoom"] <= high:
-        side, zoom = ("most", low) if scan["zoom"] < low else ("least", high)
-        raise InputError(
-            f"width is in µm, and this scanner's frames are at {side} "
-            f"{width * scan['zoom'] / zoom:.4g} µm wide: {width:g} µm needs a zoom of "
-            f"{scan['zoom']:.4g}, which is outside its limits, {low:g} to {high:g}."
-        )
-    return check.scannable(run, **scan)
+    run: Run, calibration: Calibration, center: Center, width: float | None, pixels: int | None
+) -> View:
+    """The view that a plan's arguments ask for. None leaves the width or the pixels as they are."""
+    width = 0.0 if width is None else check.positive("width", width)
+    pixels = 0 if pixels is None else check.count("pixels", pixels)
+    return run.scanner.checked(View.about(calibration, center, width, pixels))
 
 
 @dataclass(frozen=True)
@@ -209,14 +181,14 @@ class Substack:
         check.travel(run, "frames and z_step", float(np.ptp(offsets)))
         for site in sites:
             check.reachable(run.microscope.piezo, site.nominal_z + offsets[[0, -1]])
-            scan = checked_view(run, calibration, site.target, self.width, self.pixels)
-        run.uses(calibration, scan["zoom"], int(scan["pixels"]))
+            view = checked_view(run, calibration, site.target, self.width, self.pixels)
+        run.uses(calibration, view)
         run.declare(kind="substacks", num_points=total, z_step=float(self.z_step))
         run.declare(plane_step=self.z_step * sites[0].depth_per_travel)
 
 
 def approach(
-    run: Run, site: Site, scan: dict[str, float], power: float | None, gain: float | None
+    run: Run, site: Site, view: View | None, power: float | None, gain: float | None
 ) -> Plan[None]:
     """Go to a site in the dark. Power and gain follow once the focus has arrived."""
     microscope = run.microscope
@@ -225,7 +197,8 @@ def approach(
     yield from move(microscope.piezo, site.nominal_z)
     light = (microscope.laser.power, power), (run.gain, gain)
     yield from move(*(part for pair in light if pair[1] is not None for part in pair))
-    yield from set_scan(microscope, **scan)
+    if view:
+        yield from run.scanner.aim(view)
 
 
 def show_for(

@@ -17,6 +17,7 @@ from .._core.checks import Numbers
 from .._core.inputs import CalibrationGiven, ModelGiven, Site
 from .._core.messages import Plan, move
 from .._core.run import Metadata, Run, planned, this_run
+from .._core.scanner import parking
 from .._core.steps import image_at
 from .._core.targets import Substack, declare_targets, resolve_inputs, site_in
 from .._model.register import Registrar
@@ -39,7 +40,7 @@ def _places(targets: Sequence[Sequence[float]] | NDArray) -> NDArray:
 
 
 def _rest_until(run: Run, due: float) -> Plan[None]:
-    yield from move(run.microscope.laser.shutter, False, run.microscope.scanner.parked, True)
+    yield from move(run.microscope.laser.shutter, False, *parking(run.microscope))
     while (left := due - time.monotonic()) > 0:
         # In short naps, since a resumed plan repeats the one that it was in.
         yield from bps.checkpoint()

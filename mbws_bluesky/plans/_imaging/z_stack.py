@@ -47,12 +47,12 @@ def z_stack(
     """
     run = yield from this_run()
     ends = check.number("start", start), check.number("stop", stop)
-    check.fits(num := check.count("num", num), run.found["pixels"])
+    check.fits(num := check.count("num", num), (yield from run.scanner.shape()))
     check_sweep_units("start and stop", abs(ends[1] - ends[0]), num)
     sweep = checked_sweep(run, np.linspace(*ends, num), average)
-    check.scannable(run)
+    run.scanner.check()
     run.declare(kind="frames" if start == stop and num > 1 else "stack")
     if calibration := earlier_calibration(microscope):
-        run.uses(calibration, run.found["zoom"], int(run.found["pixels"]))
-        run.declare(center=calibration.position_of(run.found["offset_x"], run.found["offset_y"]))
+        run.uses(calibration, view := (yield from run.scanner.present()))
+        run.declare(center=calibration.position_of(*view.offset))
     yield from run.execute(sweep, holder=None, previewable=True)

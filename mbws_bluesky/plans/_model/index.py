@@ -14,10 +14,10 @@ from ...analysis import Peak, combined, fit_peak, mean_square
 from ...errors import InputError
 from ...optics import Wavefront, blur_between, light_cone, solve
 from .._core.inputs import Inputs, Site
-from .._core.messages import Plan, move, set_scan
+from .._core.messages import Plan, move
 from .._core.run import Run
 from .._core.targets import approach
-from .._search.spots import check_search, close_planes, close_window, dark_frame, find_spots
+from .._search.spots import check_search, close_planes, close_view, dark_frame, find_spots
 
 #: The standard error past which the image is said not to tell.
 LARGEST_ERROR = 0.002
@@ -80,14 +80,15 @@ class IndexSearch:
         """Each trial's signal through the spot's focus, and the spot with its focus centred."""
         run, microscope = self._run, self._run.microscope
         patterns = yield from self.patterns(spot, indices)
-        window = close_window(run, self._inputs, spot.target)
-        yield from set_scan(microscope, **window.scan)
-        dark = window.cut((yield from dark_frame(run)))
+        yield from run.scanner.aim(close_view(run, self._inputs, spot.target))
+        dark = yield from dark_frame(run)
         level, offsets, readings = float(dark.mean()), close_planes(self._inputs.optics), []
         for z in (spot.nominal_z + offsets).tolist():
             yield from move(microscope.piezo, z)
             squares = yield from run.probe(
-                patterns.__getitem__, order, lambda frame: mean_square(window.cut(frame), level)
+                patterns.__getitem__,
+                order,
+                lambda frame: mean_square(frame.astype(np.float32), level),
             )
             readings.append(np.maximum(squares - mean_square(dark, level), 0))
         signals = np.sqrt(np.mean(readings, axis=0))
@@ -144,7 +145,7 @@ class IndexFit:
             search = IndexSearch(run, inputs, per_index)
             indices = [guess] if guess else search.trials(inputs.optics.n_sample, 0.6 * _WIDE, 3)
             patterns = yield from search.patterns(site, indices)
-            yield from approach(run, site, {}, *light)
+            yield from approach(run, site, None, *light)
             for spot in (yield from find_spots(run, inputs, site, self._width, patterns, _SPOTS)):
                 peak = yield from search.best(spot, len(peaks), guess)
                 peaks.append(

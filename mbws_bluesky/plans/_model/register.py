@@ -16,11 +16,11 @@ from .._core import checks as check
 from .._core.corrector import show
 from .._core.frames import snap
 from .._core.inputs import CalibrationGiven, Inputs
-from .._core.messages import Plan, move, number_of, set_scan, value_of
+from .._core.messages import Plan, move, number_of, value_of
 from .._core.restore import light_of
 from .._core.run import Metadata, Run, planned, this_run
 from .._core.surveys import change_survey, lineage
-from .._core.targets import baseline_pattern, record_inputs, resolve_inputs, view
+from .._core.targets import baseline_pattern, checked_view, record_inputs, resolve_inputs
 
 _WIDEST, _MOST_PIXELS, _PASSES = 250.0, 192, 3
 
@@ -48,8 +48,8 @@ class Registrar:
             raise InputError("The survey was taken with other detector channels. Survey again.")
         width = min(survey.pitch * min(survey.data.shape[1:]), _WIDEST)
         pixels = int(np.clip(width / survey.pitch, 32, _MOST_PIXELS))
-        self._scan = check.scannable(run, **view(calibration, (0, 0), width, pixels))
-        self._matrix = calibration.frame_matrix(self._scan["zoom"], pixels)
+        self._view = checked_view(run, calibration, (0, 0), width, pixels)
+        self._matrix = run.scanner.matrix(calibration, self._view)
         self._matcher = SurfaceMatcher(survey, self._about.calibration, width)
         # The light that suits a deep target could overload the PMT on the surface's dye.
         self._light: list[tuple[Settable, float]] = []
@@ -72,13 +72,13 @@ class Registrar:
             before += [signal, (yield from number_of(signal))]
         focus = run.nearest(microscope.piezo, (yield from number_of(microscope.piezo)))
         yield from move(microscope.piezo, positions[0], *(x for pair in self._light for x in pair))
-        yield from set_scan(microscope, **self._scan)
+        yield from run.scanner.aim(self._view)
         sharpest = "system" if inputs.calibration.system_correction else "none"
         yield from show(microscope, baseline_pattern(run, sharpest))
         channel, frames = microscope.channels.get(self._about.channel, run.channel), {}
         for z in positions:
             yield from snap(run, microscope.piezo, z)
-            frames[z] = np.asarray((yield from value_of(channel.image)))
+            frames[z] = run.scanner.cut((yield from value_of(channel.image)))
             yield from run.emit("surface", image=frames[z], piezo=z)
         yield from move(microscope.laser.shutter, False)
         yield from move(microscope.piezo, focus, *before)

@@ -61,7 +61,7 @@ class SurfacePart:
             # Each place starts from what the ones before have taught.
             site = site_in(run, mended, *place)
             _, pattern = yield from computed(run, mended, site)
-            yield from approach(run, site, {}, *lights[light])
+            yield from approach(run, site, None, *lights[light])
             yield from show(run.microscope, pattern)
             bead = yield from self._search.aim(site, number)
             start = yield from run.compute(solve, fit.model, bead, inputs.optics, inputs.method)

@@ -14,7 +14,7 @@ from ...runs import survey_events
 from .._core import checks as check
 from .._core.corrector import show
 from .._core.inputs import CalibrationGiven, needed_calibration
-from .._core.messages import Plan, result_of, set_scan
+from .._core.messages import Plan, result_of
 from .._core.run import Metadata, planned, this_run
 from .._core.surveys import change_survey, unfitted_optics
 from .._core.sweep import checked_sweep
@@ -73,14 +73,14 @@ def survey(
     prepared = Preparation(dye, shape, wall, n_wall)
     known = needed_calibration(microscope, calibration)
     num, pixels = check.count("frames", frames, FEWEST_FRAMES), check.count("pixels", pixels)
-    check.fits(num, pixels, check.MOST_SURVEY_PIXELS)
+    check.fits(num, (pixels, pixels), check.MOST_SURVEY_PIXELS)
     center = run.found["piezo"] if center is None else check.number("center", center)
     step = check.positive("thickness", thickness) / num
     check_sweep_units("thickness", thickness, num)
     check.travel(run, "thickness", (num - 1) * step)
     sweep = checked_sweep(run, center + (np.arange(num) - (num - 1) / 2) * step, average)
-    scan = checked_view(run, known, (0.0, 0.0), width, pixels)
-    run.uses(known, scan["zoom"], pixels)
+    view = checked_view(run, known, (0.0, 0.0), width, pixels)
+    run.uses(known, view)
     run.declare(
         kind="survey", provides="interface", optics=unfitted_optics(microscope), **vars(prepared)
     )
@@ -91,9 +91,9 @@ def survey(
     sharpest = run.corrector.with_system() if corrected else run.corrector.flat()
 
     def body() -> Plan[None]:
-        if run.recording and run.recording.pixels:
+        if run.recording and run.recording.shape:
             raise InputError("A survey's frames must be the first of their run.")
-        yield from set_scan(microscope, **scan)
+        yield from run.scanner.aim(view)
         yield from show(microscope, sharpest)
         yield from sweep
         if not run.preview:

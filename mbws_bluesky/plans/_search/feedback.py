@@ -20,10 +20,10 @@ from .._core.targets import (
     approach,
     baseline_pattern,
     baselines,
+    checked_view,
     declare_targets,
     resolve_inputs,
     show_for,
-    view,
 )
 from .search import (
     AUTO_CEILING,
@@ -56,9 +56,10 @@ def _from_piezo(
     before = baselines(calibration)
     shape.declare(run, calibration, [site], takes=len(before) + 1)
     search = Feedback(run, calibration, shape, [site], algorithm, probe)
+    view = checked_view(run, calibration, (x, y), shape.width, shape.pixels)
 
     def take(correction: str, pattern: NDArray) -> Plan[None]:
-        yield from approach(run, site, view(calibration, (x, y), shape.width, shape.pixels), *light)
+        yield from approach(run, site, view, *light)
         yield from show_for(run, site, correction, pattern)
         yield from take_substack(run.microscope, shape.frames, shape.z_step, average=shape.average)
 

@@ -16,10 +16,10 @@ from ...runs import Stream
 from .._core import checks as check
 from .._core.frames import snap
 from .._core.inputs import Site
-from .._core.messages import Plan, frame_mean, move, number_of, set_scan
+from .._core.messages import Plan, frame_mean, move, number_of
 from .._core.run import Run
-from .._core.targets import Substack, view
-from .spots import Window
+from .._core.scanner import View
+from .._core.targets import Substack
 
 #: Itself, its name, or a dict of its ``name`` and its settings.
 AlgorithmGiven = Algorithm | str | dict
@@ -104,17 +104,17 @@ class Feedback:
         for center in (
             site.target[:2] + to_sample @ corner for site in sites for corner in corners
         ):
-            self._window = self._window_at(center)
-            check.scannable(run, **self._window.scan, dwell=probe.dwell or run.found["dwell"])
+            self._view = self._view_at(center)
+            run.steered.checked(replace(self._view, dwell=probe.dwell or run.found["dwell"]))
         batches = getattr(algorithm, "batches", None)
         run.declare(
             algorithm=as_dict(algorithm)["name"], num_feedback=batches and batches * len(sites)
         )
 
-    def _window_at(self, center: NDArray) -> Window:
+    def _view_at(self, center: NDArray) -> View:
         width, pixels = self._probe.width, self._probe.pixels
         sizes = pixels, max(pixels, 512)
-        return Window.about(self._run, self._calibration, center, width, width / pixels, sizes)
+        return self._run.steered.window(self._calibration, center, width, width / pixels, sizes)
 
     def optimise(self, site: Site, start: Wavefront | None = None) -> Plan[NDArray]:
         """The best pattern. It follows a sub-stack of the site, whose pattern is still shown."""
@@ -134,8 +134,8 @@ class Feedback:
         center, piezo = np.array(site.target[:2]), site.nominal_z
         if probe.bead_pitch:
             center, piezo = yield from self._locate(site, probe.bead_pitch)
-        self._window = self._window_at(center)
-        yield from set_scan(run.microscope, **self._window.scan)
+        self._view = self._view_at(center)
+        yield from run.scanner.aim(self._view)
         yield from move(run.microscope.piezo, piezo)
         if not probe.bead_pitch:
             frame = yield from snap(run)
@@ -146,11 +146,9 @@ class Feedback:
 
     def _locate(self, site: Site, pitch: float) -> Plan[tuple[NDArray, float]]:
         run, shape = self._run, self._shape
-        pixels = int(
-            run.nearest(run.microscope.scanner.pixels, np.clip(shape.width / pitch, 8, 256))
-        )
-        scan = view(self._calibration, site.target, shape.width, pixels)
-        yield from set_scan(run.microscope, **scan)
+        pixels = int(run.steered.nearest("pixels", np.clip(shape.width / pitch, 8, 256)))
+        view = View.about(self._calibration, site.target, shape.width, pixels)
+        yield from run.scanner.aim(view)
         reach, frames = min(shape.offsets[-1], 5.0), []
         heights = site.nominal_z + np.linspace(-reach, reach, SEARCH_PLANES if reach else 1)
         for z in heights.tolist():
@@ -158,7 +156,7 @@ class Feedback:
         plane, row, column = find_bead(np.array(frames), shape.width / pixels)
         self._dark = float(np.median(frames))
         self._mean = self._peak = float(frames[plane][int(row), int(column)])
-        matrix = self._calibration.frame_matrix(scan["zoom"], pixels, site.target[:2])
+        matrix = self._calibration.frame_matrix(view.zoom, pixels, site.target[:2])
         x, y = site.target[:2] + np.linalg.solve(matrix, np.array([column, row]) - (pixels - 1) / 2)
         yield from run.emit(
             "bead", target=self._recorder.labels["target"], bead_x=x, bead_y=y, piezo=heights[plane]
@@ -171,7 +169,7 @@ class Feedback:
         grid = replace(grid_of(self._algorithm), on_bead=bool(probe.bead_pitch))
         grid, make = run.corrector.for_search(grid, start)
         gain = yield from number_of(run.gain)
-        meter = _Meter(run, probe, self._window, make, gain, self._dark)
+        meter = _Meter(run, probe, self._view, make, gain, self._dark)
         yield from meter.make_room(self._mean, self._peak)
         began = time.monotonic()
 
@@ -183,8 +181,8 @@ class Feedback:
         found = yield from drive(self._algorithm, grid, read)
         # The light is off before the gain rises again.
         yield from move(microscope.laser.shutter, False)
-        for setting, value in (microscope.scanner.dwell, run.found["dwell"]), (run.gain, gain):
-            yield from move(setting, run.nearest(setting, value))
+        yield from run.steered.set(dwell=run.steered.nearest("dwell", run.found["dwell"]))
+        yield from move(run.gain, run.nearest(run.gain, gain))
         yield from run.emit(
             "search",
             **self._recorder.labels,
@@ -201,9 +199,9 @@ class _Meter:
     """Takes readings, as at the first gain, and counts their cost."""
 
     def __init__(
-        self, run: Run, probe: Probe, window: Window, make: CommandMaker, gain: float, dark: float
+        self, run: Run, probe: Probe, view: View, make: CommandMaker, gain: float, dark: float
     ) -> None:
-        self._run, self._probe, self._window, self._make = run, probe, window, make
+        self._run, self._probe, self._view, self._make = run, probe, view, make
         self._first_gain = self._gain = gain
         self.readings, self.light = 0, 0.0
         self._dark, self._dwell = dark, 0.0
@@ -225,7 +223,6 @@ class _Meter:
             yield from move(run.gain, self._gain)
 
     def _measure(self, frame: NDArray) -> float:
-        frame = frame[self._window.crop, self._window.crop]
         self._mean = max(self._mean, float(frame.mean()))
         self._peak = max(self._peak, float(frame.max()))
         if self._gain != self._first_gain:
@@ -235,16 +232,17 @@ class _Meter:
     def read(self, phases: NDArray, exposure: int) -> Plan[NDArray]:
         run, usual = self._run, self._probe.dwell or self._run.found["dwell"]
         # A long exposure that the scanner cannot give in one frame is the mean of several.
-        longest = run.nearest(run.microscope.scanner.dwell, exposure * usual)
+        longest = run.steered.nearest("dwell", exposure * usual)
         repeats = math.ceil(exposure * usual / longest)
-        dwell = run.nearest(run.microscope.scanner.dwell, exposure * usual / repeats)
+        dwell = run.steered.nearest("dwell", exposure * usual / repeats)
         if dwell != self._dwell:
-            yield from set_scan(run.microscope, **check.scannable(run, dwell=dwell))
+            run.steered.check(dwell=dwell)
+            yield from run.steered.set(dwell=dwell)
         self._dwell, self._mean, self._peak = dwell, self._dark, self._dark
         shown = [phase for phase in phases for _ in range(repeats)]
         signals = yield from run.probe(self._make, shown, self._measure)
         self.readings += len(phases)
-        self.light += len(shown) * self._window.scan["pixels"] ** 2 * dwell / 1000
+        self.light += len(shown) * self._view.pixels**2 * dwell / 1000
         yield from self.make_room(self._mean, self._peak)
         return signals.reshape(len(phases), repeats).mean(axis=1)
 

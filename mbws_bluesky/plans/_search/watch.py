@@ -10,9 +10,9 @@ from ...analysis import smoothed
 from .._core.corrector import show
 from .._core.frames import snap
 from .._core.inputs import Inputs, Site
-from .._core.messages import Plan, set_scan, value_of
+from .._core.messages import Plan, value_of
 from .._core.run import Run
-from .spots import close_planes, close_window, dark_frame
+from .spots import close_planes, close_view, dark_frame
 
 #: A spot this many times the dark noise of a smoothed pixel is no accident of that noise.
 CLEAR = 12.0
@@ -27,7 +27,7 @@ class Watch:
         self.patient = patient
         self.dark = self.dark_noise = 0.0
         self.saturated = False
-        self.window = close_window(run, inputs, spot.target)
+        self.view = close_view(run, inputs, spot.target)
 
     def begin(self) -> Plan[None]:
         yield from self.look(times=2)
@@ -40,8 +40,8 @@ class Watch:
 
     def look(self, aside: Sequence[float] | NDArray = (0, 0), times: float = 1.0) -> Plan[None]:
         center = np.add(self.spot.target[:2], aside).tolist()
-        self.window = close_window(self.run, self.inputs, center, times)
-        yield from set_scan(self.run.microscope, **self.window.scan)
+        self.view = close_view(self.run, self.inputs, center, times)
+        yield from self.run.scanner.aim(self.view)
 
     def show(self, pattern: NDArray) -> Plan[None]:
         yield from show(self.run.microscope, pattern)
@@ -60,7 +60,7 @@ class Watch:
                 self.run, self.run.microscope.piezo, self.spot.nominal_z + offset
             )
             self.saturated |= bool((yield from value_of(self.run.channel.saturated)))
-            images.append(self.window.cut(frame) - self.dark)
+            images.append(frame.astype(np.float32) - self.dark)
         return np.array(images)
 
     def sharpest(

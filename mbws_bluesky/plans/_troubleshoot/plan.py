@@ -134,7 +134,7 @@ class _Examination:
         """The brightest spot near a site, and its own wavefront and pattern."""
         run, inputs = self._run, self._inputs
         _, pattern = yield from computed(run, inputs, site)
-        yield from approach(run, site, {}, power, self._gain)
+        yield from approach(run, site, None, power, self._gain)
         patterns = [pattern, run.corrector.flat()] if flat_too else [pattern]
         (spot,) = yield from find_spots(run, inputs, site, self._width, patterns, 1)
         wavefront, pattern = yield from computed(run, inputs, spot)
@@ -262,7 +262,7 @@ class _Examination:
             centred(13, 0.7 * inputs.optics.depth_of_field),
         )
         for name, image in ((baseline, plain), ("model", corrected)):
-            yield from run.emit("spot", image=image, correction=name, pitch=watch.window.pitch)
+            yield from run.emit("spot", image=image, correction=name, pitch=watch.view.pitch)
 
         place = inputs.model, watch.spot.target, inputs.optics, inputs.method
         focus = yield from self._run.compute(predict_focus, *place)
@@ -279,7 +279,7 @@ class _Examination:
         measured = f"{gain:.3g} was measured, and {predicted:.3g} predicted."
         if gain >= _LEAST_GAIN * predicted:
             self._note(Evidence("gain", measured, 0))
-        elif (width := width_of(corrected) * watch.window.pitch) > 3 * focus.lateral_fwhm:
+        elif (width := width_of(corrected) * watch.view.pitch) > 3 * focus.lateral_fwhm:
             reason = f"The prediction is for a point, and this spot is {width:.1f} µm wide."
             self._note(untested("gain", f"{measured} {reason}"))
         elif watch.stands_out(plain):

@@ -78,7 +78,7 @@ class SlmChecks:
         readings = yield from run.probe(
             patterns.__getitem__,
             [0, 0, 1, 1, 1, 1] * rounds,
-            lambda frame: brightness(watch.window.cut(frame) - watch.dark, core),
+            lambda frame: brightness(frame - watch.dark, core),
         )
         means = readings.reshape(rounds, 6).mean(axis=0)
         loss = 1 - means[2] / max(means[4:].mean(), 1e-9)
@@ -180,10 +180,10 @@ class SlmChecks:
             yield from watch.look(sign * aside, times=2)
             pattern = self._pattern(self._base, change if sign > 0 else _reversed(change))
             images[sign] += yield from self._image(pattern, sign * offset)
-        zoom, pixels = watch.window.scan["zoom"], int(watch.window.scan["pixels"])
+        zoom, pixels = watch.view.zoom, watch.view.pixels
         yield from watch.look()
         # A brighter neighbour at one image's edge must not be taken for the spot.
-        axis = centred(len(np.asarray(images[1])), watch.window.pitch / self._unit)
+        axis = centred(len(np.asarray(images[1])), watch.view.pitch / self._unit)
         near = np.clip(3.5 - np.hypot(axis, axis[:, None]), 0, 1)
         shift = image_shift(images[-1] * near, images[1] * near)
         if shift is None or not all(watch.stands_out(i * near / 2) for i in images.values()):

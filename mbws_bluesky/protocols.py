@@ -5,7 +5,7 @@ An instrument that meets its protocol serves, be it an ophyd, an ophyd-async or 
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol, TypedDict, runtime_checkable
+from typing import Protocol, TypedDict, runtime_checkable
 
 import numpy as np
 from bluesky.protocols import Movable, Readable, Stageable, Triggerable
@@ -13,9 +13,7 @@ from numpy.typing import NDArray
 
 from .optics import Calibration, Model, Optics, Point
 from .runs import Source
-
-if TYPE_CHECKING:
-    from databroker.v1 import Broker
+from .store import Store
 
 __all__ = [
     "CameraLike",
@@ -161,7 +159,7 @@ class MicroscopeLike(Readable, Triggerable, Stageable, Protocol):
     calibration: Calibration | None
     survey: Survey | None
     ask: Callable[[str], object] | None
-    open_db: Callable[[], "Broker"] | None
+    open_db: Callable[[], Store] | None
 
     def provenance(self) -> Provenance:
         """What a run records of where its data came from."""

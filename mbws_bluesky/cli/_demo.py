@@ -11,7 +11,7 @@ from ..errors import InputError
 from ._options import Seed, say
 
 if TYPE_CHECKING:
-    from databroker.v1 import Header
+    from ..store import StoredRun
 
 # At 42 µm the best bead is nearly sharp without help, so the short run starts deeper.
 _FEWER_DEPTHS = 89.0, 168.0, 246.0, 325.0
@@ -98,7 +98,7 @@ def demo(
         _write_results(open_runs(out / "store")[uids[-1]], out)
 
 
-def _write_results(run: "Header", out: Path) -> None:
+def _write_results(run: "StoredRun", out: Path) -> None:
     from ..report import depth_profile, write_report
     from ..runs import describe
 

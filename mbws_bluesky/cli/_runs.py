@@ -11,15 +11,16 @@ from ..errors import InputError
 from ._options import DEFAULT_STORE, Store, say
 
 if TYPE_CHECKING:
-    from databroker.v1 import Header
     from numpy.typing import NDArray
+
+    from ..store import StoredRun
 
 RunKey = Annotated[
     str, typer.Argument(metavar="[RUN]", help="A run's uid, its first characters, or 'last'.")
 ]
 
 
-def _find(store: str, key: str) -> "Header":
+def _find(store: str, key: str) -> "StoredRun":
     from ..runs import find_run
     from ..store import open_runs
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,10 +34,7 @@ from ..runs import (
     survey_stack,
     title,
 )
-from ..store import read_stream, run_damage, run_status
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
+from ..store import StoredRun, read_stream, run_damage, run_status
 
 # Room for another processor's rounding, and far too little for another input: µm and rad rms.
 HEIGHT_TOLERANCE, PHASE_TOLERANCE = 0.005, 0.02
@@ -69,7 +65,7 @@ def _compared(what: str, stored: Model, again: Model) -> Check:
     return Check(what, largest <= HEIGHT_TOLERANCE, f"{largest:.4f} µm rms")
 
 
-def _refit(survey: "Header", about: Description) -> tuple[Model, Check]:
+def _refit(survey: StoredRun, about: Description) -> tuple[Model, Check]:
     stored = read_model(survey)
     name = "interface" if about.shape == "surface" else about.shape
     what, stack = f"{name} of run {survey.start['uid'][:8]}", survey_stack(survey)
@@ -83,12 +79,12 @@ def _refit(survey: "Header", about: Description) -> tuple[Model, Check]:
 class _Models:
     """The models that a run's wavefronts came from. Each survey is fitted again, once."""
 
-    def __init__(self, run: "Header", indices: NDArray | None) -> None:
+    def __init__(self, run: StoredRun, indices: NDArray | None) -> None:
         self._run, self._indices = run, indices
         self._known: dict[str, Model] = {}
         self.checks: list[Check] = []
 
-    def held_by(self, source: "Header") -> Model:
+    def held_by(self, source: StoredRun) -> Model:
         if (uid := source.start["uid"]) not in self._known:
             if about := survey_of(source):
                 self._known[uid], check = _refit(source, about)
@@ -139,7 +135,7 @@ def _rms(error: NDArray) -> float:
     return float(np.sqrt(np.sum(error**2) / max(error.size, 1)))
 
 
-def _system_corrections(run: "Header") -> Iterator[Check]:
+def _system_corrections(run: StoredRun) -> Iterator[Check]:
     """The patterns that a comparison counts its gains from.
 
     In a lab's own plan, "system" may name a pattern of the lab's, which nothing can recompute.
@@ -161,7 +157,7 @@ def _system_corrections(run: "Header") -> Iterator[Check]:
         )
 
 
-def _wavefronts(run: "Header", models: _Models) -> Iterator[Check]:
+def _wavefronts(run: StoredRun, models: _Models) -> Iterator[Check]:
     known = descriptions(run)
     corrections = read_stream(run, "wavefront", ["correction"])["correction"]
     for row in np.flatnonzero(np.isin(corrections, COMPUTED)).tolist():
@@ -189,7 +185,7 @@ def _wavefronts(run: "Header", models: _Models) -> Iterator[Check]:
         )
 
 
-def _sources(run: "Header") -> list["Header"]:
+def _sources(run: StoredRun) -> list[StoredRun]:
     """The run, and those that its models go back to. One that is gone is missed when needed."""
     found = [run]
     for source in found:  # which grows meanwhile
@@ -199,7 +195,7 @@ def _sources(run: "Header") -> list["Header"]:
     return found
 
 
-def verify(run: "Header", *, volume: NDArray | None = None) -> list[Check]:
+def verify(run: StoredRun, *, volume: NDArray | None = None) -> list[Check]:
     """Recompute a run's interface and wavefronts, and compare them with what it stored and showed.
 
     A run or a survey that is damaged or interrupted gives a check that does not match.

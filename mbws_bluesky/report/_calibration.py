@@ -1,7 +1,6 @@
 """A page's section on the calibration: its values, and for the run that measured it, how."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,13 +9,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..optics import FIELD_UNIT, LEVELS, Calibration, Pupil, distorted, zernike_sum
 from ..runs import calibration_in, describe, length
-from ..store import read_stream
+from ..store import StoredRun, read_stream
 from ._drawing import COLOURS, new_figure
 from ._images import frames_figure
 from ._parts import Part, Picture, Table
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
 
 _BLUE = COLOURS["model"]
 
@@ -63,7 +59,7 @@ def _values(found: Calibration) -> Table:
     return Table(rows, caption=source + " M and G are for a frame of 512 pixels at zoom 1.")
 
 
-def _event(run: "Header", stream: str) -> dict[str, NDArray]:
+def _event(run: StoredRun, stream: str) -> dict[str, NDArray]:
     return {name: column[0] for name, column in read_stream(run, stream, rows=[0]).items()}
 
 
@@ -78,7 +74,7 @@ def _response(axes: Axes, found: Calibration) -> None:
     axes.set(title="Response", xlabel="Grey level", ylabel="Phase (π)")
 
 
-def _slm_figure(run: "Header", found: Calibration) -> Figure:
+def _slm_figure(run: StoredRun, found: Calibration) -> Figure:
     figure, optics = new_figure(3.2), describe(run).optics
     assert optics is not None
     fitted = bool(length(run, "response"))
@@ -99,7 +95,7 @@ def _slm_figure(run: "Header", found: Calibration) -> Figure:
     return figure
 
 
-def _field_figure(run: "Header", found: Calibration) -> Figure:
+def _field_figure(run: StoredRun, found: Calibration) -> Figure:
     figure, places = new_figure(4.0), _event(run, "field")["places"]
     arrows, surface = figure.subplots(1, 2, sharex=True, sharey=True)
     reach = max(np.abs(places).max(), 100)
@@ -122,7 +118,7 @@ def _field_figure(run: "Header", found: Calibration) -> Figure:
     return figure
 
 
-def _check(run: "Header") -> Table:
+def _check(run: StoredRun) -> Table:
     columns = read_stream(run, "check", ["meaning", "figure", "low", "high"])
     rows = [
         [
@@ -139,7 +135,7 @@ def _check(run: "Header") -> Table:
     return Table(rows, ["Check", "Found", "Allowed", "Verdict"], caption)
 
 
-def calibration(run: "Header") -> Iterator[Part]:
+def calibration(run: StoredRun) -> Iterator[Part]:
     measured = describe(run).kind == "calibration"
     if measured and length(run, "camera"):
         yield Picture(

@@ -1,7 +1,6 @@
 """Sub-stacks side by side with their wavefronts: the counterpart of the paper's figure 2."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.colors import LogNorm
@@ -12,12 +11,9 @@ from scipy import ndimage
 from ..analysis import pitch_of
 from ..optics import centred
 from ..runs import FrameTable, describe, frame_matrix, numbers, substacks, wavefront_rows
-from ..store import read_stream, run_damage
+from ..store import StoredRun, read_stream, run_damage
 from ._drawing import COUNTS, NAMES, WIDTH, phase_bar, plain_log_ticks, scale_bar, show_phase
 from ._frames import each, spread
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
 
 MOST_ROWS, MOST_VISITS = 16, 4
 _FRAMES_OF_BACKGROUND = 64
@@ -35,7 +31,7 @@ class _Panel:
 
 
 def _project(
-    run: "Header", part: dict[str, NDArray], along: str, field: str
+    run: StoredRun, part: dict[str, NDArray], along: str, field: str
 ) -> tuple[NDArray, tuple[float, float]]:
     """A maximum projection on the sample's axes, above the background, and its size in µm."""
     matrix = frame_matrix(run, part["description"])
@@ -69,7 +65,7 @@ def _project(
     return section, (len(x) * pitch, len(section) * (step or describe(run).plane_step or 1.0))
 
 
-def _columns(run: "Header", parts: dict[int, FrameTable]) -> dict[int, str]:
+def _columns(run: StoredRun, parts: dict[int, FrameTable]) -> dict[int, str]:
     """The heading of each sub-stack that is shown: its correction, or its round."""
     visits = np.unique([part["timepoint"][0] for part in parts.values()])
     shown, headings = visits[spread(len(visits), MOST_VISITS)], {}
@@ -84,7 +80,7 @@ def _columns(run: "Header", parts: dict[int, FrameTable]) -> dict[int, str]:
     return headings
 
 
-def _panels(run: "Header", along: str, channel: str | None) -> dict[str, dict[str, _Panel]]:
+def _panels(run: StoredRun, along: str, channel: str | None) -> dict[str, dict[str, _Panel]]:
     """By the label of a target, in order of depth, and by heading."""
     parts, field = substacks(run, channel), describe(run).field_of("image", channel)
     headings = _columns(run, parts)
@@ -113,7 +109,7 @@ def _shared_scale(panels: list[_Panel]) -> LogNorm:
     return LogNorm(float(np.clip(1.5 * noise, high / 3000, high / 10)), high, clip=True)
 
 
-def comparison_figure(run: "Header", along: str = "y", channel: str | None = None) -> Figure:
+def comparison_figure(run: StoredRun, along: str = "y", channel: str | None = None) -> Figure:
     """Maximum projections along "y" or "z": a row for each target, a column for each correction."""
     rows = _panels(run, along, channel)
     panels = [panel for row in rows.values() for panel in row.values()]

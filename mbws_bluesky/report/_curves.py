@@ -8,13 +8,12 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from ..runs import fields, has_frames, repeated_fields
-from ..store import read_stream
+from ..store import StoredRun, read_stream
 from ._drawing import COLOURS, NAMES, from_zero, new_figure, tidy
 from ._frames import spread
 
 if TYPE_CHECKING:
     import pandas
-    from databroker.v1 import Header
 
 MOST_READINGS = 6
 _MARKERS = {"none": "D", "system": "^", "feedback": "s"}
@@ -66,7 +65,7 @@ def time_figure(signals: "pandas.DataFrame") -> Figure:
     return figure
 
 
-def readings_figure(run: "Header") -> Figure | None:
+def readings_figure(run: StoredRun) -> Figure | None:
     """The numbers of ``primary`` that vary, against the one motor that was scanned or in order."""
     table = read_stream(run, "primary", fields(run, "primary", 0))
     dimensions = run.start.get("hints", {}).get("dimensions", [])

@@ -1,22 +1,18 @@
 """The page's sections on the fitted index, on registrations and on troubleshooting."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ..optics import centred
 from ..runs import describe, descriptions, diagnosis_in, length
-from ..store import read_stream
+from ..store import StoredRun, read_stream
 from ._drawing import COLOURS, COUNTS, NAMES, extent, new_figure
 from ._parts import Part, Picture, Table
 
-if TYPE_CHECKING:
-    from databroker.v1 import Header
 
-
-def _spot_figure(run: "Header") -> Figure:
+def _spot_figure(run: StoredRun) -> Figure:
     events, figure = read_stream(run, "spot"), new_figure(3.8)
     row = figure.subplots(1, len(events["image"]), squeeze=False)[0]
     for axes, image, name in zip(row, events["image"], events["correction"], strict=True):
@@ -28,7 +24,7 @@ def _spot_figure(run: "Header") -> Figure:
     return figure
 
 
-def diagnosis(run: "Header") -> Iterator[Part]:
+def diagnosis(run: StoredRun) -> Iterator[Part]:
     if (found := diagnosis_in(run)) is None:
         return
     causes = [
@@ -48,7 +44,7 @@ def diagnosis(run: "Header") -> Iterator[Part]:
         yield Picture(_spot_figure(run), caption)
 
 
-def index(run: "Header") -> Iterator[Part]:
+def index(run: StoredRun) -> Iterator[Part]:
     assumed = descriptions(run)[0].optics
     if not (describe(run).ours and assumed and length(run, "index")):
         return
@@ -74,7 +70,7 @@ def index(run: "Header") -> Iterator[Part]:
         yield Table([["The sample's index", f"{value:.4f} ± {error:.4f}"]])
 
 
-def registration(run: "Header") -> Iterator[Part]:
+def registration(run: StoredRun) -> Iterator[Part]:
     if not (describe(run).ours and length(run, "registration")):
         return
     events = read_stream(run, "registration", rows=slice(-50, None))

@@ -8,7 +8,6 @@ import uuid
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,12 +28,9 @@ from ..runs import (
     model_source,
     read_model,
 )
-from ..store import read_stream, run_damage
+from ..store import StoredRun, read_stream, run_damage
 from ._frames import each
 from ._profile import by_depth, gains_by_depth, substack_signals
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
 
 LONGEST_VECTOR = 64
 # These streams hold one value each, which has a file of its own kind.
@@ -64,7 +60,7 @@ def _write_map(path: Path, image: NDArray, pitch: float) -> None:
 
 
 def _write_volume(
-    run: "Header", stem: Path, correction: str, target: int | None
+    run: StoredRun, stem: Path, correction: str, target: int | None
 ) -> dict[str, str | float | None]:
     """One file with every channel, and its row of the index."""
     about = describe(run)
@@ -91,7 +87,7 @@ def _write_volume(
     return {"file": path.name, **origin, "pitch_um": pitch, "z_step_um": step}
 
 
-def _write_volumes(run: "Header", folder: Path, prefix: str) -> None:
+def _write_volumes(run: StoredRun, folder: Path, prefix: str) -> None:
     table, index = frame_table(run), []
     # Targets that lie apart would make a time lapse mostly gaps, so each gets its own file.
     timed = describe(run).kind == "time_lapse" or table["timepoint"].any()
@@ -114,7 +110,7 @@ def _write_volumes(run: "Header", folder: Path, prefix: str) -> None:
         write_csv(folder / "volumes.csv", {key: [row[key] for row in index] for key in index[0]})
 
 
-def _scalars(run: "Header", stream: str) -> Iterator[tuple[str, NDArray]]:
+def _scalars(run: StoredRun, stream: str) -> Iterator[tuple[str, NDArray]]:
     """A stream's scalars, and each element of its short vectors."""
     yield from read_stream(run, stream, fields(run, stream, 0)).items()
     for name in fields(run, stream, 1):
@@ -123,7 +119,7 @@ def _scalars(run: "Header", stream: str) -> Iterator[tuple[str, NDArray]]:
                 yield f"{name}_{index}", column
 
 
-def _write_stream(run: "Header", stream: str, folder: Path) -> None:
+def _write_stream(run: StoredRun, stream: str, folder: Path) -> None:
     import tifffile
 
     ours, rows = describe(run).ours, range(length(run, stream))
@@ -159,9 +155,9 @@ def _faces(model: Model | None) -> dict[str, Interface]:
     return {"interface": model} if isinstance(model, Interface) else {}
 
 
-def _write_all(run: "Header", folder: Path) -> None:
+def _write_all(run: StoredRun, folder: Path) -> None:
     source = model_source(run)
-    if losses := dict.fromkeys(filter(None, (loss(run), source and loss(source)))):
+    if losses := dict.fromkeys(filter(None, (loss(run), loss(source) if source else ""))):
         name = "DAMAGED" if run_damage(run) or (source and run_damage(source)) else "INTERRUPTED"
         (folder / f"{name}.txt").write_text("\n".join([*losses, _GAPS, ""]), encoding="utf-8")
     if has_substacks(run):
@@ -185,7 +181,7 @@ def _write_all(run: "Header", folder: Path) -> None:
             _write_stream(run, stream, folder)
 
 
-def export_run(run: "Header", folder: str | os.PathLike[str]) -> list[Path]:
+def export_run(run: StoredRun, folder: str | os.PathLike[str]) -> list[Path]:
     """Write a run's volumes, frames, interface, patterns, calibration and tables as files.
 
     Volumes are OME-TIFF with their voxel size, one for each correction, and 0 where no frame was

@@ -1,7 +1,6 @@
 """The page's sections on feedback: its progress, its cost, and what it taught the model."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import matplotlib
 import numpy as np
@@ -12,13 +11,10 @@ from scipy import ndimage
 
 from ..errors import InputError
 from ..runs import describe, length
-from ..store import read_stream
+from ..store import StoredRun, read_stream
 from ._drawing import from_zero, new_figure, tidy
 from ._frames import spread
 from ._parts import Part, Picture, Table
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
 
 MOST_CURVES, MOST_SEARCHES = 16, 50
 _CAPTIONS = {
@@ -34,14 +30,14 @@ _ANY_OTHER = (
 )
 
 
-def _depths(run: "Header", events: dict[str, NDArray]) -> dict[int, float]:
+def _depths(run: StoredRun, events: dict[str, NDArray]) -> dict[int, float]:
     """Each target's. In format 1, only its wavefronts tell."""
     known = events if "depth" in events else read_stream(run, "wavefront", ["target", "depth"])
     depths = dict(zip(known["target"].tolist(), known["depth"].tolist(), strict=True))
     return {target: depth for target, depth in depths.items() if target in events["target"]}
 
 
-def feedback_figure(run: "Header") -> Figure:
+def feedback_figure(run: StoredRun) -> Figure:
     """The signal during each search."""
     events = read_stream(run, "feedback")
     depths, counted = _depths(run, events), "readings" in events
@@ -67,7 +63,7 @@ def feedback_figure(run: "Header") -> Figure:
     return figure
 
 
-def _cost(run: "Header") -> Table:
+def _cost(run: StoredRun) -> Table:
     events = read_stream(run, "search", rows=slice(MOST_SEARCHES))
     names = "depth", "readings", "light", "power", "seconds", "kept_start"
     rows = [
@@ -84,7 +80,7 @@ def _cost(run: "Header") -> Table:
     return Table(rows, head, f"What each search ({describe(run).algorithm}) cost.")
 
 
-def feedback(run: "Header") -> Iterator[Part]:
+def feedback(run: StoredRun) -> Iterator[Part]:
     about = describe(run)
     if about.ours and length(run, "feedback"):
         yield Picture(feedback_figure(run), _CAPTIONS.get(about.algorithm or "", _ANY_OTHER))
@@ -92,7 +88,7 @@ def feedback(run: "Header") -> Iterator[Part]:
         yield _cost(run)
 
 
-def mending(run: "Header") -> Iterator[Part]:
+def mending(run: StoredRun) -> Iterator[Part]:
     if not (describe(run).ours and length(run, "mending")):
         return
     event = {name: column[-1] for name, column in read_stream(run, "mending").items()}

@@ -1,20 +1,16 @@
 """Reading a run a little at a time."""
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..store import read_stream
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
+from ..store import StoredRun, read_stream
 
 _BATCH = 8
 
 
-def each(run: "Header", stream: str, field: str, rows: Iterable[int]) -> Iterator[NDArray]:
+def each(run: StoredRun, stream: str, field: str, rows: Iterable[int]) -> Iterator[NDArray]:
     """One field of these events, without ever holding more than a few."""
     rows = list(rows)
     for first in range(0, len(rows), _BATCH):

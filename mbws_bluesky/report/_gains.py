@@ -6,14 +6,11 @@ mends the microscope's own faults. So what they gain is counted from the system 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from ..optics import corrects_system
 from ..runs import descriptions
+from ..store import StoredRun
 from ._drawing import NAMES
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
 
 _WITH_SYSTEM = ("model", "feedback", "refined")
 
@@ -33,12 +30,12 @@ def _gain(of: str, over: str, column: str = "", remark: str = "") -> Gain:
     return Gain(of, over, column or f"{of}_over_{over}", heading)
 
 
-def _had_system_correction(run: "Header") -> bool:
+def _had_system_correction(run: StoredRun) -> bool:
     calibrations = (about.calibration for about in descriptions(run).values())
     return any(map(corrects_system, filter(None, calibrations)))
 
 
-def _from_flat(run: "Header", name: str) -> Gain:
+def _from_flat(run: StoredRun, name: str) -> Gain:
     """The gain of a correction in a run that has no sub-stack of the system correction."""
     if name not in _WITH_SYSTEM:
         return _gain(name, "none")
@@ -48,7 +45,7 @@ def _from_flat(run: "Header", name: str) -> Gain:
     return _gain(name, "none", f"{name}_over_system")
 
 
-def gains_of(run: "Header", corrections: Sequence[str]) -> list[Gain]:
+def gains_of(run: StoredRun, corrections: Sequence[str]) -> list[Gain]:
     """The ratios to show for a run that took these corrections, in this order."""
     others = [name for name in corrections if name not in ("none", "system")]
     gains = []
@@ -60,7 +57,7 @@ def gains_of(run: "Header", corrections: Sequence[str]) -> list[Gain]:
     return gains + [_gain(others[-1], name) for name in others[:-1]]
 
 
-def explanation(run: "Header", corrections: Sequence[str]) -> str:
+def explanation(run: StoredRun, corrections: Sequence[str]) -> str:
     """What a reader must know to credit a run's gains rightly. Empty if there is nothing to say."""
     if not set(corrections) & set(_WITH_SYSTEM):
         return ""

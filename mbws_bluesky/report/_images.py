@@ -1,7 +1,6 @@
 """Figures of volumes, raw frames, wavefronts and the calibration's pictures."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,12 +9,9 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from ..runs import Stitcher, describe, length, numbers
-from ..store import read_stream
+from ..store import StoredRun, read_stream
 from ._drawing import COUNTS, extent, limits, new_figure, phase_bar, scale_bar, show_phase
 from ._frames import each, spread
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
 
 MOST_FRAMES, MOST_WAVEFRONTS = 8, 18
 
@@ -31,7 +27,7 @@ def _gallery(count: int, columns: int, aspect: float = 1.0) -> tuple[Figure, lis
     return figure, cells
 
 
-def _outline_tiles(axes: Axes, run: "Header") -> None:
+def _outline_tiles(axes: Axes, run: StoredRun) -> None:
     about = describe(run)
     centres = np.unique(np.array(about.targets)[:, :2], axis=0)
     size = read_stream(run, "primary", ["image"], [])["image"].shape[:0:-1]
@@ -41,7 +37,7 @@ def _outline_tiles(axes: Axes, run: "Header") -> None:
     axes.add_collection(lines, autolim=False)
 
 
-def volume_figure(run: "Header", channel: str | None = None) -> Figure:
+def volume_figure(run: StoredRun, channel: str | None = None) -> Figure:
     """Maximum projections of the stitched volume, along z and along y."""
     volume = Stitcher(run, None, channel, None)
     x, y, z = volume.x, volume.y, volume.z
@@ -73,7 +69,7 @@ def volume_figure(run: "Header", channel: str | None = None) -> Figure:
     return figure
 
 
-def frames_figure(run: "Header", stream: str, field: str) -> Figure:
+def frames_figure(run: StoredRun, stream: str, field: str) -> Figure:
     """A few of a stream's images as they were read, on one colour scale."""
     rows = spread(length(run, stream), MOST_FRAMES)
     frames = np.array(list(each(run, stream, field, rows)), np.float32)
@@ -86,7 +82,7 @@ def frames_figure(run: "Header", stream: str, field: str) -> Figure:
     return figure
 
 
-def wavefronts_figure(run: "Header") -> Figure:
+def wavefronts_figure(run: StoredRun) -> Figure:
     rows = spread(length(run, "wavefront"), MOST_WAVEFRONTS)
     events = read_stream(run, "wavefront", ["target_x", "target_y", "target_z", "phase"], rows)
     figure, cells = _gallery(len(rows), 6)
@@ -97,7 +93,7 @@ def wavefronts_figure(run: "Header") -> Figure:
     return figure
 
 
-def pattern_figure(run: "Header") -> Figure:
+def pattern_figure(run: StoredRun) -> Figure:
     """The first SLM pattern."""
     (pattern,) = each(run, "wavefront", "slm_pattern", [0])
     figure = new_figure(4.2)

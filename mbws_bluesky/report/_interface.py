@@ -1,7 +1,7 @@
 """How the interface was found: the counterpart of the paper's figure on the reconstruction."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,16 +13,14 @@ from scipy import ndimage, special
 from ..analysis import Stack, SurveyFit, frame_indices
 from ..optics import Interface, Layers, Model, Optics, Shells, centred, index_section
 from ..runs import frame_matrix, frame_table, survey_of, survey_rows
+from ..store import StoredRun
 from ._drawing import COLOURS, extent, limits, new_figure, scale_bar
 from ._frames import each
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
 
 _FIT = "#d55e00"
 
 
-def _cross_section(survey: "Header", x: NDArray, y: float) -> tuple[NDArray, NDArray]:
+def _cross_section(survey: StoredRun, x: NDArray, y: float) -> tuple[NDArray, NDArray]:
     """z, ascending, and the survey's counts [z, x] along one line of the sample."""
     table, rows = frame_table(survey), survey_rows(survey)
     z, matrix = table["piezo"][rows], frame_matrix(survey, table["description"][rows])
@@ -78,7 +76,7 @@ def _axes_of(interface: Interface) -> tuple[NDArray, NDArray, int, int]:
 
 
 def _draw_survey(
-    figure: Figure, axes: Axes, survey: "Header", faces: Sequence[Interface]
+    figure: Figure, axes: Axes, survey: StoredRun, faces: Sequence[Interface]
 ) -> tuple[NDArray, NDArray]:
     x, y, row, _ = _axes_of(faces[0])
     z, counts = _cross_section(survey, x, y[row])
@@ -95,7 +93,7 @@ def _letter(panels: Iterable[Axes], titles: Sequence[str]) -> None:
         axes.set_title(f"{letter}   {title}", loc="left", fontsize=11)
 
 
-def interface_figure(interface: Interface, optics: Optics, survey: "Header | None") -> Figure:
+def interface_figure(interface: Interface, optics: Optics, survey: StoredRun | None) -> Figure:
     """The height map and index model; given the survey, also its counts and a column's fit."""
     x, y, row, column = _axes_of(interface)
     line = interface.z[row]
@@ -139,7 +137,7 @@ def _draw_section(figure: Figure, axes: Axes, section: Mapping[str, NDArray], al
     return f"Refractive index at {'y' if along == 'x' else 'x'} = {round(section['at'][0])} µm"
 
 
-def fit_figure(fit: SurveyFit, optics: Optics, survey: "Header") -> Figure:
+def fit_figure(fit: SurveyFit, optics: Optics, survey: StoredRun) -> Figure:
     """A survey with its faces, what the fit leaves, the model, and the top face as it was seen."""
     figure, (top, *lower) = new_figure(6.6), fit.faces
     (seen, left), (section, heights) = figure.subplots(2, 2, width_ratios=(1.35, 1))
@@ -180,7 +178,7 @@ def sections_figure(
     return figure
 
 
-def model_figure(model: Model, optics: Optics, survey: "Header | None") -> Figure:
+def model_figure(model: Model, optics: Optics, survey: StoredRun | None) -> Figure:
     if isinstance(model, Interface):
         return interface_figure(model, optics, survey)
     sections = [index_section(model, optics, "x"), index_section(model, optics, "y")]

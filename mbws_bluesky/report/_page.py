@@ -11,12 +11,10 @@ import numpy as np
 from .. import __version__
 from ..files import replacing
 from ..runs import RUN_FORMAT, describe, fields, length, loss, model_source, numbers
-from ..store import read_stream, run_damage, run_status
+from ..store import StoredRun, read_stream, run_damage, run_status
 from ._title import page_title
 
 if TYPE_CHECKING:
-    from databroker.v1 import Header
-
     from ._parts import Part
 
 LONGEST_VALUE = 600
@@ -45,7 +43,7 @@ def _text(value: object, nested: bool = False) -> str:
     return text if len(text) <= LONGEST_VALUE else text[:LONGEST_VALUE] + " …"
 
 
-def _saturated(run: "Header") -> list[int] | None:
+def _saturated(run: StoredRun) -> list[int] | None:
     """The saturated frames, from 1; None if the run does not say."""
     names = [name for name in fields(run, "primary", 0) if "saturated" in name.split("_")]
     if not names:
@@ -54,7 +52,7 @@ def _saturated(run: "Header") -> list[int] | None:
     return numbers(run, "primary")[np.flatnonzero(np.any(flags, axis=0))].tolist()
 
 
-def _provenance(run: "Header") -> dict[str, object]:
+def _provenance(run: StoredRun) -> dict[str, object]:
     about, listed = describe(run), dict(run.start)
     if about.ours:  # steps may have used something else than the run began with
         listed |= about.to_start() | {"mbws_format": listed.get("mbws_format", RUN_FORMAT)}
@@ -67,7 +65,7 @@ def _provenance(run: "Header") -> dict[str, object]:
     return {key: value for key, value in listed.items() if key not in _NOT_LISTED}
 
 
-def _facts(run: "Header") -> dict[str, object]:
+def _facts(run: StoredRun) -> dict[str, object]:
     about, source = describe(run), model_source(run)
     start, stop, status = run.start, run.stop or {}, run_status(run)
     began = datetime.fromtimestamp(start["time"]).astimezone()
@@ -92,7 +90,7 @@ def _facts(run: "Header") -> dict[str, object]:
     }
 
 
-def write_report(run: "Header", path: str | os.PathLike[str]) -> None:
+def write_report(run: StoredRun, path: str | os.PathLike[str]) -> None:
     """Write a run's figures, tables and provenance as one self-contained HTML page.
 
     Parameters

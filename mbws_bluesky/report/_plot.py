@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from datetime import datetime
 from functools import singledispatch
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,14 +12,11 @@ from matplotlib.patches import Rectangle
 from ..errors import InputError
 from ..optics import Calibration, Model, Optics, Prediction, Wavefront, centred
 from ..runs import pupil_phase
-from ..store import run_status
+from ..store import StoredRun, is_run, run_status
 from ._drawing import COLOURS, COUNTS, extent, phase_bar, show_phase
 from ._interface import model_figure
 from ._parts import Picture
 from ._sections import SECTIONS
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
 
 MOST_RUNS = 40
 _STATUS_COLOURS = {"success": COLOURS["model"], "running": COLOURS["refined"]}
@@ -34,10 +30,10 @@ def _small() -> Figure:
 def figure_of(result: object, optics: Optics) -> Figure:
     if isinstance(result, Model):
         return model_figure(result, optics, None)
-    if hasattr(result, "start"):
+    if is_run(result):
         return _run_figure(result)
-    runs = list(result) if isinstance(result, Iterable) and not isinstance(result, str) else [None]
-    if not all(hasattr(run, "start") for run in runs):
+    things = [*result] if isinstance(result, Iterable) and not isinstance(result, str) else [None]
+    if len(runs := [thing for thing in things if is_run(thing)]) < len(things):
         raise TypeError(
             "plot draws a model, a Wavefront, a Calibration, a Prediction, a run or the runs that "
             f"a search found, not {type(result).__name__}."
@@ -108,7 +104,7 @@ def _arrows(
         axes.annotate(name, start, tuple(start + step), arrowprops=style, ha="center", va="center")
 
 
-def _run_figure(run: "Header") -> Figure:
+def _run_figure(run: StoredRun) -> Figure:
     for section in SECTIONS.values():
         for part in section(run):
             if isinstance(part, Picture):
@@ -116,7 +112,7 @@ def _run_figure(run: "Header") -> Figure:
     raise InputError(f"Run {run.start['uid'][:8]} holds nothing to draw.")
 
 
-def _timeline(runs: list["Header"]) -> Figure:
+def _timeline(runs: list[StoredRun]) -> Figure:
     if not runs:
         raise InputError("The search found no run, so there is nothing to draw.")
     figure = Figure((9, 1.4 + 0.28 * len(runs)), layout="constrained")

@@ -7,16 +7,15 @@ from scipy import ndimage
 from ..analysis import frame_signal
 from ..errors import InputError
 from ..runs import describe, has_substacks, substacks, title
-from ..store import read_stream
+from ..store import StoredRun, read_stream
 from ._frames import each
 from ._gains import gains_of
 
 if TYPE_CHECKING:
     import pandas
-    from databroker.v1 import Header
 
 
-def substack_signals(run: "Header", channel: str | None = None) -> "pandas.DataFrame":
+def substack_signals(run: StoredRun, channel: str | None = None) -> "pandas.DataFrame":
     """A row for each sub-stack, with the signal of its brightest frame, and its darkest patch."""
     import pandas
 
@@ -39,7 +38,7 @@ def substack_signals(run: "Header", channel: str | None = None) -> "pandas.DataF
 
 
 def depth_profile(
-    run: "Header", *, channel: str | None = None, gains: bool = False
+    run: StoredRun, *, channel: str | None = None, gains: bool = False
 ) -> "pandas.DataFrame":
     """The signal of each sub-stack's brightest frame, by depth and correction.
 
@@ -79,7 +78,7 @@ def by_depth(table: "pandas.DataFrame", column: str = "signal") -> "pandas.DataF
     return means[list(table["correction"].unique())].rename_axis(columns=None)
 
 
-def gains_by_depth(run: "Header", table: "pandas.DataFrame") -> "pandas.DataFrame":
+def gains_by_depth(run: StoredRun, table: "pandas.DataFrame") -> "pandas.DataFrame":
     """The ratios of `gains_of`, from the table of `substack_signals`."""
     # A positive background stays in, as in the paper, and makes a gain look smaller than it is.
     # A negative one would make it look larger, without any bound, so it is taken off.

@@ -1,7 +1,6 @@
 """A page's sections. Each yields its parts, or nothing if the run has nothing for it."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,7 +19,7 @@ from ..runs import (
     substacks,
     survey_of,
 )
-from ..store import read_stream
+from ..store import StoredRun, read_stream
 from ._calibration import calibration
 from ._comparison import MOST_ROWS, comparison_figure
 from ._curves import readings_figure, signal_figure, time_figure
@@ -39,9 +38,6 @@ from ._interface import fit_figure, model_figure, sections_figure
 from ._parts import Part, Picture, Table
 from ._profile import by_depth, gains_by_depth, substack_signals
 
-if TYPE_CHECKING:
-    from databroker.v1 import Header
-
 
 def _some(shown: int, count: int) -> str:
     return f" {shown} of {count} are shown, evenly spread." if count > shown else ""
@@ -51,11 +47,11 @@ def _number(value: float, form: str) -> str:
     return format(value, form) if np.isfinite(value) else "–"
 
 
-def _side_by_side(run: "Header") -> bool:
+def _side_by_side(run: StoredRun) -> bool:
     return has_substacks(run) and not describe(run).tiles
 
 
-def _substack_pictures(run: "Header", channel: str | None) -> Iterator[Part]:
+def _substack_pictures(run: StoredRun, channel: str | None) -> Iterator[Part]:
     parts = substacks(run).values()
     count = len({part["target"][0] for part in parts})
     # A lone sub-stack, or a thin one, shows more from above.
@@ -70,7 +66,7 @@ def _substack_pictures(run: "Header", channel: str | None) -> Iterator[Part]:
     )
 
 
-def _volume_pictures(run: "Header", channel: str | None) -> Iterator[Part]:
+def _volume_pictures(run: StoredRun, channel: str | None) -> Iterator[Part]:
     caption = "Maximum projections along z and y (z not to scale), with square-root colours."
     if tiles := describe(run).tiles:
         caption += (
@@ -80,7 +76,7 @@ def _volume_pictures(run: "Header", channel: str | None) -> Iterator[Part]:
     yield Picture(volume_figure(run, channel), caption)
 
 
-def images(run: "Header") -> Iterator[Part]:
+def images(run: StoredRun) -> Iterator[Part]:
     about = describe(run)
     if about.kind == "survey" and model_source(run):  # it is shown with what it found
         return
@@ -99,7 +95,7 @@ def images(run: "Header") -> Iterator[Part]:
         )
 
 
-def signal(run: "Header") -> Iterator[Part]:
+def signal(run: StoredRun) -> Iterator[Part]:
     if not has_substacks(run):
         return
     signals = substack_signals(run)
@@ -138,7 +134,7 @@ def signal(run: "Header") -> Iterator[Part]:
     )
 
 
-def wavefronts(run: "Header") -> Iterator[Part]:
+def wavefronts(run: StoredRun) -> Iterator[Part]:
     count = length(run, "wavefront") if describe(run).ours else 0
     if not count or _side_by_side(run):
         return
@@ -161,7 +157,7 @@ def wavefronts(run: "Header") -> Iterator[Part]:
     )
 
 
-def readings(run: "Header") -> Iterator[Part]:
+def readings(run: StoredRun) -> Iterator[Part]:
     about = describe(run)
     if about.kind == "lag" and length(run, "result") and "lag" in fields(run, "result", 0):
         yield Table([["The scanner's lag", f"{read_stream(run, 'result')['lag'][-1]:.2f} µs"]])
@@ -177,7 +173,7 @@ def readings(run: "Header") -> Iterator[Part]:
             yield Table(rows, caption="The last reading.")
 
 
-def interface(run: "Header") -> Iterator[Part]:
+def interface(run: StoredRun) -> Iterator[Part]:
     about, source = describe(run), model_source(run)
     if source is None:
         if about.ours and length(run, "model_sections") == 2:

@@ -1,15 +1,11 @@
 """A page's title: what was done, and to which sample."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..runs import Kind, describe, length, model_source
-from ..store import read_stream
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
+from ..store import StoredRun, read_stream
 
 _DONE: dict[Kind, str] = {
     "frames": "Frames of {sample}",
@@ -28,7 +24,7 @@ _DONE: dict[Kind, str] = {
 _LONGEST = 80
 
 
-def _sample(run: "Header") -> str:
+def _sample(run: StoredRun) -> str:
     """Bluesky's own key names it, in this run or in its survey."""
     for source in filter(None, (run, model_source(run))):
         sample = source.start.get("sample")
@@ -38,7 +34,7 @@ def _sample(run: "Header") -> str:
     return "a simulated sample" if describe(run).frames_simulated else "an unnamed sample"
 
 
-def page_title(run: "Header") -> str:
+def page_title(run: StoredRun) -> str:
     about, depth, form = describe(run), "", _DONE.get(describe(run).kind)
     if about.ours and length(run, "wavefront"):
         shown = read_stream(run, "wavefront", ["depth", "correction"])

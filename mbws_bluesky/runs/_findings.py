@@ -2,14 +2,10 @@
 
 import textwrap
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
 
 from ..analysis import Finding
-from ..store import read_stream
+from ..store import StoredRun, read_stream
 from ._reading import describe, length
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
 
 
 @dataclass(frozen=True)
@@ -59,7 +55,7 @@ class Diagnosis:
         return "\n".join(lines)
 
 
-def diagnosis_in(run: "Header") -> Diagnosis | None:
+def diagnosis_in(run: StoredRun) -> Diagnosis | None:
     if describe(run).kind != "troubleshooting" or not length(run, "findings"):
         return None
     columns = read_stream(run, "findings", [field.name for field in fields(Finding)])

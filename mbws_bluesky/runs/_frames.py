@@ -1,19 +1,14 @@
 """Where each of a run's frames was taken, and with what."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..store import read_stream
+from ..store import StoredRun, read_stream
 from ._description import Description
 from ._events import FrameLabels
 from ._format_1 import frame_places
 from ._reading import describe, descriptions, fields, length, title, wavefront_rows
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
 
 FrameTable = dict[str, NDArray]
 #: The correction of a frame whose event of ``wavefront`` a damaged run has lost.
@@ -26,7 +21,7 @@ def gain_setting(channels: tuple[str, ...], channel: str) -> str:
     return "gain" if channel in ("", *channels[:1]) else f"gain_{channel}"
 
 
-def has_frames(run: "Header") -> bool:
+def has_frames(run: StoredRun) -> bool:
     """Whether ``primary`` is ours, and not a stock plan's."""
     return describe(run).ours and "image" in fields(run, "primary", 2)
 
@@ -40,7 +35,7 @@ def _scale(about: Description, table: FrameTable, channel: str | None) -> NDArra
     return np.where(np.isfinite(scale), scale, 1.0)
 
 
-def frame_table(run: "Header", channel: str | None = None) -> FrameTable:
+def frame_table(run: StoredRun, channel: str | None = None) -> FrameTable:
     """Per frame: its readings, centre (x, y, z), target, depth, correction, labels and scale.
 
     Counts times the scale are what the power and gain from before the run would have given.
@@ -74,7 +69,7 @@ def frame_table(run: "Header", channel: str | None = None) -> FrameTable:
     }
 
 
-def frame_matrix(run: "Header", numbers: NDArray) -> NDArray:
+def frame_matrix(run: StoredRun, numbers: NDArray) -> NDArray:
     """Pixels per µm, which the frames with these descriptions must share."""
     known = descriptions(run)
     if not known.keys() >= (used := set(numbers.tolist())):
@@ -93,7 +88,7 @@ def frame_matrix(run: "Header", numbers: NDArray) -> NDArray:
     return np.array(first)
 
 
-def repeated_fields(run: "Header") -> list[str]:
+def repeated_fields(run: StoredRun) -> list[str]:
     """The fields of ``primary`` that are labels, or a reading again under its stock name."""
     about = describe(run)
     names = ["mean", "saturated", "gain"]
@@ -108,14 +103,14 @@ def repeated_fields(run: "Header") -> list[str]:
     return [*FrameLabels.__annotations__, *(twins if about.drivers else ())]
 
 
-def has_substacks(run: "Header") -> bool:
+def has_substacks(run: StoredRun) -> bool:
     """Whether it has frames that were taken with a recorded pattern."""
     if not (has_frames(run) and length(run, "wavefront")):
         return False
     return bool((wavefront_rows(run, frame_table(run)["substack"]) >= 0).any())
 
 
-def has_volume(run: "Header") -> bool:
+def has_volume(run: StoredRun) -> bool:
     """Whether the frames have a known size, and a volume would not hide repeated ones."""
     about = describe(run)
     if about.frame_matrix is None or about.kind == "frames" or not has_frames(run):
@@ -127,7 +122,7 @@ def has_volume(run: "Header") -> bool:
     return len(set(zip(*(key.tolist() for key in keys), strict=True))) == len(table["z"])
 
 
-def substacks(run: "Header", channel: str | None = None) -> dict[int, FrameTable]:
+def substacks(run: StoredRun, channel: str | None = None) -> dict[int, FrameTable]:
     """By its ``substack``, each sub-stack's part of `frame_table`, with each "row"."""
     table = frame_table(run, channel)
     table["row"] = np.arange(len(table["substack"]))

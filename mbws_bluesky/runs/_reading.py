@@ -1,18 +1,14 @@
 """Finding a stored run, and what it says of itself."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
-from ..store import read_stream, run_damage, run_status
+from ..store import Store, StoredRun, read_stream, require_run, run_damage, run_status
 from ._description import RUN_FORMAT, Description, Document
 from ._format_1 import describe_format_1
-
-if TYPE_CHECKING:
-    from databroker.v1 import Broker, Header
 
 _UID_LENGTH = 36
 
@@ -41,13 +37,12 @@ def own_keys(start: Document) -> list[str]:
     return [*own["keys"], *(key for key in start if key == "mbws" or key.startswith("mbws_"))]
 
 
-def descriptions(run: "Header") -> dict[int, Description]:
+def descriptions(run: StoredRun) -> dict[int, Description]:
     """By the number that events hold in ``description``: 0 for the start document's.
 
     A step that works from anything else adds a new description, to the stream of that name.
     """
-    if not hasattr(run, "start"):
-        raise TypeError(f"Give a run, such as db[-1] or db[uid], not {run!r}.")
+    require_run(run)
     found = {0: describe_start(run.start)}
     if "description" in run.stream_names:
         events = read_stream(run, "description")
@@ -56,12 +51,12 @@ def descriptions(run: "Header") -> dict[int, Description]:
     return found
 
 
-def describe(run: "Header") -> Description:
+def describe(run: StoredRun) -> Description:
     """A run's latest description. A run from a newer release is refused."""
     return [*descriptions(run).values()][-1]
 
 
-def find_run(db: "Broker", key: str) -> "Header":
+def find_run(db: Store, key: str) -> StoredRun:
     """A run by its uid, the start of one, or "last"."""
     try:
         run = db[-1 if key == "last" else key]
@@ -82,7 +77,7 @@ def _why_missing(key: str) -> str:
     return f"The store has no single run {key!r}: no uid begins so. `mbws runs` lists them."
 
 
-def with_sources(runs: Iterable["Header"]) -> tuple[list["Header"], list[str]]:
+def with_sources(runs: Iterable[StoredRun]) -> tuple[list[StoredRun], list[str]]:
     """These runs and all that they were made from, oldest first; and the uids that a store lacks.
 
     A run names the survey and the calibration that it used. A fit or a refinement stands in for
@@ -105,30 +100,30 @@ def with_sources(runs: Iterable["Header"]) -> tuple[list["Header"], list[str]]:
     return sorted(found.values(), key=lambda run: run.start["time"]), sorted(missing)
 
 
-def title(run: "Header") -> str:
+def title(run: StoredRun) -> str:
     """A run's name in a message."""
     return f"Run {run.start['uid'][:8]} ({run.start.get('plan_name')})"
 
 
-def length(run: "Header", stream: str) -> int:
+def length(run: StoredRun, stream: str) -> int:
     """The number of events in a stream; 0 if the run has no such stream."""
     return len(read_stream(run, stream, ["time"])["time"]) if stream in run.stream_names else 0
 
 
-def numbers(run: "Header", stream: str) -> NDArray:
+def numbers(run: StoredRun, stream: str) -> NDArray:
     """Each row's event number, from 1. Where a damaged run has lost an event, one is missing."""
     if stream not in run.stream_names:
         return np.empty(0, int)
     return read_stream(run, stream, ["seq_num"])["seq_num"]
 
 
-def wavefront_rows(run: "Header", substacks: ArrayLike) -> NDArray:
+def wavefront_rows(run: StoredRun, substacks: ArrayLike) -> NDArray:
     """The row of ``wavefront`` for each ``substack``; -1 where there is none, or it is lost."""
     row_of = {number - 1: row for row, number in enumerate(numbers(run, "wavefront").tolist())}
     return np.array([row_of.get(index, -1) for index in np.asarray(substacks).tolist()], int)
 
 
-def loss(run: "Header") -> str:
+def loss(run: StoredRun) -> str:
     """What is missing from a run's file, be it damaged or cut short. Empty if nothing is."""
     if run_status(run) != "interrupted":
         return run_damage(run)
@@ -138,7 +133,7 @@ def loss(run: "Header") -> str:
     )
 
 
-def fields(run: "Header", stream: str, ndim: int) -> list[str]:
+def fields(run: StoredRun, stream: str, ndim: int) -> list[str]:
     """The fields that hold a scalar (0), a vector (1) or an image (2) in each event."""
     if not length(run, stream):
         return []

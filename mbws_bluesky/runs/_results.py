@@ -3,7 +3,7 @@
 import hashlib
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,16 +11,13 @@ from numpy.typing import NDArray
 from ..analysis import Stack, SurveyFit, pitch_of
 from ..errors import InputError
 from ..optics import Calibration, IndexVolume, Interface, Model, model_from_fields
-from ..store import read_stream, run_damage, run_status
+from ..store import Store, StoredRun, read_stream, run_damage, run_status
 from ._description import Description
 from ._frames import frame_matrix, frame_table
 from ._reading import describe, descriptions, find_run, length, title
 
-if TYPE_CHECKING:
-    from databroker.v1 import Broker, Header
 
-
-def _last_event(run: "Header", stream: str) -> dict[str, Any]:
+def _last_event(run: StoredRun, stream: str) -> dict[str, Any]:
     if not (describe(run).ours and length(run, stream)):
         raise InputError(f"{title(run)}, {run_status(run)}, holds no {stream}.")
     event = {key: column[0] for key, column in read_stream(run, stream, rows=[-1]).items()}
@@ -30,7 +27,7 @@ def _last_event(run: "Header", stream: str) -> dict[str, Any]:
     return event
 
 
-def calibration_of(run: "Header") -> Calibration:
+def calibration_of(run: StoredRun) -> Calibration:
     """The calibration that a run measured, with the setup that the run recorded."""
     event = _last_event(run, "calibration")
     event["system_correction"] = np.trim_zeros(event["system_correction"], "b")
@@ -41,14 +38,14 @@ def calibration_of(run: "Header") -> Calibration:
     return found.measured_with(about.optics, about.setup) if about.optics else found
 
 
-def calibration_in(run: "Header") -> Calibration | None:
+def calibration_in(run: StoredRun) -> Calibration | None:
     """The calibration that the run measured, or else the one that it used."""
     about = describe(run)
     return calibration_of(run) if about.ours and length(run, "calibration") else about.calibration
 
 
 def find_calibration(
-    db: "Broker", rig: str | None = None, *, simulated: bool | None = None
+    db: Store, rig: str | None = None, *, simulated: bool | None = None
 ) -> Calibration | None:
     """The newest stored calibration, or None; if given, of this rig and with such frames."""
     for run in db(provides="calibration", **({} if rig is None else {"rig": rig})):
@@ -62,24 +59,24 @@ def find_calibration(
     return None
 
 
-def model_stream(run: "Header") -> str | None:
+def model_stream(run: StoredRun) -> str | None:
     """The stream with the model that a run made, or else with the one that it was given."""
     about = describe(run)
     streams = ("model", about.model_stream, "interface") if about.ours else ()
     return next((stream for stream in streams if stream and length(run, stream)), None)
 
 
-def model_in(run: "Header", stream: str) -> Model:
+def model_in(run: StoredRun, stream: str) -> Model:
     event = _last_event(run, stream)
     return model_from_fields(str(event.pop("kind", "interface")), event)
 
 
-def read_model(run: "Header") -> Model:
+def read_model(run: StoredRun) -> Model:
     """The model of the sample that a run found, or that it was given."""
     return model_in(run, model_stream(run) or "model")
 
 
-def read_interface(run: "Header") -> Interface:
+def read_interface(run: StoredRun) -> Interface:
     """The interface that a survey found."""
     model = model_in(run, model_stream(run) or "interface")
     if not isinstance(model, Interface):
@@ -87,7 +84,7 @@ def read_interface(run: "Header") -> Interface:
     return model
 
 
-def model_source(run: "Header") -> "Header | None":
+def model_source(run: StoredRun) -> StoredRun | None:
     """The run that holds this one's model: itself, or its survey if that is in the store."""
     if model_stream(run):
         return run
@@ -97,12 +94,12 @@ def model_source(run: "Header") -> "Header | None":
         return None
 
 
-def survey_of(run: "Header") -> Description | None:
+def survey_of(run: StoredRun) -> Description | None:
     """The description under which a run took a survey's frames, if it did."""
     return next((about for about in descriptions(run).values() if about.kind == "survey"), None)
 
 
-def stored_fit(run: "Header") -> SurveyFit | None:
+def stored_fit(run: StoredRun) -> SurveyFit | None:
     """What a survey found, if that was more than a map."""
     if not (survey_of(run) and length(run, "interface_fit")):
         return None
@@ -115,13 +112,13 @@ def stored_fit(run: "Header") -> SurveyFit | None:
     return replace(fit, faces=(top, lower))
 
 
-def survey_rows(run: "Header") -> NDArray:
+def survey_rows(run: StoredRun) -> NDArray:
     """The rows of ``primary`` that are a survey's."""
     numbers = [number for number, about in descriptions(run).items() if about.kind == "survey"]
     return np.flatnonzero(np.isin(frame_table(run)["description"], numbers))
 
 
-def survey_stack(run: "Header") -> Stack:
+def survey_stack(run: StoredRun) -> Stack:
     table, rows = frame_table(run), survey_rows(run)
     matrix = frame_matrix(run, table["description"][rows])
     images = read_stream(run, "primary", ["image"], rows)["image"]

@@ -10,14 +10,13 @@ from scipy import ndimage
 from ..analysis import pitch_of
 from ..errors import InputError
 from ..optics import centred
-from ..store import read_stream
+from ..store import StoredRun, read_stream
 from ._description import Description
 from ._frames import LOST, FrameTable, frame_matrix, frame_table
 from ._reading import describe, numbers
 
 if TYPE_CHECKING:
     import xarray
-    from databroker.v1 import Header
 
 LARGEST_VOLUME = 2**31
 #: A lab's own plan may take frames anywhere. They are placed this well, µm.
@@ -90,7 +89,7 @@ class Stitcher:
     """The volume of `read_volume`, one plane at a time."""
 
     def __init__(
-        self, run: "Header", correction: str | None, channel: str | None, target: int | None
+        self, run: StoredRun, correction: str | None, channel: str | None, target: int | None
     ) -> None:
         table, about = frame_table(run, channel), describe(run)
         self.timed = bool(about.kind == "time_lapse" or table["timepoint"].any())
@@ -131,7 +130,7 @@ class Stitcher:
 
 
 def read_volume(
-    run: "Header",
+    run: StoredRun,
     correction: str | None = None,
     *,
     channel: str | None = None,

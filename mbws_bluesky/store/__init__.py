@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from ._api import open_store, read_stream
 from ._hdf5 import HDF5_SUFFIXES, write_hdf5
 from ._listing import printable, summaries, text_table
+from ._protocols import Store, StoredRun, is_run, require_run
 from ._quick import LazyBroker, open_runs
 from ._run_files.data_key import data_key
 from ._sharing import push, serve

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..errors import InputError
+from ._protocols import StoredRun
 from ._run_files.folder import open_folder
 from ._status import source_of
 
 if TYPE_CHECKING:
-    from databroker.v1 import Broker, Header
+    from databroker.v1 import Broker
 
 
 def is_url(location: str | os.PathLike[str]) -> bool:
@@ -62,7 +63,7 @@ def open_store(location: str | os.PathLike[str]) -> "Broker":
 
 
 def read_stream(
-    header: "Header",
+    header: StoredRun,
     stream: str,
     fields: Iterable[str] | None = None,
     rows: slice | Sequence[int] | np.ndarray | None = None,

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ._protocols import StoredRun
 from ._run_files.codec import Document, plain
 from ._run_files.columns import Column, Stream
 from ._status import source_of, status_of
 
 if TYPE_CHECKING:
     import h5netcdf
-    from databroker.v1 import Header
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".nc")
 _LAYOUT = 1
@@ -25,7 +25,7 @@ _SMALLEST_CHUNK = 2**16  # bytes
 _NEAREST = {"?": "i1", "e": "f4", "g": "f8", "G": "c16"}  # for the types that netCDF lacks
 
 
-def write_hdf5(header: "Header", path: str | os.PathLike[str]) -> Path:
+def write_hdf5(header: StoredRun, path: str | os.PathLike[str]) -> Path:
     """Write a run, with all its streams and metadata, as one file that needs only HDF5 to read.
 
     Each stream is a group, with a variable for each field. Only a few megabytes are in memory

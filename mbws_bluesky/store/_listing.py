@@ -5,15 +5,13 @@ import reprlib
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import cast
 
+from ._protocols import StoredRun
 from ._run_files.codec import Document
 from ._run_files.file_run import FileRun
 from ._search import find
 from ._status import run_damage, run_status, source_of, status_of
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
 
 Row = dict[str, str]
 
@@ -30,7 +28,7 @@ def printable(value: object, longest: int = 80) -> str:
     return text if len(text) <= longest else text[: longest - 1] + "…"
 
 
-def summaries(runs: Iterable["Header"], *, check: bool = False) -> Iterator[Row]:
+def summaries(runs: Iterable[StoredRun], *, check: bool = False) -> Iterator[Row]:
     """A row for each run. Those that were too large to look through have the key "unchecked"."""
     room = _CHECKED_BYTES
     for run in runs:
@@ -98,12 +96,13 @@ class Shown:
         return html_table(facts.items(), (), title)
 
     def _facts(self) -> tuple[str, Row]:
-        source = source_of(self)
+        run = cast(StoredRun, self)
+        source = source_of(run)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # it is printed
             streams = source.streams()
         start = source.start
-        title = f"Run {start['uid']}, {_date(start['time'])}, {run_status(self)}"
-        facts = {"damage": printable(damage, 500)} if (damage := run_damage(self)) else {}
+        title = f"Run {start['uid']}, {_date(start['time'])}, {run_status(run)}"
+        facts = {"damage": printable(damage, 500)} if (damage := run_damage(run)) else {}
         if reason := (source.stop or {}).get("reason"):
             facts["reason"] = printable(reason, 200)
         for name, stream in streams.items():

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import InputError
 from ._api import is_url, open_store
 from ._listing import Shown
+from ._protocols import Store
 from ._run_files.codec import Document
 from ._run_files.file_run import FileRun
 from ._run_files.folder import list_runs, open_folder
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 _SHORTEST_UID = 5  # as in databroker
 
 
-def open_runs(location: str | os.PathLike[str]) -> "QuickStore | Broker":
+def open_runs(location: str | os.PathLike[str]) -> Store:
     """As `open_store`, but at once for a folder."""
     return open_store(location) if is_url(location) else QuickStore(open_folder(location))
 

@@ -4,16 +4,13 @@ import contextlib
 import os
 import socket
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING
 
 from ..errors import InputError
 from ._api import is_url
+from ._protocols import StoredRun
 from ._run_files.file_run import FileRun
 from ._run_files.folder import open_folder
 from ._status import source_of
-
-if TYPE_CHECKING:
-    from databroker.v1 import Header
 
 _SHORTEST_KEY = 16
 
@@ -46,7 +43,7 @@ def serve(
         run(folder, key, listener, lambda: ready(listener.getsockname()[1]))
 
 
-def push(runs: Iterable["Header"], url: str) -> Iterator[tuple[str, str | OSError]]:
+def push(runs: Iterable[StoredRun], url: str) -> Iterator[tuple[str, str | OSError]]:
     """Copy a folder's runs to a Tiled server. Yield each uid, and what became of its run."""
     if not is_url(url):
         raise InputError(f"{url!r} is no http(s) URL. To another folder, copy the .run files.")

@@ -1,13 +1,15 @@
 """How a run stands."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
+from ._protocols import StoredRun, require_run
 from ._run_files.codec import Document
 
 if TYPE_CHECKING:
     from databroker.v1 import Header
 
     from ._run_files.file_run import FileRun
+    from ._tiled.clients import Run
     from ._tiled.remote_run import RemoteRun
 
     Source = FileRun | RemoteRun
@@ -15,11 +17,11 @@ if TYPE_CHECKING:
 STATUSES = ("success", "abort", "fail", "interrupted", "running", "damaged")
 
 
-def source_of(header: "Header") -> "Source":
+def source_of(header: StoredRun) -> "Source":
     """A run as it is now, also where its Header comes from another Broker than ours."""
-    if not hasattr(header, "start"):
-        raise TypeError(f"Give a run, such as db[-1] or db[uid], not {header!r}.")
-    run = header if hasattr(type(header), "source") else header.v2
+    require_run(header)
+    # By type, since these objects answer an unknown name by opening a Broker or asking a server.
+    run = cast("Run", header if hasattr(type(header), "source") else cast("Header", header).v2)
     if hasattr(type(run), "source"):
         return run.source()
     from ._tiled.remote_run import RemoteRun
@@ -33,7 +35,7 @@ def status_of(stop: Document | None) -> str:
     return "interrupted" if stop.get("interrupted") else stop["exit_status"]
 
 
-def run_status(header: "Header") -> str:
+def run_status(header: StoredRun) -> str:
     """Tell how a run stands now. The first call reads all of its file, to check it.
 
     Returns
@@ -47,6 +49,6 @@ def run_status(header: "Header") -> str:
     return "damaged" if source.damage() else status_of(source.stop)
 
 
-def run_damage(header: "Header") -> str:
+def run_damage(header: StoredRun) -> str:
     """Say in words what a damaged run has lost. Empty for any other run."""
     return source_of(header).damage()

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Self, cast
 
 from ..errors import InputError
 from ._api import is_url, open_store
+from ._protocols import Store
 from ._quick import QuickStore
 from ._run_files.codec import Document
 from ._run_files.file_run import FileRun
@@ -97,7 +98,7 @@ class StoreWriter:
         return make_broker(self._server.context, self._server.path)
 
     @property
-    def runs(self) -> "QuickStore | Broker":
+    def runs(self) -> Store:
         """As `db`, without the seconds that importing databroker takes."""
         return self.db if self._server else QuickStore(self._folder)
 

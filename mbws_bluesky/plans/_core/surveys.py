@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,19 +10,16 @@ from ...errors import InputError
 from ...optics import Optics
 from ...protocols import MicroscopeLike, Survey
 from ...runs import Description, describe, descriptions, find_run, model_source, read_model, title
-from ...store import run_status
-
-if TYPE_CHECKING:
-    from databroker.v1 import Broker, Header
+from ...store import Store, StoredRun, run_status
 
 
-def store_of(microscope: MicroscopeLike) -> "Broker":
+def store_of(microscope: MicroscopeLike) -> Store:
     if microscope.open_db is None:
         raise InputError("Runs can be named by uid only in a session with a store.")
     return microscope.open_db()
 
 
-def lineage(microscope: MicroscopeLike, uid: str | None) -> Iterator["Header"]:
+def lineage(microscope: MicroscopeLike, uid: str | None) -> Iterator[StoredRun]:
     """A run, and the runs that its model goes back to, as far as the store has them."""
     seen = set()
     while uid and uid not in seen and microscope.open_db:
@@ -42,7 +38,7 @@ def _stage_in(about: Description) -> tuple[float, float] | None:
     return float(about.settings["stage_x"]), float(about.settings["stage_y"])
 
 
-def _placed(microscope: MicroscopeLike, run: "Header", survey: Survey) -> Survey:
+def _placed(microscope: MicroscopeLike, run: StoredRun, survey: Survey) -> Survey:
     """With the stage's place and the drift. A run records only their sum, as its ``shift``."""
     about = describe(run)
     stage = _stage_in(about)
@@ -57,7 +53,7 @@ def _placed(microscope: MicroscopeLike, run: "Header", survey: Survey) -> Survey
     return replace(survey, stage=surveyed_at if stage else None, drift=(x, y, z))
 
 
-def _fitted_index(microscope: MicroscopeLike, source: "Header") -> float | None:
+def _fitted_index(microscope: MicroscopeLike, source: StoredRun) -> float | None:
     """A fit's own index; or for a survey, the index that this session has fitted to it since."""
     about, current = describe(source), microscope.survey
     if about.kind == "fit" and about.optics:

@@ -10,6 +10,7 @@ from tiled.client import Context
 
 from ...errors import InputError
 from .._listing import Row, Shown, html_table, summaries, text_table
+from .._protocols import is_run
 from .._run_files.codec import Document
 from .._search import Conditions
 from .clients import Catalog, check_fillable, open_catalog
@@ -106,7 +107,7 @@ class StoreBroker(Broker):
 
 
 def _listed(headers: Header | Iterable[Header]) -> Iterable[Header]:
-    return [headers] if hasattr(headers, "start") else headers
+    return [headers] if is_run(headers) else headers
 
 
 class StoreHeader(Shown, Header):

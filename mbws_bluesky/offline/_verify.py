@@ -25,10 +25,11 @@ from ..runs import (
     descriptions,
     find_run,
     fingerprint,
-    length,
+    holds,
     loss,
     model_in,
     pupil_phase,
+    read_event,
     read_model,
     survey_of,
     survey_stack,
@@ -145,7 +146,7 @@ def _system_corrections(run: StoredRun) -> Iterator[Check]:
         return
     corrections = read_stream(run, "wavefront", ["correction"])["correction"]
     for row in np.flatnonzero(corrections == "system").tolist():
-        stored = {k: v[0] for k, v in read_stream(run, "wavefront", rows=[row]).items()}
+        stored = read_event(run, "wavefront", row)
         pattern = phase_pattern(about.calibration, about.optics)
         rms = _rms(_phase_errors(about.calibration, pattern, stored["slm_pattern"]))
         yield Check(
@@ -161,7 +162,7 @@ def _wavefronts(run: StoredRun, models: _Models) -> Iterator[Check]:
     known = descriptions(run)
     corrections = read_stream(run, "wavefront", ["correction"])["correction"]
     for row in np.flatnonzero(np.isin(corrections, COMPUTED)).tolist():
-        stored = {k: v[0] for k, v in read_stream(run, "wavefront", rows=[row]).items()}
+        stored = read_event(run, "wavefront", row)
         about = known[int(stored.get("description", 0))]
         target, optics = as_point([stored[f"target_{axis}"] for axis in "xyz"]), about.optics
         assert optics is not None
@@ -219,7 +220,7 @@ def verify(run: StoredRun, *, volume: NDArray | None = None) -> list[Check]:
     if survey_of(run):
         models.held_by(run)
     shown = []
-    if about.ours and length(run, "wavefront"):
+    if holds(run, "wavefront"):
         shown = [*_system_corrections(run), *_wavefronts(run, models)]
     if not (losses or shown or models.checks):
         raise InputError(

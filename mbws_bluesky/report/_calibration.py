@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from ..optics import FIELD_UNIT, LEVELS, Calibration, Pupil, distorted, zernike_sum
-from ..runs import calibration_in, describe, length
+from ..runs import calibration_in, describe, length, read_event
 from ..store import StoredRun, read_stream
 from ._drawing import COLOURS, new_figure
 from ._images import frames_figure
@@ -59,10 +59,6 @@ def _values(found: Calibration) -> Table:
     return Table(rows, caption=source + " M and G are for a frame of 512 pixels at zoom 1.")
 
 
-def _event(run: StoredRun, stream: str) -> dict[str, NDArray]:
-    return {name: column[0] for name, column in read_stream(run, stream, rows=[0]).items()}
-
-
 def _response(axes: Axes, found: Calibration) -> None:
     levels = np.arange(LEVELS)
     phases, used = (found.phases(levels) - found.phases(0)) / np.pi, np.ptp(found.phases([0, 255]))
@@ -81,7 +77,7 @@ def _slm_figure(run: StoredRun, found: Calibration) -> Figure:
     curve, *fit, pupil_axes = figure.subplots(1, 2 + fitted)
     _response(curve, found)
     for axes in fit:
-        readings = _event(run, "response")
+        readings = read_event(run, "response", 0)
         axes.plot([0, 1], [0, 1], color=COLOURS["none"], lw=1)
         axes.plot(readings["fitted"], readings["seen"], ".", color=_BLUE)
         axes.set(title="Signal under stripes", xlabel="Fitted", ylabel="Measured")
@@ -96,7 +92,7 @@ def _slm_figure(run: StoredRun, found: Calibration) -> Figure:
 
 
 def _field_figure(run: StoredRun, found: Calibration) -> Figure:
-    figure, places = new_figure(4.0), _event(run, "field")["places"]
+    figure, places = new_figure(4.0), read_event(run, "field", 0)["places"]
     arrows, surface = figure.subplots(1, 2, sharex=True, sharey=True)
     reach = max(np.abs(places).max(), 100)
     grid = np.array(np.meshgrid(*[np.linspace(-reach, reach, 11)] * 2))
@@ -164,4 +160,4 @@ def calibration(run: StoredRun) -> Iterator[Part]:
         "It took {frames:.0f} frames, {patterns:.0f} patterns, {piezo_moves:.0f} piezo moves "
         "and {stage_moves:.0f} stage moves: about {seconds:.0f} s on a real rig. At the end the "
         "slide was in focus at {piezo:.1f} µm, with {power:.3g}% power and a gain of {gain:.3g}."
-    ).format_map(_event(run, "cost"))
+    ).format_map(read_event(run, "cost", 0))

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..optics import centred
-from ..runs import describe, descriptions, diagnosis_in, length
+from ..runs import descriptions, diagnosis_in, holds, length
 from ..store import StoredRun, read_stream
 from ._drawing import COLOURS, COUNTS, NAMES, extent, new_figure
 from ._parts import Part, Picture, Table
@@ -46,7 +46,7 @@ def diagnosis(run: StoredRun) -> Iterator[Part]:
 
 def index(run: StoredRun) -> Iterator[Part]:
     assumed = descriptions(run)[0].optics
-    if not (describe(run).ours and assumed and length(run, "index")):
+    if not (assumed and holds(run, "index")):
         return
     events, figure = read_stream(run, "index"), new_figure(3.6)
     axes = figure.add_subplot(xlabel="Assumed index of the sample", ylabel="Sharpness, of the best")
@@ -71,7 +71,7 @@ def index(run: StoredRun) -> Iterator[Part]:
 
 
 def registration(run: StoredRun) -> Iterator[Part]:
-    if not (describe(run).ours and length(run, "registration")):
+    if not holds(run, "registration"):
         return
     events = read_stream(run, "registration", rows=slice(-50, None))
     names = "shift_x", "shift_y", "shift_z", "unexplained", "directions"

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from ..errors import InputError
-from ..runs import describe, length
+from ..runs import describe, holds, read_event
 from ..store import StoredRun, read_stream
 from ._drawing import from_zero, new_figure, tidy
 from ._frames import spread
@@ -81,17 +81,17 @@ def _cost(run: StoredRun) -> Table:
 
 
 def feedback(run: StoredRun) -> Iterator[Part]:
-    about = describe(run)
-    if about.ours and length(run, "feedback"):
-        yield Picture(feedback_figure(run), _CAPTIONS.get(about.algorithm or "", _ANY_OTHER))
-    if about.ours and length(run, "search"):
+    if holds(run, "feedback"):
+        caption = _CAPTIONS.get(describe(run).algorithm or "", _ANY_OTHER)
+        yield Picture(feedback_figure(run), caption)
+    if holds(run, "search"):
         yield _cost(run)
 
 
 def mending(run: StoredRun) -> Iterator[Part]:
-    if not (describe(run).ours and length(run, "mending")):
+    if not holds(run, "mending"):
         return
-    event = {name: column[-1] for name, column in read_stream(run, "mending").items()}
+    event = read_event(run, "mending", -1)
     if not event["change"]:
         yield "The readings showed no error of the surface, and it is unchanged."
         return

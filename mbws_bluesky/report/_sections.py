@@ -13,6 +13,7 @@ from ..runs import (
     has_volume,
     length,
     model_source,
+    read_event,
     read_model,
     repeated_fields,
     stored_fit,
@@ -177,8 +178,7 @@ def interface(run: StoredRun) -> Iterator[Part]:
     about, source = describe(run), model_source(run)
     if source is None:
         if about.ours and length(run, "model_sections") == 2:
-            events = read_stream(run, "model_sections")
-            cuts = [{name: column[row] for name, column in events.items()} for row in (0, 1)]
+            cuts = [read_event(run, "model_sections", row) for row in (0, 1)]
             yield Picture(sections_figure(cuts), "The IndexVolume. The run keeps only these cuts.")
         if about.survey_uid:
             yield f"The survey, run {about.survey_uid[:8]}, is not in this store."

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..runs import Kind, describe, length, model_source
+from ..runs import Kind, describe, holds, model_source
 from ..store import StoredRun, read_stream
 
 _DONE: dict[Kind, str] = {
@@ -36,7 +36,7 @@ def _sample(run: StoredRun) -> str:
 
 def page_title(run: StoredRun) -> str:
     about, depth, form = describe(run), "", _DONE.get(describe(run).kind)
-    if about.ours and length(run, "wavefront"):
+    if holds(run, "wavefront"):
         shown = read_stream(run, "wavefront", ["depth", "correction"])
         if (depths := np.rint(shown["depth"][np.isfinite(shown["depth"])])).size:
             depth = (

@@ -110,6 +110,16 @@ def length(run: StoredRun, stream: str) -> int:
     return len(read_stream(run, stream, ["time"])["time"]) if stream in run.stream_names else 0
 
 
+def holds(run: StoredRun, stream: str) -> bool:
+    """Whether our plans or steps wrote events to this stream. A lab's plan may use its name too."""
+    return describe(run).ours and length(run, stream) > 0
+
+
+def read_event(run: StoredRun, stream: str, row: int) -> Document:
+    """One event's values, by field."""
+    return {name: column[0] for name, column in read_stream(run, stream, rows=[row]).items()}
+
+
 def numbers(run: StoredRun, stream: str) -> NDArray:
     """Each row's event number, from 1. Where a damaged run has lost an event, one is missing."""
     if stream not in run.stream_names:

@@ -14,13 +14,13 @@ from ..optics import Calibration, IndexVolume, Interface, Model, model_from_fiel
 from ..store import Store, StoredRun, read_stream, run_damage, run_status
 from ._description import Description
 from ._frames import frame_matrix, frame_table
-from ._reading import describe, descriptions, find_run, length, title
+from ._reading import describe, descriptions, find_run, holds, length, read_event, title
 
 
 def _last_event(run: StoredRun, stream: str) -> dict[str, Any]:
-    if not (describe(run).ours and length(run, stream)):
+    if not holds(run, stream):
         raise InputError(f"{title(run)}, {run_status(run)}, holds no {stream}.")
-    event = {key: column[0] for key, column in read_stream(run, stream, rows=[-1]).items()}
+    event = dict(read_event(run, stream, -1))
     if run_damage(run) and event["seq_num"] != run.stop.get("num_events", {}).get(stream):
         raise InputError(f"{title(run)} is damaged, and may have lost its last {stream}.")
     del event["time"], event["seq_num"]
@@ -40,8 +40,7 @@ def calibration_of(run: StoredRun) -> Calibration:
 
 def calibration_in(run: StoredRun) -> Calibration | None:
     """The calibration that the run measured, or else the one that it used."""
-    about = describe(run)
-    return calibration_of(run) if about.ours and length(run, "calibration") else about.calibration
+    return calibration_of(run) if holds(run, "calibration") else describe(run).calibration
 
 
 def find_calibration(

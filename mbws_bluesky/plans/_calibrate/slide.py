@@ -13,9 +13,10 @@ from ...runs import Event, gain_setting
 from .._core import checks as check
 from .._core.corrector import show
 from .._core.frames import frame, snap
-from .._core.messages import Plan, T, move, trigger, value_of
+from .._core.messages import Plan, T, move, value_of
 from .._core.run import Run
 from .._core.scanner import View
+from .._core.spot import dark_frames, share_of_range
 
 #: Of full scale: where the brightest pixel is put, and past where the light is turned down.
 PEAK, PEAK_LIMIT = 0.18, 0.5
@@ -105,10 +106,9 @@ class Slide:
         self.power, self.gain = power, gain
 
     def _peak(self, image: NDArray) -> float:
-        floor = float(np.median(image[::3, ::3]))
         if image.max() >= self.run.full_scale:
             return math.inf
-        return (float(image.max()) - floor) / (self.run.full_scale - floor)
+        return share_of_range(self.run, float(image.max()), float(np.median(image[::3, ::3])))
 
     def _guard(self, peak: float) -> Plan[bool]:
         """Turn the light down if it is near full scale. True if it had reached that."""
@@ -146,15 +146,9 @@ class Slide:
 
     def _dark_level(self) -> Plan[float]:
         assert self._view is not None
-        microscope, settings = self.run.microscope, (self.gain, self._view.dwell)
-        if self._dark[1] != settings:
-            yield from move(microscope.laser.shutter, False)
-            total = 0.0
-            for _ in range(2):
-                yield from trigger(microscope.scanner)
-                total += float(np.mean((yield from value_of(self.run.channel.image))))
+        if self._dark[1] != (settings := (self.gain, self._view.dwell)):
+            self._dark = float((yield from dark_frames(self.run, 2)).mean(dtype=float)), settings
             self.count("frames", 2)
-            self._dark = total / 2, settings
         return self._dark[0]
 
     def readings(self, make: Callable[[T], NDArray], settings: Sequence[T]) -> Plan[NDArray]:

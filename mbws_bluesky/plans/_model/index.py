@@ -16,8 +16,9 @@ from ...optics import Wavefront, blur_between, light_cone, solve
 from .._core.inputs import Inputs, Site
 from .._core.messages import Plan, move
 from .._core.run import Run
+from .._core.spot import dark_frames
 from .._core.targets import approach
-from .._search.spots import check_search, close_planes, close_view, dark_frame, find_spots
+from .._search.spots import check_search, close_planes, close_view, find_spots
 
 #: The standard error past which the image is said not to tell.
 LARGEST_ERROR = 0.002
@@ -81,7 +82,7 @@ class IndexSearch:
         run, microscope = self._run, self._run.microscope
         patterns = yield from self.patterns(spot, indices)
         yield from run.scanner.aim(close_view(run, self._inputs, spot.target))
-        dark = yield from dark_frame(run)
+        (dark,) = yield from dark_frames(run, 1)
         level, offsets, readings = float(dark.mean()), close_planes(self._inputs.optics), []
         for z in (spot.nominal_z + offsets).tolist():
             yield from move(microscope.piezo, z)

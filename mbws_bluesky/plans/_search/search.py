@@ -19,6 +19,7 @@ from .._core.inputs import Site
 from .._core.messages import Plan, frame_mean, move, number_of
 from .._core.run import Run
 from .._core.scanner import View
+from .._core.spot import frames_at, share_of_range
 from .._core.targets import Substack
 
 #: Itself, its name, or a dict of its ``name`` and its settings.
@@ -149,11 +150,10 @@ class Feedback:
         pixels = int(run.steered.nearest("pixels", np.clip(shape.width / pitch, 8, 256)))
         view = View.about(self._calibration, site.target, shape.width, pixels)
         yield from run.scanner.aim(view)
-        reach, frames = min(shape.offsets[-1], 5.0), []
+        reach = min(shape.offsets[-1], 5.0)
         heights = site.nominal_z + np.linspace(-reach, reach, SEARCH_PLANES if reach else 1)
-        for z in heights.tolist():
-            frames.append((yield from snap(run, run.microscope.piezo, z)))
-        plane, row, column = find_bead(np.array(frames), shape.width / pixels)
+        frames, _ = yield from frames_at(run, heights)
+        plane, row, column = find_bead(frames, shape.width / pixels)
         self._dark = float(np.median(frames))
         self._mean = self._peak = float(frames[plane][int(row), int(column)])
         matrix = self._calibration.frame_matrix(view.zoom, pixels, site.target[:2])
@@ -214,8 +214,8 @@ class _Meter:
         if ceiling is None:
             return
         if isinstance(ceiling, str):
-            span = max(run.full_scale - dark, 1)
-            excess = max((mean - dark) / _MEAN_SHARE, (peak - dark) / _PEAK_SHARE) / span
+            mean, peak = (share_of_range(run, counts, dark) for counts in (mean, peak))
+            excess = max(mean / _MEAN_SHARE, peak / _PEAK_SHARE)
         else:
             excess = (mean - dark) / ceiling
         if excess > 1:

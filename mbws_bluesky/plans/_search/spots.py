@@ -3,18 +3,17 @@
 from collections.abc import Sequence
 
 import numpy as np
-from bluesky.utils import Msg
 from numpy.typing import NDArray
 
 from ...analysis import bright_places
 from ...optics import Optics, centred
 from .._core import checks as check
 from .._core.corrector import show
-from .._core.frames import snap
 from .._core.inputs import Inputs, Site
-from .._core.messages import Plan, move, trigger, value_of
+from .._core.messages import Plan
 from .._core.run import Run
 from .._core.scanner import Center, View
+from .._core.spot import frames_at
 from .._core.targets import site_in
 
 # In units of the wavelength over the NA, and of the depth of field.
@@ -32,13 +31,6 @@ def close_view(run: Run, inputs: Inputs, center: Center, times: float = 1.0) -> 
 def close_planes(optics: Optics) -> NDArray:
     """Piezo offsets that span a focus."""
     return centred(_WINDOW_PLANES, _WINDOW_STEP * optics.depth_of_field)
-
-
-def dark_frame(run: Run) -> Plan[NDArray]:
-    yield Msg("checkpoint")
-    yield from move(run.microscope.laser.shutter, False)
-    yield from trigger(run.microscope.scanner)
-    return run.scanner.cut((yield from value_of(run.channel.image))).astype(np.float32)
 
 
 def check_search(run: Run, inputs: Inputs, site: Site, width: float) -> None:
@@ -62,9 +54,8 @@ def find_spots(
     stacks = []
     for pattern in patterns:
         yield from show(microscope, pattern)
-        for z in (site.nominal_z + offsets).tolist():
-            stacks.append((yield from snap(run, microscope.piezo, z)))
-    frames = np.reshape(stacks, (len(patterns), len(offsets), *stacks[0].shape)).max(axis=0)
+        stacks.append((yield from frames_at(run, site.nominal_z + offsets))[0])
+    frames = np.max(stacks, axis=0)
     matrix = inputs.calibration.frame_matrix(view.zoom, view.pixels, site.target[:2])
     to_sample = np.linalg.inv(matrix)
     spots, apart = [], 3 * unit / view.pitch

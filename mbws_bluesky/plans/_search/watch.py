@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 
 from ...analysis import smoothed
 from .._core.corrector import show
-from .._core.frames import snap
 from .._core.inputs import Inputs, Site
-from .._core.messages import Plan, value_of
+from .._core.messages import Plan
 from .._core.run import Run
-from .spots import close_planes, close_view, dark_frame
+from .._core.spot import dark_frames, frames_at
+from .spots import close_planes, close_view
 
 #: A spot this many times the dark noise of a smoothed pixel is no accident of that noise.
 CLEAR = 12.0
@@ -31,9 +31,7 @@ class Watch:
 
     def begin(self) -> Plan[None]:
         yield from self.look(times=2)
-        frames = []
-        for _ in range(2):
-            frames.append((yield from dark_frame(self.run)))
+        frames = yield from dark_frames(self.run, 2)
         self.dark, self.dark_noise = float(np.mean(frames)), float(np.diff(frames, axis=0).std())
         self.dark_noise /= np.sqrt(2)
         yield from self.look()
@@ -54,14 +52,9 @@ class Watch:
     ) -> Plan[NDArray]:
         """One for each of the piezo's offsets from the spot's focus."""
         yield from self.show(pattern)
-        images = []
-        for offset in offsets:
-            frame = yield from snap(
-                self.run, self.run.microscope.piezo, self.spot.nominal_z + offset
-            )
-            self.saturated |= bool((yield from value_of(self.run.channel.saturated)))
-            images.append(frame.astype(np.float32) - self.dark)
-        return np.array(images)
+        frames, saturated = yield from frames_at(self.run, np.add(self.spot.nominal_z, offsets))
+        self.saturated |= saturated
+        return frames - self.dark
 
     def sharpest(
         self, pattern: NDArray, offsets: NDArray | None = None

@@ -1,7 +1,7 @@
 """Value types, solvers and SLM mapping. Arrays in, arrays out; µm, radians and rad/µm."""
 
 from ._batch import compute_wavefronts
-from ._calibration import LEVELS, REFERENCE_PIXELS, Calibration, grey_levels, measured
+from ._calibration import LEVELS, QUANTITIES, REFERENCE_PIXELS, Calibration, grey_levels, measured
 from ._compute import f32, inline, kernel, over_rows, serial_blas
 from ._cone import Cone
 from ._corrector import CommandMaker, Corrector, SlmCorrector

@@ -1,7 +1,8 @@
 """How sample, frame and SLM relate: the paper's supplement E, and a real microscope's faults."""
 
+# ruff: noqa: RUF009 (Quantity.field makes a dataclass field, and no default that is shared)
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,37 +20,15 @@ from ._field import (
     undistorted,
 )
 from ._models.interface import Interface
+from ._quantity import Quantity, finite_numbers
 from ._values import Optics, centred
 
 REFERENCE_PIXELS = 512
 LEVELS = 256
-#: The fields of the first format, which every calibration states.
-_ALWAYS = [
-    "M",
-    "G",
-    "center",
-    "slm_shape",
-    "wavelength",
-    "residual_m",
-    "residual_g",
-    "system_correction",
-    "uid",
-]
-_OPTIONAL = [
-    "sign",
-    "response",
-    "unmodulated",
-    "unmodulated_phase",
-    "beam_center",
-    "distortion",
-    "curvature",
-    "uncertainty",
-]
-#: The fields that can have an uncertainty.
-MEASURED = (
-    *("M", "G", "center", "sign", "response", "unmodulated"),
-    *("distortion", "curvature", "system_correction"),
-)
+_SQUARE_UNIT = f"µm per x², xy, y², in units of {FIELD_UNIT:g} µm"
+_CUBIC_UNIT = f"µm per x², xy, y², x³, x²y, xy², y³, in units of {FIELD_UNIT:g} µm"
+# The numbers that are kept as they are given.
+_AS_GIVEN = ("wavelength", "residual_m", "residual_g")
 #: The fields of `Optics`, beside the wavelength, that tell one objective from another.
 _OBJECTIVE = ("numerical_aperture", "n_immersion")
 # Writing 1.333 in place of 1.33 does not make it another objective.
@@ -61,15 +40,6 @@ def _matrix(name: str, value: ArrayLike) -> NDArray[np.float64]:
     if matrix.shape != (2, 2) or not np.isfinite(matrix).all() or np.linalg.cond(matrix) > 100:
         raise InputError(f"{name} must be an invertible 2 × 2 matrix, not {value!r}.")
     return matrix
-
-
-def _numbers(name: str, value: ArrayLike, shape: tuple[int, ...] | None = None) -> tuple:
-    """Finite numbers as tuples: none, or of this shape, or without one a list of any length."""
-    array = np.array(value, dtype=float)
-    if not np.isfinite(array).all() or (array.size and array.shape != (shape or (array.size,))):
-        size = " × ".join(map(str, shape)) + " " if shape else ""
-        raise InputError(f"{name} must hold {size}finite numbers, not {value!r:.100}.")
-    return tuple(map(tuple, array.tolist()) if array.ndim == 2 else array.tolist())
 
 
 def grey_levels(phase: ArrayLike) -> NDArray[np.uint8]:
@@ -126,25 +96,59 @@ class Calibration:
         and keys of the rig file such as "scanner_field_volts". Use with any other is refused.
     """
 
-    M: NDArray
-    G: NDArray
-    center: tuple[float, float]
-    slm_shape: tuple[int, int] = (1152, 1920)
+    M: NDArray = Quantity("M, stage to frame", (2, 2), "pixels per µm", uncertain=True).field(
+        "Stage to frame: pixels per µm, for a 512-pixel frame at zoom 1."
+    )
+    G: NDArray = Quantity(
+        "G, gradient to frame", (2, 2), "pixels per (rad per SLM pixel)", uncertain=True
+    ).field("SLM gradient to frame: pixels of that frame per (rad per SLM pixel).")
+    center: tuple[float, float] = Quantity("Pupil's centre", (2,), "pixels", uncertain=True).field(
+        "The pupil's centre on the SLM: [column, row]."
+    )
+    slm_shape: tuple[int, int] = Quantity("SLM's size", (2,), "pixels").field(
+        "The SLM's size: [rows, columns].", (1152, 1920)
+    )
     _: KW_ONLY
-    wavelength: float | None = None
-    residual_m: float = 0.0
-    residual_g: float = 0.0
-    system_correction: tuple[float, ...] = ()
-    sign: int = 1
-    response: tuple[float, ...] = ()
-    unmodulated: float = 0.0
-    unmodulated_phase: float = 0.0
-    beam_center: tuple[float, ...] = ()
-    distortion: tuple[tuple[float, ...], ...] = ()
-    curvature: tuple[float, ...] = ()
-    uncertainty: Mapping[str, float] = field(default_factory=dict)
-    uid: str = ""
-    setup: Mapping[str, float | str] = field(default_factory=dict)
+    wavelength: float | None = Quantity("Wavelength", (), "µm").field(
+        "At which it was measured, µm.", None
+    )
+    residual_m: float = Quantity("Residual of M", (), "µm rms").field(
+        "What the fit of M left unexplained, µm rms; 0 if nothing checked it.", 0.0
+    )
+    residual_g: float = Quantity("Residual of G", (), "µm rms").field(
+        "What the fit of G left unexplained, µm rms; 0 if nothing checked it.", 0.0
+    )
+    system_correction: tuple[float, ...] = Quantity(
+        "System correction", (None,), "rad rms (Noll)", uncertain=True
+    ).field("Zernike terms added to every wavefront: rad rms, from Noll 1.", ())
+    sign: int = Quantity("SLM's phase", (), since=2, uncertain=True).field(
+        "1 if the SLM's phase rises with the level, -1 if it falls. G is for this sign.", 1
+    )
+    response: tuple[float, ...] = Quantity(
+        "SLM's response", (None,), "rad", since=2, uncertain=True
+    ).field("How far the phase has moved, rad, at even steps from level 0 to 255.", ())
+    unmodulated: float = Quantity(
+        "Unmodulated light", (), "of the field", since=2, uncertain=True
+    ).field("The share of the field that the SLM leaves as it was.", 0.0)
+    unmodulated_phase: float = Quantity("Unmodulated light's phase", (), "rad", since=2).field(
+        "The value of the response with which that light is in step, rad.", 0.0
+    )
+    beam_center: tuple[float, ...] = Quantity("Beam's centre", (2,), "pixels", since=2).field(
+        "Where the camera saw the beam's peak on the SLM: [column, row].", ()
+    )
+    distortion: tuple[tuple[float, ...], ...] = Quantity(
+        "Distortion", (2, DISTORTION_TERMS), _CUBIC_UNIT, since=2, uncertain=True
+    ).field("µm in x and in y per x², xy, y², x³, x²y, xy², y³ (units of 250 µm).", ())
+    curvature: tuple[float, ...] = Quantity(
+        "Field curvature", (CURVATURE_TERMS,), _SQUARE_UNIT, since=2, uncertain=True
+    ).field("µm that the focus lies deeper, per x², xy, y² (units of 250 µm).", ())
+    uncertainty: Mapping[str, float] = Quantity("Standard errors", "table", since=2).field(
+        "The standard error of what was measured, in its own units.", {}
+    )
+    uid: str = Quantity("Run", "text").field("The run that measured it; empty if none did.", "")
+    setup: Mapping[str, float | str] = Quantity("Measured with", "setup", since=3).field(
+        "What it was measured with. Use with any other setup is refused.", {}
+    )
 
     def __post_init__(self) -> None:
         column, row = (float(value) for value in self.center)
@@ -162,16 +166,11 @@ class Calibration:
             raise InputError(f"sign must be 1 or -1, not {self.sign!r}.")
         if not 0 <= self.unmodulated < 1:
             raise InputError(f"unmodulated is a share from 0 to 1, not {self.unmodulated!r}.")
-        response = _numbers("response", self.response)
-        if response and not (1 < response[-1] - response[0] < 100 and np.diff(response).min() >= 0):
-            raise InputError(
-                "response must rise with the level, by some radians in all. For a phase that "
-                "falls, give its size and sign = -1."
-            )
+        uncertain = [name for name, quantity in QUANTITIES.items() if quantity.uncertain]
         for name, error in self.uncertainty.items():
-            if name not in MEASURED or not 0 <= error < np.inf:
+            if name not in uncertain or not 0 <= error < np.inf:
                 raise InputError(
-                    f"uncertainty takes a number of 0 or more for any of {', '.join(MEASURED)}, "
+                    f"uncertainty takes a number of 0 or more for any of {', '.join(uncertain)}, "
                     f"not {name} = {error!r}."
                 )
         for name, stated in self.setup.items():
@@ -188,18 +187,20 @@ class Calibration:
             "G": _matrix("G", self.G),
             "center": (column, row),
             "slm_shape": (rows, columns),
-            "system_correction": _numbers("system_correction", self.system_correction),
             "sign": int(self.sign),
-            "response": response,
-            "unmodulated": float(self.unmodulated),
-            "unmodulated_phase": _numbers("unmodulated_phase", [self.unmodulated_phase])[0],
-            "beam_center": _numbers("beam_center", self.beam_center, (2,)),
-            "distortion": _numbers("distortion", self.distortion, (2, DISTORTION_TERMS)),
-            "curvature": _numbers("curvature", self.curvature, (CURVATURE_TERMS,)),
             "uncertainty": {name: float(error) for name, error in self.uncertainty.items()},
         }
-        for name, value in checked.items():
+        for name, quantity in QUANTITIES.items():
+            value = checked.get(name, getattr(self, name))
+            if isinstance(quantity.shape, tuple) and name not in (*checked, *_AS_GIVEN):
+                value = finite_numbers(name, value, quantity.shape)
             object.__setattr__(self, name, value)
+        response = self.response
+        if response and not (1 < response[-1] - response[0] < 100 and np.diff(response).min() >= 0):
+            raise InputError(
+                "response must rise with the level, by some radians in all. For a phase that "
+                "falls, give its size and sign = -1."
+            )
 
     def __repr__(self) -> str:
         field_width = REFERENCE_PIXELS / np.sqrt(abs(np.linalg.det(self.M)))
@@ -349,9 +350,20 @@ class Calibration:
 
         The ``setup`` is left out. A plan finds it again in the run that ``uid`` names.
         """
-        unset = {"sign": 1, "unmodulated": 0.0, "unmodulated_phase": 0.0, "uncertainty": {}}
-        stated = [name for name in _OPTIONAL if getattr(self, name) != unset.get(name, ())]
-        return {name: np.asarray(getattr(self, name)).tolist() for name in (*_ALWAYS, *stated)}
+        return {
+            name: np.asarray(getattr(self, name)).tolist()
+            for name, quantity in QUANTITIES.items()
+            if quantity.since == 1 or (name != "setup" and getattr(self, name) != quantity.default)
+        }
+
+
+#: Each field's description, in the order of the file: by format, and with the tables last.
+QUANTITIES: dict[str, Quantity] = dict(
+    sorted(
+        ((field.name, field.metadata["quantity"]) for field in fields(Calibration)),
+        key=lambda item: (item[1].is_table, item[1].since),
+    )
+)
 
 
 def measured(calibration: Calibration, **results: tuple[ArrayLike, float]) -> Calibration:

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from ..optics import FIELD_UNIT, LEVELS, Calibration, Pupil, distorted, zernike_sum
+from ..optics import LEVELS, QUANTITIES, Calibration, Pupil, distorted, zernike_sum
 from ..runs import calibration_in, describe, length, read_event
 from ..store import StoredRun, read_stream
 from ._drawing import COLOURS, new_figure
@@ -15,46 +15,49 @@ from ._images import frames_figure
 from ._parts import Part, Picture, Table
 
 _BLUE = COLOURS["model"]
+#: What the table says of these fields if they hold nothing.
+_NOTHING = {
+    "wavelength": "not recorded",
+    "residual_m": "nothing checked M",
+    "residual_g": "nothing checked G",
+    "system_correction": "none",
+}
 
 
-def _rows(matrix: ArrayLike, form: str = "11.4f") -> str:
-    return "\n".join("".join(format(x, form) for x in row) for row in np.atleast_2d(matrix))
+def _numbers(value: ArrayLike) -> str:
+    rows = np.atleast_2d(value)
+    form = ".4g" if rows.size == 1 else "11.4f" if rows.shape[-1] == 2 else "7.2f"
+    return "\n".join("".join(format(x, form) for x in row) for row in rows)
+
+
+def _text(found: Calibration, name: str) -> str:
+    """A field with its error and unit. It is given as numbers, unless words read better."""
+    value, error = getattr(found, name), found.uncertainty.get(name)
+    if name in _NOTHING and not np.any(value):
+        return _NOTHING[name]
+    match name:
+        case "sign":  # whose uncertainty is no standard error
+            return f"{'rises' if value > 0 else 'falls'} with the level"
+        case "setup":
+            text = "\n".join(f"{key} = {stated}" for key, stated in value.items())
+        case "center" | "beam_center":
+            text = "column {:.1f}, row {:.1f}".format(*value)
+        case "slm_shape":
+            text = "{} rows of {}".format(*value)
+        case "response":
+            text = f"from level 0 to 255: {np.ptp(found.phases([0, 255])):.2f}"
+        case "system_correction":
+            text = ", ".join(f"Z{n} {term:+.2f}" for n, term in enumerate(value, 1) if term)
+        case _:
+            text = _numbers(value)
+    return f"{text}{'' if error is None else f'  ± {error:.2g}'}  {QUANTITIES[name].unit}"
 
 
 def _values(found: Calibration) -> Table:
-    def with_error(text: str, name: str, units: str) -> str:
-        error = found.uncertainty.get(name)
-        return f"{text}{'' if error is None else f'  ± {error:.2g}'}  {units}"
-
-    terms = [f"Z{n} {value:+.2f}" for n, value in enumerate(found.system_correction, 1) if value]
-    center = "column {:.1f}, row {:.1f}".format(*found.center)
-    per_term = f"µm per x², xy, y²{{}}, in units of {FIELD_UNIT:g} µm"
-    rows = [
-        ["M, stage to frame", with_error(_rows(found.M), "M", "pixels per µm")],
-        ["G, gradient to frame", with_error(_rows(found.G), "G", "pixels per (rad per SLM pixel)")],
-        ["C, k to SLM", _rows(found.C) + "  SLM pixels per (rad/µm)"],
-        ["Pupil's centre", with_error(center, "center", "pixels")],
-        ["Wavelength", f"{found.wavelength:g} µm" if found.wavelength else "not recorded"],
-        ["Residuals", found.residuals_text()],
-    ]
-    if found.beam_center:
-        rows.append(["Beam's centre", "column {:.1f}, row {:.1f}".format(*found.beam_center)])
-    if found.response or found.sign < 0:
-        span = f"{'rises' if found.sign > 0 else 'falls'} by {np.ptp(found.phases([0, 255])):.2f}"
-        rows.append(["SLM's phase", with_error(span, "response", "rad from level 0 to 255")])
-    if "unmodulated" in found.uncertainty or found.unmodulated:
-        share = f"{found.unmodulated:.3f}"
-        rows.append(["Unmodulated light", with_error(share, "unmodulated", "of the field")])
-    if found.distortion:
-        units = per_term.format(", x³, x²y, xy², y³")
-        rows.append(
-            ["Distortion", with_error(_rows(found.distortion, "7.2f"), "distortion", units)]
-        )
-    if found.curvature:
-        text = _rows(found.curvature, "7.2f")
-        rows.append(["Field curvature", with_error(text, "curvature", per_term.format(""))])
-    correction = with_error(", ".join(terms), "system_correction", "rad rms (Noll)")
-    rows.append(["System correction", correction if terms else "none"])
+    shown = {*found.to_dict(), *found.uncertainty, *(["setup"] if found.setup else [])}
+    shown -= {"uid", "uncertainty"}  # the caption has the one, and each row its part of the other
+    rows = [[q.title, _text(found, name)] for name, q in QUANTITIES.items() if name in shown]
+    rows.insert(2, ["C, k to SLM", _numbers(found.C) + "  SLM pixels per (rad/µm)"])
     source = f"Measured by run {found.uid[:8]}." if found.uid else "Given, not measured here."
     return Table(rows, caption=source + " M and G are for a frame of 512 pixels at zoom 1.")
 

@@ -50,7 +50,7 @@ def check_calibration(slide: Slide, views: Views, known: Calibration) -> Plan[li
     for pattern, z in ((here, 0), (there, lens), (here, 0)):
         yield from slide.show(pattern)
         frames.append((yield from slide.look(slide.z + z, "check", shift * (pattern is there))))
-    local = known.frame_matrix(wide.zoom, wide.pixels, known.position_of(*wide.offset))
+    local = wide.local_matrix(known)
     try:
         seen = np.mean([measure_shift(frame, frames[1]) for frame in frames[::2]], axis=0)
     except ValueError:

@@ -79,7 +79,7 @@ def measure_gradient(
 ) -> Plan[Calibration]:
     """G. A ``rough`` one needs no idea of it, and is not recorded."""
     view = yield from slide.aim(view)
-    local = known.frame_matrix(view.zoom, view.pixels, known.position_of(*view.offset))
+    local = view.local_matrix(known)
     if rough:  # 4 λ/NA, if the pupil fills 80% of the SLM
         gradients = _GRADIENTS[[0, 1, 3]] * (gradient or 20 * np.pi / min(known.slm_shape))
     else:
@@ -134,7 +134,7 @@ def measure_center(
 ) -> Plan[Calibration]:
     """A lens that is off the pupil's centre is also a prism, which opposite lenses give away."""
     view, optics = (yield from slide.aim(view)), slide.optics
-    local = known.frame_matrix(view.zoom, view.pixels, known.position_of(*view.offset))
+    local = view.local_matrix(known)
     low, high = lens_range(slide, 3 if rough else 4.5)
     # The mean of 1 / kz over the pupil.
     prism = -2 * np.diff(shifting(optics, 0, 0, 1)(np.array([0, optics.k_max]), np.zeros(2))).item()

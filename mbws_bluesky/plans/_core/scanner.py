@@ -50,6 +50,11 @@ class View:
         """Its pixels per pixel of the frame that M and G refer to."""
         return self.zoom * self.pixels / REFERENCE_PIXELS
 
+    def local_matrix(self, calibration: Calibration) -> NDArray:
+        """Pixels (column, row) per µm (x, y) at its middle, with the field's distortion there."""
+        middle = calibration.position_of(*self.offset)
+        return calibration.frame_matrix(self.zoom, self.pixels, middle)
+
     def place_of(self, pixels: ArrayLike) -> NDArray:
         """The offset of a point this many (columns, rows) from its middle."""
         return self.offset + np.divide(pixels, self.zoom * self.pixels)

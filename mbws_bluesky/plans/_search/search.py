@@ -21,6 +21,7 @@ from .._core.run import Run
 from .._core.scanner import View
 from .._core.spot import frames_at, share_of_range
 from .._core.targets import Substack
+from .spots import position_in
 
 #: Itself, its name, or a dict of its ``name`` and its settings.
 AlgorithmGiven = Algorithm | str | dict
@@ -147,17 +148,15 @@ class Feedback:
 
     def _locate(self, site: Site, pitch: float) -> Plan[tuple[NDArray, float]]:
         run, shape = self._run, self._shape
-        pixels = int(run.steered.nearest("pixels", np.clip(shape.width / pitch, 8, 256)))
-        view = View.about(self._calibration, site.target, shape.width, pixels)
+        view = run.steered.window(self._calibration, site.target, shape.width, pitch, (8, 256))
         yield from run.scanner.aim(view)
         reach = min(shape.offsets[-1], 5.0)
         heights = site.nominal_z + np.linspace(-reach, reach, SEARCH_PLANES if reach else 1)
         frames, _ = yield from frames_at(run, heights)
-        plane, row, column = find_bead(frames, shape.width / pixels)
+        plane, row, column = find_bead(frames, view.pitch)
         self._dark = float(np.median(frames))
         self._mean = self._peak = float(frames[plane][int(row), int(column)])
-        matrix = self._calibration.frame_matrix(view.zoom, pixels, site.target[:2])
-        x, y = site.target[:2] + np.linalg.solve(matrix, np.array([column, row]) - (pixels - 1) / 2)
+        x, y = position_in(self._calibration, view, row, column)
         yield from run.emit(
             "bead", target=self._recorder.labels["target"], bead_x=x, bead_y=y, piezo=heights[plane]
         )

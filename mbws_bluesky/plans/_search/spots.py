@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...analysis import bright_places
-from ...optics import Optics, centred
+from ...optics import Calibration, Optics, centred
 from .._core import checks as check
 from .._core.corrector import show
 from .._core.inputs import Inputs, Site
@@ -43,6 +43,13 @@ def check_search(run: Run, inputs: Inputs, site: Site, width: float) -> None:
         close_view(run, inputs, site.target[:2] + corner)
 
 
+def position_in(calibration: Calibration, view: View, row: float, column: float) -> NDArray:
+    """The (x, y) µm of a pixel of a view's cropped frame."""
+    pixels = np.array([column, row]) + view.crop[0].start - (view.pixels - 1) / 2
+    aside = np.linalg.solve(view.local_matrix(calibration), pixels)
+    return calibration.position_of(*view.offset) + aside
+
+
 def find_spots(
     run: Run, inputs: Inputs, site: Site, width: float, patterns: Sequence[NDArray], most: int
 ) -> Plan[list[Site]]:
@@ -56,11 +63,9 @@ def find_spots(
         yield from show(microscope, pattern)
         stacks.append((yield from frames_at(run, site.nominal_z + offsets))[0])
     frames = np.max(stacks, axis=0)
-    matrix = inputs.calibration.frame_matrix(view.zoom, view.pixels, site.target[:2])
-    to_sample = np.linalg.inv(matrix)
     spots, apart = [], 3 * unit / view.pitch
     for plane, row, column in bright_places(frames, 0.3 * unit / view.pitch, apart, most):
-        x, y = site.target[:2] + to_sample @ (np.array([column, row]) - (frames.shape[1] - 1) / 2)
+        x, y = position_in(inputs.calibration, view, row, column)
         depth = site.depth + offsets[plane] * site.depth_per_travel
         spots.append(site_in(run, inputs, float(x), float(y), float(depth)))
     return spots

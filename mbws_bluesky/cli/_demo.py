@@ -5,26 +5,15 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from ..errors import InputError
-from ._options import Seed, say
+from ._options import Seed, flag, option, say
 
 if TYPE_CHECKING:
     from ..store import StoredRun
 
 # At 42 µm the best bead is nearly sharp without help, so the short run starts deeper.
 _FEWER_DEPTHS = 89.0, 168.0, 246.0, 325.0
-
-
-class Sample(enum.StrEnum):
-    paper = "paper"
-    window = "window"
-    skull = "skull"
-    tube = "tube"
-    spheroid = "spheroid"
-
-
+Sample = enum.StrEnum("Sample", "paper window skull tube spheroid")
 _NAMES = {
     Sample.paper: "beads under rough PDMS",
     Sample.window: "brain under a glass window",
@@ -35,22 +24,17 @@ _NAMES = {
 
 
 def demo(
-    out: Annotated[Path, typer.Option(metavar="DIR", help="Folder for the results.")] = Path(
-        "mbws-demo"
-    ),
+    out: Annotated[Path, option("Folder for the results.", "DIR")] = Path("mbws-demo"),
     seed: Seed = None,
     paper: Annotated[
-        bool, typer.Option("--paper", help="The full 13 × 41 × 256² experiment, with BPM.")
+        bool, flag("--paper", "The full 13 × 41 × 256² experiment, with BPM.")
     ] = False,
-    rig: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Default: the simulated microscope.")
-    ] = None,
+    rig: Annotated[Path | None, option("Default: the simulated microscope.", "FILE")] = None,
     sample: Annotated[
-        Sample, typer.Option(help="Rehearse on cells in another simulated sample.")
+        Sample, option("Rehearse on cells in another simulated sample.")
     ] = Sample.paper,
     imperfect: Annotated[
-        bool,
-        typer.Option("--imperfect", help="Draw the simulator's faults from the seed; no camera."),
+        bool, flag("--imperfect", "Draw the simulator's faults from the seed; no camera.")
     ] = False,
 ) -> None:
     """Run the paper's experiment: calibrate, survey, compare."""

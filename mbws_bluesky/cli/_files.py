@@ -5,11 +5,9 @@ import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from ..errors import InputError
 from ._optics import Aperture, ImmersionIndex, SampleIndex, Wavelength, assumed_optics
-from ._options import DEFAULT_STORE, Method, Store, option, say
+from ._options import DEFAULT_STORE, Method, Store, flag, option, say
 from ._stacks import (
     Axes,
     Channel,
@@ -28,27 +26,9 @@ from ._stacks import (
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-
-class Dye(enum.StrEnum):
-    above = "above"
-    below = "below"
-    sheet = "sheet"
-
-
-class Shape(enum.StrEnum):
-    surface = "surface"
-    plane = "plane"
-    window = "window"
-    layer = "layer"
-    tube = "tube"
-    sphere = "sphere"
-
-
-class ImageFormat(enum.StrEnum):
-    png = "png"
-    bmp = "bmp"
-
-
+Dye = enum.StrEnum("Dye", "above below sheet")
+Shape = enum.StrEnum("Shape", "surface plane window layer tube sphere")
+ImageFormat = enum.StrEnum("ImageFormat", "png bmp")
 DyeSide = Annotated[Dye, option("What is bright: either side of the surface, or a sheet on it.")]
 SampleShape = Annotated[Shape, option("The model to fit. A surface is any map of heights.")]
 Wall = Annotated[float | None, option("The thickness of a window (170) or a tube's wall, µm.")]
@@ -66,9 +46,7 @@ def correct(
         ),
     ] = None,
     targets: Annotated[Path | None, option("A CSV or .mat with columns x, y, z.", "FILE")] = None,
-    depth: Annotated[
-        bool, typer.Option("--depth", help="Count the targets' z from the model's top.")
-    ] = False,
+    depth: Annotated[bool, flag("--depth", "Count the targets' z from the model's top.")] = False,
     out: Annotated[Path, option("A new or empty folder for the results.", "DIR")] = Path(
         "mbws-correction"
     ),

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ._options import DEFAULT_STORE, RigFile, Seed, Store, say
+from ._options import DEFAULT_STORE, RigFile, Seed, Store, option, say
 
 _BANNER = """\
 Rig {rig!r}{simulated}; runs go to {store}.
@@ -72,10 +72,9 @@ def check(rig: RigFile = None) -> None:
 def ioc(
     rig: RigFile = None,
     seed: Seed = None,
-    prefix: Annotated[str, typer.Option(help="What every PV name starts with.")] = "MBWS:",
+    prefix: Annotated[str, option("What every PV name starts with.")] = "MBWS:",
     interface: Annotated[
-        list[str] | None,
-        typer.Option(metavar="ADDRESS", help="Listen here, not on 127.0.0.1. May be repeated."),
+        list[str] | None, option("Listen here, not on 127.0.0.1. May be repeated.", "ADDRESS")
     ] = None,
     idle_limit: Annotated[
         float,

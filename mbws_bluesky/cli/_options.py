@@ -21,19 +21,16 @@ RigFile = Annotated[
     ),
 ]
 Seed = Annotated[int | None, typer.Option(min=0, help="Seed of the simulated sample and noise.")]
-
-
-class Method(enum.StrEnum):
-    auto = "auto"
-    surface = "surface"
-    wpm = "wpm"
-    bpm = "bpm"
-    rays = "rays"
-    hybrid = "hybrid"
+Method = enum.StrEnum("Method", "auto surface wpm bpm rays hybrid")
 
 
 def option(text: str, metavar: str | None = None) -> OptionInfo:
     return typer.Option(help=text, metavar=metavar)
+
+
+def flag(name: str, text: str) -> OptionInfo:
+    """An option that is given or not, and has no ``--no-`` form."""
+    return typer.Option(name, help=text)
 
 
 def say(message: str) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..errors import InputError
-from ._options import DEFAULT_STORE, Store, say
+from ._options import DEFAULT_STORE, Store, flag, option, say
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -50,20 +50,17 @@ def _seconds(option: str, date: str) -> float:
 
 def runs(
     store: Store = DEFAULT_STORE,
-    plan: Annotated[str | None, typer.Option(help="Only runs of this plan.")] = None,
+    plan: Annotated[str | None, option("Only runs of this plan.")] = None,
     status: Annotated[
-        str | None, typer.Option(help="success, abort, fail, interrupted, running or damaged.")
+        str | None, option("success, abort, fail, interrupted, running or damaged.")
     ] = None,
-    since: Annotated[str | None, typer.Option(metavar="DATE", help="Started at or after.")] = None,
-    until: Annotated[str | None, typer.Option(metavar="DATE", help="Started before.")] = None,
+    since: Annotated[str | None, option("Started at or after.", "DATE")] = None,
+    until: Annotated[str | None, option("Started before.", "DATE")] = None,
     where: Annotated[
-        list[str] | None,
-        typer.Option(metavar="KEY=VALUE", help="A key of the start document. May be repeated."),
+        list[str] | None, option("A key of the start document. May be repeated.", "KEY=VALUE")
     ] = None,
     limit: Annotated[int, typer.Option(min=1, help="List at most this many.")] = 50,
-    check: Annotated[
-        bool, typer.Option("--check", help="Look for damage in every run, however large.")
-    ] = False,
+    check: Annotated[bool, flag("--check", "Look for damage in every run, however large.")] = False,
 ) -> None:
     """List stored runs, newest first."""
     from ..store import STATUSES, open_runs, summaries, text_table
@@ -87,9 +84,7 @@ def runs(
 def report(
     run: RunKey = "last",
     store: Store = DEFAULT_STORE,
-    out: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Default: report-UID.html.")
-    ] = None,
+    out: Annotated[Path | None, option("Default: report-UID.html.", "FILE")] = None,
 ) -> None:
     """Rebuild a run's HTML page from the store."""
     header = _find(store, run)
@@ -103,9 +98,7 @@ def report(
 def export(
     run: RunKey = "last",
     store: Store = DEFAULT_STORE,
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR|FILE.h5", help="Default: the folder export-UID.")
-    ] = None,
+    out: Annotated[Path | None, option("Default: the folder export-UID.", "DIR|FILE.h5")] = None,
 ) -> None:
     """Write a run's volumes as OME-TIFF and its tables as CSV, or all of it as one HDF5 file."""
     from ..store import HDF5_SUFFIXES, write_hdf5
@@ -135,7 +128,7 @@ def verify(
     run: RunKey = "last",
     store: Store = DEFAULT_STORE,
     volume: Annotated[
-        Path | None, typer.Option(metavar="FILE.npy", help="The index volume, if the run used one.")
+        Path | None, option("The index volume, if the run used one.", "FILE.npy")
     ] = None,
 ) -> None:
     """Recompute a run's interface and wavefronts, and compare."""

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ..errors import InputError
-from ._options import DEFAULT_STORE, Store, say
+from ._options import DEFAULT_STORE, Store, option, say
 
 # Not TILED_API_KEY, which may be a facility's key, and is not for colleagues to learn.
 _KEY = "TILED_SINGLE_USER_API_KEY"
@@ -15,7 +15,7 @@ _KEY = "TILED_SINGLE_USER_API_KEY"
 
 def serve(
     store: Store = DEFAULT_STORE,
-    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    host: Annotated[str, option("The address to listen on.")] = "127.0.0.1",
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free one.")] = 8000,
 ) -> None:
     """Share a folder store with Tiled clients, read-only, until Ctrl-C.

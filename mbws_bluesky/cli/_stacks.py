@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ..errors import InputError
-from ._options import option, say
+from ._options import flag, option, say
 
 if TYPE_CHECKING:
     from ..analysis import Stack
@@ -20,8 +20,7 @@ Channel = Annotated[int, option("The channel to read, counted from 0.")]
 Pitch = Annotated[float | None, option("µm per pixel along a row. Default: from the file.")]
 ZStep = Annotated[float | None, option("µm per frame. Default: from the file.")]
 ReverseZ = Annotated[
-    bool,
-    typer.Option("--reverse-z", help="Turn the stack round: its z grows towards the objective."),
+    bool, flag("--reverse-z", "Turn the stack round: its z grows towards the objective.")
 ]
 Time = Annotated[int | None, option("The time point to read, from 0. Default: their mean.")]
 Position = Annotated[int | None, option("The position, scene or image to read, from 0.")]

@@ -6,22 +6,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from ..errors import InputError
-from ._optics import Aperture, ImmersionIndex, SampleIndex, Wavelength, assumed_optics
-from ._options import DEFAULT_STORE, Method, Store, flag, option, say
-from ._stacks import (
-    Axes,
-    Channel,
-    Pitch,
-    Position,
-    ReverseZ,
-    StackFile,
-    Time,
-    Variable,
-    Zoom,
-    ZStep,
-    describe_voxels,
-    read_oriented,
-)
+from ._optics import OpticsFlags, assumed_optics
+from ._options import DEFAULT_STORE, Method, Store, flag, option, say, with_groups
+from ._stacks import Channel, Reading, StackFile, Zoom, describe_voxels, read_oriented
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -35,8 +22,10 @@ Wall = Annotated[float | None, option("The thickness of a window (170) or a tube
 WallIndex = Annotated[float | None, option("The index of that glass (1.52), or of the layer.")]
 
 
+@with_groups
 def correct(
     stack: StackFile,
+    *,
     target: Annotated[
         tuple[float, float, float] | None,
         option(
@@ -58,22 +47,12 @@ def correct(
     lut: Annotated[Path | None, option("The SLM's phase-response table.", "FILE")] = None,
     flatness: Annotated[Path | None, option("The SLM's flatness map.", "FILE")] = None,
     method: Annotated[Method, option("The solver.")] = Method.auto,
-    wavelength: Wavelength = None,
-    na: Aperture = None,
-    n_immersion: ImmersionIndex = None,
-    n_sample: SampleIndex = None,
-    channel: Channel = 0,
-    pitch: Pitch = None,
-    z_step: ZStep = None,
+    flags: OpticsFlags,
+    reading: Reading,
     dye: DyeSide = Dye.above,
     shape: SampleShape = Shape.surface,
     wall: Wall = None,
     n_wall: WallIndex = None,
-    reverse_z: ReverseZ = False,
-    time: Time = None,
-    position: Position = None,
-    variable: Variable = None,
-    axes: Axes = None,
 ) -> None:
     """Compute wavefronts from your own survey stack."""
     if target is None and targets is None:
@@ -92,11 +71,9 @@ def correct(
     prepared = Preparation(dye.value, shape.value, wall, n_wall)
     points = ([target] if target else []) + (files.read_targets(targets) if targets else [])
     geometry = files.read_calibration(calibration) if calibration else None
-    optics, assumed = assumed_optics(geometry, wavelength, na, n_immersion, n_sample)
+    optics, assumed = assumed_optics(geometry, flags)
     panel = Panel(geometry, optics, lut, flatness, image_format.value) if geometry else None
-    survey = read_oriented(
-        stack, geometry, zoom, channel, pitch, z_step, reverse_z, time, position, variable, axes
-    )
+    survey = read_oriented(stack, geometry, zoom, reading)
     print(describe_voxels(survey), assumed, sep="\n", flush=True)
 
     say("Fitting the interface and computing...")
@@ -122,30 +99,22 @@ def correct(
         print("SLM images need --calibration.")
 
 
+@with_groups
 def import_(
     stack: StackFile,
+    *,
     store: Store = DEFAULT_STORE,
     survey: Annotated[bool, option("Whether it holds an interface to reconstruct.")] = True,
     calibration: Annotated[
         Path | None, option("Orients the stack, and straightens its model.", "FILE")
     ] = None,
     zoom: Zoom = None,
-    channel: Channel = 0,
-    pitch: Pitch = None,
-    z_step: ZStep = None,
+    reading: Reading,
     dye: DyeSide = Dye.above,
     shape: SampleShape = Shape.surface,
     wall: Wall = None,
     n_wall: WallIndex = None,
-    reverse_z: ReverseZ = False,
-    time: Time = None,
-    position: Position = None,
-    variable: Variable = None,
-    axes: Axes = None,
-    wavelength: Wavelength = None,
-    na: Aperture = None,
-    n_immersion: ImmersionIndex = None,
-    n_sample: SampleIndex = None,
+    flags: OpticsFlags,
 ) -> None:
     """Store your own stack as a run, and print its uid."""
     if not survey and (shape != Shape.surface or wall or n_wall):
@@ -157,10 +126,8 @@ def import_(
 
     Preparation(dye.value, shape.value, wall, n_wall)  # refuses bad options before the reading
     geometry = files.read_calibration(calibration) if calibration else None
-    optics, assumed = assumed_optics(geometry, wavelength, na, n_immersion, n_sample)
-    frames = read_oriented(
-        stack, geometry, zoom, channel, pitch, z_step, reverse_z, time, position, variable, axes
-    )
+    optics, assumed = assumed_optics(geometry, flags)
+    frames = read_oriented(stack, geometry, zoom, reading)
     say(f"{describe_voxels(frames)}\n{assumed}")  # standard output is the uid alone
     with StoreWriter(store) as writer:
         try:

@@ -1,6 +1,6 @@
 """The optics that a command assumes for a lab's own stack."""
 
-from dataclasses import asdict
+from dataclasses import asdict, astuple, dataclass
 from typing import TYPE_CHECKING, Annotated
 
 from ..errors import InputError
@@ -27,14 +27,21 @@ _FIELDS = {
 }
 
 
-def assumed_optics(calibration: "Calibration | None", *flags: float | None) -> "tuple[Optics, str]":
-    """Each value as its flag gives it, else the calibration's, else the default; and that in words.
+@dataclass
+class OpticsFlags:
+    """In the order of the fields of `Optics`."""
 
-    The ``flags`` are in the order of the fields of `Optics`.
-    """
+    wavelength: Wavelength = None
+    na: Aperture = None
+    n_immersion: ImmersionIndex = None
+    n_sample: SampleIndex = None
+
+
+def assumed_optics(calibration: "Calibration | None", flags: OpticsFlags) -> "tuple[Optics, str]":
+    """Each value from its flag, else the calibration, else the default; and that in words."""
     from ..optics import Optics
 
-    given = {name: it for name, it in zip(_FIELDS, flags, strict=True) if it is not None}
+    given = {name: it for name, it in zip(_FIELDS, astuple(flags), strict=True) if it is not None}
     stated = {"wavelength": calibration.wavelength, **calibration.setup} if calibration else {}
     measured = {name: float(it) for name in _FIELDS if (it := stated.get(name))}
     optics = Optics(**measured | given)

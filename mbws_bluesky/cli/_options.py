@@ -1,7 +1,11 @@
 """Options that several commands share."""
 
 import enum
+import functools
+import inspect
 import sys
+from collections.abc import Callable
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Annotated
 
@@ -31,6 +35,27 @@ def option(text: str, metavar: str | None = None) -> OptionInfo:
 def flag(name: str, text: str) -> OptionInfo:
     """An option that is given or not, and has no ``--no-`` form."""
     return typer.Option(name, help=text)
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Let a command take a dataclass of options, which others may share, as one argument.
+
+    Typer is shown the dataclass's fields in that argument's place.
+    """
+    own = inspect.signature(command).parameters
+    groups = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @functools.wraps(command)
+    def grouped(**options: object) -> None:
+        for name, group in groups.items():
+            options[name] = group(**{key: options.pop(key) for key in members[name]})
+        command(**options)
+
+    shown = [p for name in own for p in members.get(name, {name: own[name]}).values()]
+    signature = inspect.Signature([p.replace(kind=p.KEYWORD_ONLY) for p in shown])
+    grouped.__signature__ = signature  # type: ignore[attr-defined]
+    return grouped
 
 
 def say(message: str) -> None:

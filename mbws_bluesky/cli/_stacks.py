@@ -1,5 +1,6 @@
 """The options that say how to read a lab's own stack, and the reading."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -18,31 +19,31 @@ StackFile = Annotated[
 ]
 Channel = Annotated[int, option("The channel to read, counted from 0.")]
 Pitch = Annotated[float | None, option("µm per pixel along a row. Default: from the file.")]
-ZStep = Annotated[float | None, option("µm per frame. Default: from the file.")]
-ReverseZ = Annotated[
-    bool, flag("--reverse-z", "Turn the stack round: its z grows towards the objective.")
-]
 Time = Annotated[int | None, option("The time point to read, from 0. Default: their mean.")]
-Position = Annotated[int | None, option("The position, scene or image to read, from 0.")]
-Variable = Annotated[str | None, option("The array to read, in .mat or HDF5.", "NAME")]
-Axes = Annotated[str | None, option("The array's axes, of t, p, c, z, y, x: as in zcyx.")]
 Zoom = Annotated[
     float | None, option("The stack's zoom: the calibration then gives its scale too.")
 ]
+ReverseZ = Annotated[
+    bool, flag("--reverse-z", "Turn the stack round: its z grows towards the objective.")
+]
+
+
+@dataclass
+class Reading:
+    """The arguments of `read_stack`, as options."""
+
+    channel: Channel = 0
+    pitch: Pitch = None
+    z_step: Annotated[float | None, option("µm per frame. Default: from the file.")] = None
+    reverse_z: ReverseZ = False
+    time: Time = None
+    position: Annotated[int | None, option("The position, scene or image to read, from 0.")] = None
+    variable: Annotated[str | None, option("The array to read, in .mat or HDF5.", "NAME")] = None
+    axes: Annotated[str | None, option("The array's axes, of t, p, c, z, y, x: as in zcyx.")] = None
 
 
 def read_oriented(
-    path: Path,
-    calibration: "Calibration | None",
-    zoom: float | None,
-    channel: int,
-    pitch: float | None,
-    z_step: float | None,
-    reverse_z: bool,
-    time: int | None,
-    position: int | None,
-    variable: str | None,
-    axes: str | None,
+    path: Path, calibration: "Calibration | None", zoom: float | None, reading: Reading
 ) -> "Stack":
     """The stack, on the axes in which the calibration was measured."""
     import numpy as np
@@ -53,25 +54,14 @@ def read_oriented(
 
     field = None
     if zoom is not None:
-        if calibration is None or pitch is not None:
+        if calibration is None or reading.pitch is not None:
             raise InputError(
                 "--zoom takes the scale from --calibration: give that, and no --pitch."
             )
         require_positive("--zoom", zoom)
         field = calibration.zoom_for(1.0) / zoom
     say(f"Reading {path}...")
-    stack = read_stack(
-        path,
-        channel,
-        pitch,
-        z_step,
-        field=field,
-        reverse_z=reverse_z,
-        time=time,
-        position=position,
-        variable=variable,
-        axes=axes,
-    )
+    stack = read_stack(path, field=field, **vars(reading))
     if calibration is None:
         return stack
     matrix = stack.frame_matrix @ calibration.M / np.sqrt(abs(np.linalg.det(calibration.M)))

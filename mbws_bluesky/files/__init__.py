@@ -7,6 +7,7 @@ from ._slm import read_flatness, read_lut, write_slm_image
 from ._stack import read_frames, read_stack
 from ._table import read_table, read_targets, write_csv
 from ._text import read_toml, replacing
+from ._units import microns_per
 
 __all__ = [
     "read_calibration",

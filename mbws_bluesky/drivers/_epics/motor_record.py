@@ -15,22 +15,9 @@ from ophyd import Component, Device, DeviceStatus, EpicsMotor, EpicsSignalRO
 from ophyd.utils import DisconnectedError
 
 from ...errors import InputError
+from ...files import microns_per
 from .._base import InstrumentError, Limits, check_limits, narrowed
 from .network import LOOPBACK, parse_address
-
-_MICROMETRES = {
-    "m": 1e6,
-    "cm": 1e4,
-    "mm": 1e3,
-    "um": 1.0,
-    "micron": 1.0,
-    "microns": 1.0,
-    "nm": 1e-3,
-}
-# The micro sign and mu, and their UTF-8 as Channel Access clients read it.
-_MICROMETRES |= {
-    unit: 1.0 for mu in "µμ" for unit in (f"{mu}m", f"{mu}m".encode().decode("latin1"))
-}
 
 #: Seconds that the record's IOC may take to answer, to be found again, and to be found at first.
 _REPLY_TIMEOUT, _RECONNECT_TIMEOUT, _CONNECT_TIMEOUT = 2.5, 1.5, 5.0
@@ -272,12 +259,12 @@ class MotorRecord(EpicsMotor):
     def _scale(self) -> float:
         """µm per unit of the record."""
         unit = self.motor_egu.get().strip()
-        if unit not in _MICROMETRES:
+        if (scale := microns_per(unit)) is None:
             raise InputError(
                 f"{self.name}: {self.prefix}.EGU is {unit!r}. Set it to mm, um or nm, whichever "
                 "the record works in."
             )
-        return _MICROMETRES[unit]
+        return scale
 
     def _record_limits(self) -> Limits:
         return self.low_limit_travel.get(), self.high_limit_travel.get()

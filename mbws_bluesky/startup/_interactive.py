@@ -14,6 +14,7 @@ from .. import plans
 from ..files import read_calibration, write_calibration
 from ..runs import Document, describe_start, read_interface, read_model, read_volume
 from ..store import LazyBroker, read_stream
+from ._labels import instruments_of
 from ._session import Location, Session
 
 
@@ -69,17 +70,6 @@ def start(
     else:
         microscope.ask = None
     load_magics()
-    instruments = [
-        "scanner",
-        "pmt",
-        "laser",
-        "piezo",
-        "xy_stage",
-        "slm",
-        "camera",
-        "mirror",
-        "holder",
-    ]
     files = read_calibration, write_calibration
     stock = bp.count, bp.scan, bp.grid_scan, bps.mv
     readers = read_interface, read_model, read_stream, read_volume
@@ -90,8 +80,7 @@ def start(
         "microscope": microscope,
         "LiveView": LiveView,
         **{"np": np, "plt": plt, "bp": bp, "bps": bps},
-        **{name: getattr(microscope, name) for name in instruments if getattr(microscope, name)},
-        **{f"pmt_{name}": channel.pmt for name, channel in list(microscope.channels.items())[1:]},
+        **instruments_of(microscope),
         **{name: getattr(plans, name) for name in plans.__all__},
         **{function.__name__: function for function in (*stock, *readers, *reports, *files)},
     }

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
 
 from ..errors import InputError
-from ..optics import Grid, Interface, Layers, Model, Optics, Point, axial, centred, f32
+from ..optics import Grid, Interface, Layers, Model, Optics, Point, axes_of, axial, f32
 from ._auto import Auto, fitted_search
 from ._modes import LAST_ORDER, modes_on
 from ._protocol import Search
@@ -167,8 +167,7 @@ class SurfaceFit:
         face, given = self._face, self._given
         if not self._heights.any():
             return given
-        (rows, columns), (x0, y0) = face.z.shape, face.origin
-        x, y = x0 + centred(columns, face.pitch), y0 + centred(rows, face.pitch)
+        x, y = axes_of(face)
         z = face.z + self._heights_at(x, y)
         if isinstance(given, Interface):
             return replace(face, z=z)

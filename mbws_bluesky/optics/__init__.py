@@ -7,7 +7,7 @@ from ._cone import Cone
 from ._corrector import CommandMaker, Corrector, SlmCorrector
 from ._field import CURVATURE_TERMS, FIELD_UNIT, distorted, field_terms
 from ._grid import LARGEST_GRID, Grid
-from ._models.interface import Interface
+from ._models.interface import Interface, axes_of
 from ._models.layers import Layers
 from ._models.model import Model, model_from_fields
 from ._models.section import index_section

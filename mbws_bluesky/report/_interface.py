@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage, special
 
 from ..analysis import Stack, SurveyFit, frame_indices
-from ..optics import Interface, Layers, Model, Optics, Shells, centred, index_section
+from ..optics import Interface, Layers, Model, Optics, Shells, axes_of, index_section
 from ..runs import frame_matrix, frame_table, survey_of, survey_rows
 from ..store import StoredRun
 from ._drawing import COLOURS, extent, limits, new_figure, scale_bar
@@ -66,10 +66,9 @@ def _draw_height(figure: Figure, axes: Axes, interface: Interface, x: NDArray, y
     figure.colorbar(image, label="z of the interface (µm)")
 
 
-def _axes_of(interface: Interface) -> tuple[NDArray, NDArray, int, int]:
+def _middle_of(interface: Interface) -> tuple[NDArray, NDArray, int, int]:
     """Its x and y, and the measured row and column that are nearest to the optical axis."""
-    y, x = (centred(size, interface.pitch) for size in interface.z.shape)
-    x, y = x + interface.origin[0], y + interface.origin[1]
+    x, y = axes_of(interface)
     rows, columns = np.nonzero(interface.valid)
     nearest = np.argmin(np.hypot(x[columns], y[rows]))
     return x, y, rows[nearest], columns[nearest]
@@ -78,7 +77,7 @@ def _axes_of(interface: Interface) -> tuple[NDArray, NDArray, int, int]:
 def _draw_survey(
     figure: Figure, axes: Axes, survey: StoredRun, faces: Sequence[Interface]
 ) -> tuple[NDArray, NDArray]:
-    x, y, row, _ = _axes_of(faces[0])
+    x, y, row, _ = _middle_of(faces[0])
     z, counts = _cross_section(survey, x, y[row])
     image = axes.pcolormesh(x, z, counts, cmap="gray", **limits(counts, 99.8))
     for face in faces:
@@ -95,7 +94,7 @@ def _letter(panels: Iterable[Axes], titles: Sequence[str]) -> None:
 
 def interface_figure(interface: Interface, optics: Optics, survey: StoredRun | None) -> Figure:
     """The height map and index model; given the survey, also its counts and a column's fit."""
-    x, y, row, column = _axes_of(interface)
+    x, y, row, column = _middle_of(interface)
     line = interface.z[row]
     z_range = line.min() - 10, line.max() + 10
 
@@ -141,7 +140,7 @@ def fit_figure(fit: SurveyFit, optics: Optics, survey: StoredRun) -> Figure:
     """A survey with its faces, what the fit leaves, the model, and the top face as it was seen."""
     figure, (top, *lower) = new_figure(6.6), fit.faces
     (seen, left), (section, heights) = figure.subplots(2, 2, width_ratios=(1.35, 1))
-    x, y, row, _ = _axes_of(top)
+    x, y, row, _ = _middle_of(top)
     _draw_survey(figure, seen, survey, fit.faces)
     if lower and isinstance(fit.model, Layers):
         thickness = np.where(lower[0].valid, fit.model.interfaces[1].z - top.z, np.nan)
@@ -172,7 +171,7 @@ def sections_figure(
     panels = list(figure.subplots(2 if faces else 1, 2, squeeze=False).flat)
     titles = [_draw_section(figure, *part) for part in zip(panels, sections, "xy", strict=False)]
     for axes, (name, face) in zip(panels[2:], (faces or {}).items(), strict=True):
-        _draw_height(figure, axes, face, *_axes_of(face)[:2])
+        _draw_height(figure, axes, face, *axes_of(face))
         titles.append(name)
     _letter(panels, titles)
     return figure

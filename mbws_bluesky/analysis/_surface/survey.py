@@ -18,6 +18,7 @@ from ...optics import (
     Model,
     Optics,
     Shells,
+    axes_of,
     centred,
     focal_shift_ratio,
 )
@@ -130,10 +131,8 @@ class Preparation:
 
 def _grid(face: Interface, stride: int) -> NDArray:
     """(x, y, z) of every ``stride``-th row and column, as ``[row, column, 3]``."""
-    y, x = (centred(size, face.pitch)[::stride] for size in face.z.shape)
-    return np.dstack(
-        [*np.meshgrid(x + face.origin[0], y + face.origin[1]), face.z[::stride, ::stride]]
-    )
+    x, y = (axis[::stride] for axis in axes_of(face))
+    return np.dstack([*np.meshgrid(x, y), face.z[::stride, ::stride]])
 
 
 def _points(face: Interface, steepest: float) -> NDArray:

@@ -16,7 +16,7 @@ from .._solvers.faces import Faces, height_at
 from .._solvers.stepping import step_through_interface
 from .._solvers.surface import solve_surface, steepest_slope, suits_surface
 from .._solvers.traced import objection_to, solve_faces
-from .._values import Optics, Point, as_origin, require_positive
+from .._values import Optics, Point, as_origin, centred, require_positive
 from .._wavefront import Wavefront
 from .model import Fields, Model
 from .volume import IndexVolume
@@ -58,6 +58,12 @@ def _under_cone(
         z_above = z_above if attempt else mean
     count, bend = runs.size, max(bend, fine)
     return z_above, mean, depth, known / count, np.sqrt(rise / count), np.sqrt(bend / count)
+
+
+def axes_of(face: "Interface") -> tuple[NDArray, NDArray]:
+    """The x of a map's columns and the y of its rows, µm."""
+    rows, columns = face.z.shape
+    return face.origin[0] + centred(columns, face.pitch), face.origin[1] + centred(rows, face.pitch)
 
 
 @lru_cache(maxsize=16)

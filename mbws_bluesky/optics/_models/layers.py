@@ -16,21 +16,16 @@ from .._solvers.rays import traced_cone
 from .._solvers.traced import objection_to, solve_faces
 from .._values import Optics, Point, as_indices, centred, require_positive
 from .._wavefront import Wavefront
-from .interface import Interface
+from .interface import Interface, axes_of
 from .model import Fields, Model
 
 # A surface that is further than this from a plane (µm rms) leaves a gap under a window.
 FLAT = 0.3
 
 
-def _axes(face: Interface) -> tuple[NDArray, NDArray]:
-    rows, columns = face.z.shape
-    return face.origin[0] + centred(columns, face.pitch), face.origin[1] + centred(rows, face.pitch)
-
-
 def _overlap(face: Interface, other: Interface, sign: int) -> tuple[float, float, float]:
     """The most by which sign · (other − face) falls below zero where both are valid; and where."""
-    x, y = _axes(face)
+    x, y = axes_of(face)
     known = face.valid & other.valid_at(x, y[:, None])
     gap = np.where(known, sign * (other.z_at(x, y[:, None]) - face.z), 0)
     row, column = np.unravel_index(gap.argmin(), gap.shape)

@@ -15,8 +15,7 @@ GRAZING = 0.95
 
 @dataclass(frozen=True)
 class Cone:
-    #: z of the surface straight above the target, and its mean under the cone.
-    z_above: float
+    #: The mean z of the surface under the cone.
     entry_z: float
     nominal_z: float
     radius: float

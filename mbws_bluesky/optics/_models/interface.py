@@ -185,7 +185,7 @@ class Interface(Model):
         nominal_z, radius = entry_z + (z - entry_z) * ratio, depth * float(abs(runs[-1]))
         refusal = off_the_map(self.z.shape, self, target, z_above)
         slope = rise / (span * self.pitch)
-        return Cone(z_above, entry_z, nominal_z, radius, 1 - known, ratio, refusal, slope, bend)
+        return Cone(entry_z, nominal_z, radius, 1 - known, ratio, refusal, slope, bend)
 
     def _faces(self, target: Point, optics: Optics) -> Faces:
         return Faces([self], (optics.n_immersion, optics.n_sample), target, optics)

@@ -156,7 +156,7 @@ def traced_cone(geometry: Geometry, z_above: float, refusal: str) -> Cone:
     start, end = rays.start, rays.end
     if rays.count < 8:
         refusal = refusal or "cannot be reached: the sample's faces turn all its light away."
-        return Cone(z_above, z_above, z, 0.0, 0.0, 1.0, refusal)
+        return Cone(z_above, z, 0.0, 0.0, 1.0, refusal)
     offset = end[:3] - start[:3]
     path = end[PATH] - np.sum(offset * end[PX : PZ + 1], axis=0)
     terms = np.column_stack([-end[PZ], end[PX], end[PY], np.ones(rays.count)])
@@ -165,4 +165,4 @@ def traced_cone(geometry: Geometry, z_above: float, refusal: str) -> Cone:
     defocus, ratio = np.linalg.solve(terms.T @ terms, terms.T @ sides)[0].tolist()
     radius = float(np.hypot(offset[X], offset[Y]).max())
     missing = 1 - float(end[KNOWN].mean())
-    return Cone(z_above, float(end[Z].mean()), z + defocus, radius, missing, ratio, refusal)
+    return Cone(float(end[Z].mean()), z + defocus, radius, missing, ratio, refusal)

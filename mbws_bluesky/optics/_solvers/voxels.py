@@ -70,7 +70,7 @@ class Voxels:
         require_indices(here, here, optics)
         radius = float(abs(footprint((0, 0, 0), z - top, optics)[-1]))
         ratio = float(focal_shift_ratio(optics, here))
-        return Cone(top, top, float(top + travel), radius, missing, ratio, refusal)
+        return Cone(top, float(top + travel), radius, missing, ratio, refusal)
 
     def _gradients(self) -> tuple[NDArray, NDArray, float]:
         """Each layer's mean index and mean |∇n|²; and how far most rays are turned, as an NA."""

@@ -1,13 +1,11 @@
 """A specimen of cell bodies and neurites."""
 
-import itertools
-from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._sample import Sample, inside
+from ._sample import Sample, gathered
 
 #: One cell in this many µm³, and none in the sample's outermost µm, as in the cortex.
 CELL_VOLUME, BARE_LAYER = 24.0**3, 25.0
@@ -53,20 +51,13 @@ class Cells:
         amount = NEURITE * np.pi * radius.ravel() ** 2 * GRAIN
         return np.column_stack([points, amount])[self._sample.holds(points)]
 
-    def _gathered(
-        self, draw: Callable[[tuple[int, ...]], NDArray], low: NDArray, high: NDArray, reach: float
-    ) -> NDArray:
-        ends = zip((low - reach) // _BOX, (high + reach) // _BOX, strict=True)
-        boxes = itertools.product(*(range(int(first), int(last) + 1) for first, last in ends))
-        return np.concatenate([inside(draw(box), low, high) for box in boxes])
-
     def bodies(self, low: NDArray, high: NDArray) -> NDArray:
         """The (x, y, z, radius) of each cell body that may reach into a box."""
-        return self._gathered(self._bodies, low - LARGEST_RADIUS, high + LARGEST_RADIUS, 0)
+        return gathered(self._bodies, _BOX, low - LARGEST_RADIUS, high + LARGEST_RADIUS)
 
     def neurites(self, low: NDArray, high: NDArray) -> NDArray:
         """The (x, y, z, µm³ of cytoplasm) of the neurites' points in a box."""
-        return self._gathered(self._neurites, low, high, NEURITE_LENGTH + LARGEST_RADIUS)
+        return gathered(self._neurites, _BOX, low, high, NEURITE_LENGTH + LARGEST_RADIUS)
 
 
 def concentration(distance: NDArray, radius: float) -> NDArray:

@@ -32,6 +32,7 @@ class Window(Sample):
 
     n_sample: ClassVar[float] = 1.36
     wall, n_wall, top, solver = 170.0, GLASS, SURFACE_Z - 145, "rays"
+    spreading = 3.0, 0.0
 
     @cached_property
     def model(self) -> Layers:
@@ -41,9 +42,6 @@ class Window(Sample):
 
     def height(self, x: NDArray, y: NDArray) -> NDArray:
         return self.model.interfaces[1].z_at(x, y)
-
-    def spread(self, z: float) -> int:
-        return 3
 
     def stain(self, x: NDArray, y: NDArray, optics: Optics) -> Stain:
         top, bottom = self.model.interfaces
@@ -62,6 +60,7 @@ class Skull(Sample):
 
     n_sample: ClassVar[float] = 1.36
     wall, n_wall, top, solver = 30.0, BONE, SURFACE_Z - 13, "hybrid"
+    spreading = 1.0, 0.03
     # The lower face's shift is smooth, and is worked out this many µm apart.
     _SPACING = 8.0
 
@@ -77,9 +76,6 @@ class Skull(Sample):
 
     def height(self, x: NDArray, y: NDArray) -> NDArray:
         return self.model.interfaces[1].z_at(x, y)
-
-    def spread(self, z: float) -> int:
-        return round(1 + 0.03 * max(z - SURFACE_Z, 0))
 
     @lru_cache(maxsize=4)  # noqa: B019 (drift changes a frame's place far more often than this)
     def _lower_face(self, optics: Optics, *bounds: int) -> NDArray:
@@ -145,6 +141,7 @@ class Tube(_Round):
 
     n_sample: ClassVar[float] = 1.33
     wall, n_wall = 215.5, CAPILLARY
+    spreading = 14.0, 0.0
 
     def __init__(self, preset: str, seed: int) -> None:
         super().__init__(preset, seed)
@@ -156,9 +153,6 @@ class Tube(_Round):
         """Half a plate's, since the wall refracts along the tube, and hardly across it."""
         return self.wall * (1 - float(focal_shift_ratio(optics, self.n_wall))) / 2
 
-    def spread(self, z: float) -> int:
-        return 14
-
     def stain(self, x: NDArray, y: NDArray, optics: Optics) -> Stain:
         glass = self._upper(self.model.radii[0], x, y)
         return lambda z: DYE_BRIGHTNESS * ndtr((glass - z) / AXIAL_SIGMA)
@@ -168,6 +162,7 @@ class Spheroid(_Round):
     """A ball of 150 µm radius, off the axis. Stained cells fill 70% of its outer part."""
 
     n_sample: ClassVar[float] = 1.37
+    spreading = 2.0, 0.0
 
     def __init__(self, preset: str, seed: int) -> None:
         super().__init__(preset, seed)
@@ -180,9 +175,6 @@ class Spheroid(_Round):
         noise = np.random.default_rng([self.seed, 6, 1]).standard_normal((32, 128, 128))
         smooth = ndimage.gaussian_filter(noise, 1.6, mode="wrap")
         return (smooth > np.quantile(smooth, 0.3)).astype(np.float32)
-
-    def spread(self, z: float) -> int:
-        return 2
 
     def stain(self, x: NDArray, y: NDArray, optics: Optics) -> Stain:
         surface, (cx, cy, cz) = self._upper(self.model.radii[0], x, y), self.model.center

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from functools import cached_property
+from functools import cache, cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -21,7 +21,7 @@ SLIDE_Z = SURFACE_Z + 1.3
 BEAD_DENSITY = 25 / (25.6 * 25.6 * 21.7)
 DYE_BRIGHTNESS = 5.0
 AXIAL_SIGMA = 1.9 / 2.355
-_CELL = 64.0
+_CUBE = 64.0
 
 #: A stain's photons per µs in each pixel, given the focus's z there in pure immersion medium.
 Stain = Callable[[NDArray], NDArray]
@@ -59,10 +59,14 @@ class Sample:
     top, wall, n_wall = SURFACE_Z, 0.0, 1.5
     #: The fastest solver that is accurate for it.
     solver = "surface"
+    #: How far an uncorrected focus spreads at the surface, µm, and per µm of depth.
+    spreading = 0.0, 0.018
 
     def __init__(self, preset: str, seed: int) -> None:
         self._preset, self.seed = preset, seed
-        self._cells: dict[tuple[int, ...], NDArray] = {}
+        self._beads = cache(self._draw_beads)
+        if preset == "rough":
+            self.spreading = 0.0, 0.05
 
     @cached_property
     def surface(self) -> Interface:
@@ -95,7 +99,7 @@ class Sample:
 
     def spread(self, z: float) -> int:
         """How far an uncorrected focus spreads with the piezo at ``z``, in whole µm."""
-        return round((0.05 if self._preset == "rough" else 0.018) * max(z - SURFACE_Z, 0))
+        return round(self.spreading[0] + self.spreading[1] * max(z - SURFACE_Z, 0))
 
     def stain(self, x: NDArray, y: NDArray, optics: Optics) -> Stain:
         """What a survey sees in the pixels at (x, y)."""
@@ -107,21 +111,30 @@ class Sample:
         """The piezo's z past which the stain is dark."""
         return float(self.surface.z.max()) + 5 * AXIAL_SIGMA
 
-    def _cell(self, index: tuple[int, ...]) -> NDArray:
-        """Beads are drawn cell by cell, so that they do not depend on where one looks first."""
-        if index not in self._cells:
-            rng = np.random.default_rng([self.seed, 1, *(i + 2**20 for i in index)])
-            beads = (rng.random((rng.poisson(BEAD_DENSITY * _CELL**3), 3)) + index) * _CELL
-            self._cells[index] = beads[self.holds(beads)]
-        return self._cells[index]
+    def _draw_beads(self, cube: tuple[int, ...]) -> NDArray:
+        rng = np.random.default_rng([self.seed, 1, *(i + 2**20 for i in cube)])
+        beads = (rng.random((rng.poisson(BEAD_DENSITY * _CUBE**3), 3)) + cube) * _CUBE
+        return beads[self.holds(beads)]
 
     def beads(self, low: NDArray, high: NDArray) -> NDArray:
         """The (x, y, z) of each bead in a box."""
-        spans = (
-            range(int(a // _CELL), int(b // _CELL) + 1) for a, b in zip(low, high, strict=True)
-        )
-        beads = np.concatenate([self._cell(index) for index in itertools.product(*spans)])
-        return inside(beads, low, high)
+        return gathered(self._beads, _CUBE, low, high)
+
+
+def gathered(
+    draw: Callable[[tuple[int, ...]], NDArray],
+    side: float,
+    low: NDArray,
+    high: NDArray,
+    reach: float = 0.0,
+) -> NDArray:
+    """The things in a box. They are drawn cube by cube, so where one looks first does not matter.
+
+    Cubes are ``side`` µm wide, and their things may lie up to ``reach`` µm outside them.
+    """
+    ends = zip((low - reach) // side, (high + reach) // side, strict=True)
+    cubes = itertools.product(*(range(int(first), int(last) + 1) for first, last in ends))
+    return np.concatenate([inside(draw(cube), low, high) for cube in cubes])
 
 
 def inside(points: NDArray, low: NDArray, high: NDArray) -> NDArray:

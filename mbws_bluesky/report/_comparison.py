@@ -65,7 +65,7 @@ def _project(
     return section, (len(x) * pitch, len(section) * (step or describe(run).plane_step or 1.0))
 
 
-def _columns(run: StoredRun, parts: dict[int, FrameTable]) -> dict[int, str]:
+def _columns(parts: dict[int, FrameTable]) -> dict[int, str]:
     """The heading of each sub-stack that is shown: its correction, or its round."""
     visits = np.unique([part["timepoint"][0] for part in parts.values()])
     shown, headings = visits[spread(len(visits), MOST_VISITS)], {}
@@ -83,7 +83,7 @@ def _columns(run: StoredRun, parts: dict[int, FrameTable]) -> dict[int, str]:
 def _panels(run: StoredRun, along: str, channel: str | None) -> dict[str, dict[str, _Panel]]:
     """By the label of a target, in order of depth, and by heading."""
     parts, field = substacks(run, channel), describe(run).field_of("image", channel)
-    headings = _columns(run, parts)
+    headings = _columns(parts)
     targets: dict[int, list[int]] = {}
     for index in sorted(headings, key=lambda index: np.nan_to_num(parts[index]["depth"][0])):
         targets.setdefault(parts[index]["target"][0], []).append(index)

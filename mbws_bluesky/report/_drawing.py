@@ -33,8 +33,9 @@ COLOURS = {
 }
 
 
-def new_figure(height: float) -> Figure:
-    return Figure((WIDTH, height), layout="constrained")
+def new_figure(height: float, width: float = WIDTH, *, images: bool = False) -> Figure:
+    """Sizes are inches. With ``images``, the gaps that their fixed shapes leave are closed."""
+    return Figure((width, height), layout="compressed" if images else "constrained")
 
 
 def extent(x: NDArray, y: NDArray) -> tuple[float, float, float, float]:

@@ -95,8 +95,7 @@ def mending(run: StoredRun) -> Iterator[Part]:
     if not event["change"]:
         yield "The readings showed no error of the surface, and it is unchanged."
         return
-    figure, most = new_figure(5.0), np.abs(event["heights"]).max()
-    figure.set_layout_engine("compressed")
+    figure, most = new_figure(5.0, images=True), np.abs(event["heights"]).max()
     axes = figure.add_subplot(xlabel="x (µm)", ylabel="y (µm)")
     (left, top), (right, bottom) = event["box"]
     place = left, right, bottom, top

@@ -19,9 +19,8 @@ MOST_FRAMES, MOST_WAVEFRONTS = 8, 18
 def _gallery(count: int, columns: int, aspect: float = 1.0) -> tuple[Figure, list[Axes]]:
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figure = new_figure(rows * (min(8.6 / columns * aspect, 3.0) + 0.4))
+    figure = new_figure(rows * (min(8.6 / columns * aspect, 3.0) + 0.4), images=True)
     cells = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-    figure.set_layout_engine("compressed")
     for axes in cells:
         axes.set_axis_off()
     return figure, cells
@@ -49,8 +48,7 @@ def volume_figure(run: StoredRun, channel: str | None = None) -> Figure:
     place = extent(x, y)
     width, height = place[1] - place[0], place[2] - place[3]
     thickness = float(np.clip(np.ptp(z), 0.12 * width, 0.6 * width))
-    figure = new_figure(7.5)
-    figure.set_layout_engine("compressed")
+    figure = new_figure(7.5, images=True)
     heights = [height, thickness][: 1 + (len(z) > 1)]
     column = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
     image = column[0].imshow(top, COUNTS, norm, extent=place)
@@ -96,8 +94,7 @@ def wavefronts_figure(run: StoredRun) -> Figure:
 def pattern_figure(run: StoredRun) -> Figure:
     """The first SLM pattern."""
     (pattern,) = each(run, "wavefront", "slm_pattern", [0])
-    figure = new_figure(4.2)
-    figure.set_layout_engine("compressed")
+    figure = new_figure(4.2, images=True)
     axes = figure.add_subplot(xlabel="SLM column", ylabel="SLM row")
     figure.colorbar(axes.imshow(pattern, "gray", vmin=0), label="Grey level")
     return figure

@@ -13,17 +13,13 @@ from ..errors import InputError
 from ..optics import Calibration, Model, Optics, Prediction, Wavefront, centred
 from ..runs import pupil_phase
 from ..store import StoredRun, is_run, run_status
-from ._drawing import COLOURS, COUNTS, extent, phase_bar, show_phase
+from ._drawing import COLOURS, COUNTS, extent, new_figure, phase_bar, show_phase
 from ._interface import model_figure
 from ._parts import Picture
 from ._sections import SECTIONS
 
 MOST_RUNS = 40
 _STATUS_COLOURS = {"success": COLOURS["model"], "running": COLOURS["refined"]}
-
-
-def _small() -> Figure:
-    return Figure((6.4, 4.6), layout="constrained")
 
 
 @singledispatch
@@ -43,7 +39,7 @@ def figure_of(result: object, optics: Optics) -> Figure:
 
 @figure_of.register
 def _wavefront(result: Wavefront, optics: Optics) -> Figure:
-    figure, edge = _small(), result.optics.k_max
+    figure, edge = new_figure(4.6, 6.4), result.optics.k_max
     axes = figure.add_subplot(xlabel="kx (rad/µm)", ylabel="ky (rad/µm)")
     phase = pupil_phase(result.optics, result.phase_at)
     phase_bar(figure, show_phase(axes, phase, extent=(-edge, edge, edge, -edge)))
@@ -53,10 +49,7 @@ def _wavefront(result: Wavefront, optics: Optics) -> Figure:
 
 @figure_of.register
 def _prediction(result: Prediction, optics: Optics) -> Figure:
-    figure, axis = (
-        Figure((9, 4), layout="constrained"),
-        centred(len(result.corrected), result.pitch),
-    )
+    figure, axis = new_figure(4, 9), centred(len(result.corrected), result.pitch)
     images = {"No correction": result.uncorrected, "Model-based": result.corrected}
     for axes, (name, image) in zip(figure.subplots(1, 2), images.items(), strict=True):
         shown = axes.imshow(image, COUNTS, extent=extent(axis, axis))
@@ -70,7 +63,7 @@ def _prediction(result: Prediction, optics: Optics) -> Figure:
 
 @figure_of.register
 def _calibration(result: Calibration, optics: Optics) -> Figure:
-    figure = Figure((10, 4), layout="constrained")
+    figure = new_figure(4)
     panel, field = figure.subplots(1, 2, width_ratios=(1.5, 1))
     rows, columns = result.slm_shape
     turn = np.linspace(0, 2 * np.pi, 200)
@@ -115,7 +108,7 @@ def _run_figure(run: StoredRun) -> Figure:
 def _timeline(runs: list[StoredRun]) -> Figure:
     if not runs:
         raise InputError("The search found no run, so there is nothing to draw.")
-    figure = Figure((9, 1.4 + 0.28 * len(runs)), layout="constrained")
+    figure = new_figure(1.4 + 0.28 * len(runs), 9)
     axes, names = figure.add_subplot(), []
     for row, run in enumerate(runs):
         times = [datetime.fromtimestamp(doc["time"]) for doc in (run.start, run.stop or run.start)]

@@ -6,11 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...analysis import independent_modes, peak_position
-from ...optics import Calibration, measured, phase_pattern
+from ...optics import Calibration, measured, phase_pattern, shifting
 from .._core.messages import Plan
 from .._core.scanner import View
 from .slide import Slide
-from .slm import shifting
 
 #: The last Noll index of the first search, and of the final one.
 LOW_ORDERS, ALL_ORDERS = 11, 22

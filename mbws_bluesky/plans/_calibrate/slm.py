@@ -1,6 +1,5 @@
 """The SLM: its response, its sign, and where the pupil lies on it."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +7,15 @@ from numpy.typing import ArrayLike, NDArray
 
 from ...analysis import contrast, fit_matrix, fit_response, measure_shift, response_pairs
 from ...errors import InputError
-from ...optics import LEVELS, Calibration, Optics, grey_levels, measured, noll_orders, phase_pattern
+from ...optics import (
+    LEVELS,
+    Calibration,
+    grey_levels,
+    measured,
+    noll_orders,
+    phase_pattern,
+    shifting,
+)
 from .._core.messages import Plan
 from .._core.scanner import View
 from .slide import Slide
@@ -21,20 +28,6 @@ _GRADIENTS = np.array(
 )
 # A first lens is drawn this many pupil radii wide, since the pupil may be anywhere.
 _WIDE_LENS = 2.2
-
-
-def shifting(optics: Optics, x: float, y: float, z: float) -> Callable[[NDArray, NDArray], NDArray]:
-    """The phase that moves the beads' image by (x, y) µm, and the piezo's best place by z µm."""
-    squared = (optics.k0 * optics.n_immersion) ** 2
-
-    def phase(kx: NDArray, ky: NDArray) -> NDArray:
-        # kz, continued past the pupil as a parabola.
-        k_squared = kx * kx + ky * ky
-        inside = np.minimum(k_squared, 1.02 * optics.k_max**2)
-        kz = np.sqrt(squared - inside)
-        return x * kx + y * ky + z * (kz - (k_squared - inside) / (2 * kz))
-
-    return phase
 
 
 def measure_response(slide: Slide, view: View, known: Calibration) -> Plan[Calibration]:

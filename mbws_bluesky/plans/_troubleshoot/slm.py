@@ -22,11 +22,11 @@ from ...analysis import (
 from ...optics import (
     PhaseAt,
     Wavefront,
-    axial,
     blur_between,
     centred,
     pupil_half_widths,
-    zernike_sum,
+    shifting,
+    zernike_phase,
 )
 from .._core.messages import Plan, move
 from .._search.spots import close_planes
@@ -35,19 +35,6 @@ from .._search.watch import Watch
 #: In units of the resolution, and of the depth of field.
 TILT, LENS = 10.0, 2.5
 _RECALIBRATE = "Put in the bead slide and run calibrate again."
-
-
-def _tilt(shift: NDArray) -> PhaseAt:
-    """Moves the focus by (x, y) µm, and so the image the other way."""
-    return lambda kx, ky: -(kx * shift[0] + ky * shift[1])
-
-
-def _reversed(phase: PhaseAt) -> PhaseAt:
-    return lambda kx, ky: -phase(kx, ky)
-
-
-def _zernike(index: int, size: float, k_max: float) -> PhaseAt:
-    return lambda kx, ky: zernike_sum([0.0] * (index - 1) + [size], kx / k_max, ky / k_max)
 
 
 class SlmChecks:
@@ -59,6 +46,10 @@ class SlmChecks:
         self._unit = watch.inputs.optics.resolution
         self._repeats = np.zeros(int(np.clip((jitter / 0.05) ** 2, 1, 8)))
 
+    def _tilt(self, shift: NDArray, lens: float = 0.0) -> PhaseAt:
+        """Moves the focus by (x, y) µm, and the piezo's best place by ``lens``."""
+        return shifting(self._watch.inputs.optics, -shift[0], -shift[1], lens)
+
     def _image(self, pattern: NDArray, offset: float = 0.0) -> Plan[NDArray]:
         return np.mean((yield from self._watch.images(pattern, self._repeats + offset)), axis=0)
 
@@ -69,7 +60,7 @@ class SlmChecks:
         """The first reading after a change of pattern, against later ones."""
         watch, run = self._watch, self._watch.run
         patterns = (
-            self._pattern(self._base, _tilt(np.full(2, 4 * self._unit))),
+            self._pattern(self._base, self._tilt(np.full(2, 4 * self._unit))),
             self._pattern(self._base),
         )
         core = core_of((yield from watch.images(patterns[1], np.zeros(2)))[-1])
@@ -111,7 +102,7 @@ class SlmChecks:
         focus finds there, as the galvos show. Of two places, the emptier is taken."""
         watch, places = self._watch, []
         for way in np.eye(2) * TILT * self._unit:
-            tilted = brightness((yield from self._image(self._pattern(_tilt(way)))), core)
+            tilted = brightness((yield from self._image(self._pattern(self._tilt(way)))), core)
             yield from watch.look(way)
             there = brightness((yield from self._image(flat)), core)
             yield from watch.look()
@@ -170,16 +161,16 @@ class SlmChecks:
         )
         return [light, response]
 
-    def _apart(self, change: PhaseAt, aside: NDArray, offset: float = 0.0) -> Plan[NDArray | None]:
-        """Half the image's shift, µm, between a change and its reverse; None if the spot is lost.
+    def _apart(self, tilt: NDArray, aside: NDArray, lens: float = 0.0) -> Plan[NDArray | None]:
+        """Half the image's shift, µm, between a `_tilt` and its reverse; None if the spot is lost.
 
-        The galvos move ``aside`` and the piezo by ``offset``, which should undo the change.
+        The galvos move ``aside`` and the piezo by ``lens``, which should undo it.
         """
         watch, images = self._watch, {1: 0.0, -1: 0.0}
         for sign in (1, -1, -1, 1):  # which cancels drift
             yield from watch.look(sign * aside, times=2)
-            pattern = self._pattern(self._base, change if sign > 0 else _reversed(change))
-            images[sign] += yield from self._image(pattern, sign * offset)
+            pattern = self._pattern(self._base, self._tilt(sign * tilt, sign * lens))
+            images[sign] += yield from self._image(pattern, sign * lens)
         zoom, pixels = watch.view.zoom, watch.view.pixels
         yield from watch.look()
         # A brighter neighbour at one image's edge must not be taken for the spot.
@@ -195,26 +186,23 @@ class SlmChecks:
         """The sign, G and the pupil's centre, by what their errors would do to a deep wavefront."""
         optics, still = self._watch.inputs.optics, np.zeros(2)
         small = np.array([0.8 * self._unit, 0])
-        seen = yield from self._apart(_tilt(small), still)
+        seen = yield from self._apart(small, still)
         if seen is None:
             return untested("calibration", "The spot was lost.")
 
         errors, lens = [], LENS * optics.depth_of_field
         for way in np.eye(2) * TILT * self._unit:
-            errors.append((yield from self._apart(_tilt(way), -way)))
+            errors.append((yield from self._apart(way, -way)))
         # A neighbour can mislead one small shift, so the large tilts must have lost the spot too.
         if seen @ small > 0 and any(error is None for error in errors):
             return Evidence("calibration", "A tilt moves the focus the wrong way.", 1, _RECALIBRATE)
-        wavenumber = optics.k0 * optics.n_immersion
-        sideways = yield from self._apart(
-            lambda kx, ky: lens * axial(kx**2 + ky**2, wavenumber), still, lens
-        )
+        sideways = yield from self._apart(still, still, lens)
         if sideways is None or any(error is None for error in errors):
             measured = "The spot is not where a tilt or a lens should leave it."
             return Evidence("calibration", measured, 0.9, _RECALIBRATE)
         stretch = np.array(errors) / (TILT * self._unit)
         # A lens that is off the pupil's centre by dk also tilts, by about lens · dk / kz.
-        mean_kz = np.sqrt(wavenumber**2 - optics.k_max**2 / 2)
+        mean_kz = np.sqrt((optics.k0 * optics.n_immersion) ** 2 - optics.k_max**2 / 2)
         off_centre = sideways * mean_kz / lens
 
         def blur(stretch: NDArray, off_centre: NDArray) -> float:
@@ -235,7 +223,7 @@ class SlmChecks:
 
     def aberration(self, model: PhaseAt) -> Plan[Evidence]:
         """What is left of astigmatism, coma, trefoil and spherical aberration."""
-        watch, k_max, trial = self._watch, self._watch.inputs.optics.k_max, 0.45
+        watch, trial = self._watch, 0.45
         _, offset = yield from watch.sharpest(self._pattern(model))
         offsets, left = (
             np.tile(offset + close_planes(watch.inputs.optics)[1:-1], len(self._repeats)),
@@ -244,7 +232,7 @@ class SlmChecks:
         for index in range(5, 12):
             peaks = []
             for size in (trial, -trial):
-                mode = _zernike(index, size, k_max)
+                mode = zernike_phase(watch.inputs.optics, (0.0,) * (index - 1) + (size,))
                 images = yield from watch.images(self._pattern(model, mode), offsets)
                 brightest = [smoothed(image).max() for image in images]
                 peaks.append(max(np.mean(np.square(brightest)) ** 0.5, 1e-9))

@@ -135,7 +135,12 @@ class Run:
 
     @property
     def flat(self) -> NDArray[np.uint8]:
-        """An SLM's blank pattern, for `calibrate`, which has no calibration yet."""
+        """The blank pattern, for a plan that needs a true SLM and has no calibration yet."""
+        if not issubclass(self.corrector_class, SlmCorrector):
+            raise InputError(
+                f"{self.name} needs an SLM, and microscope.corrector is "
+                f"{self.description.corrector}. Set microscope.calibration yourself."
+            )
         return np.zeros(np.shape(self._held["pattern"]), np.uint8)
 
     @property

@@ -20,7 +20,16 @@ from ...analysis import (
     width_of,
 )
 from ...errors import InputError
-from ...optics import PhaseAt, Wavefront, added, blur_between, centred, predict_focus, solve
+from ...optics import (
+    PhaseAt,
+    SlmCorrector,
+    Wavefront,
+    added,
+    blur_between,
+    centred,
+    predict_focus,
+    solve,
+)
 from ...protocols import MicroscopeLike
 from ...runs import Diagnosis
 from .._core import checks as check
@@ -188,6 +197,10 @@ class _Examination:
             self._note(untested("survey", f"{self._unlike.measured} The laser may explain that."))
         if faded > 0.3 + 2 * self._jitter:  # the spot would not last through the other tests
             self._bleached(faded, "near the surface")
+            return
+        if not isinstance(self._run.corrector, SlmCorrector):
+            for name in ("SLM settling", "unmodulated light", "calibration"):
+                self._note(untested(name, "This check needs an SLM."))
             return
         tests = SlmChecks(watch, base, self._jitter)
         self._note((yield from tests.settling()))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ...analysis import independent_modes, peak_position
 from ...optics import Calibration, measured, phase_pattern, shifting
 from .._core.messages import Plan
-from .._core.scanner import View
+from .find_slide import choose_views
 from .slide import Slide
 
 #: The last Noll index of the first search, and of the final one.
@@ -27,7 +27,7 @@ def pattern_aside(
 
 
 def measure_aberration(
-    slide: Slide, view: View, known: Calibration, last: int
+    slide: Slide, known: Calibration, last: int = LOW_ORDERS
 ) -> Plan[Calibration]:
     """Tune mode after mode to the slide's total two-photon signal, until a pass changes little."""
     modes = independent_modes(slide.optics, last)
@@ -42,7 +42,7 @@ def measure_aberration(
         )
 
     yield from slide.show(pattern(best))
-    yield from slide.settle(view)
+    yield from slide.settle()
     for turn in range(5 if last == LOW_ORDERS else 3):
         trials, steps, middles = _TRIALS[:: (-1) ** turn], [], []  # by turns, against bleaching
         for mode in modes:
@@ -58,3 +58,11 @@ def measure_aberration(
     kept = np.where(np.abs(best[1:]) > 2 * errors, best[1:], 0)
     correction = np.trim_zeros(np.append(np.zeros(4), kept), "b")
     return measured(known, system_correction=(correction, float(np.sqrt(np.mean(errors**2)))))
+
+
+def measure_all_orders(slide: Slide, known: Calibration) -> Plan[Calibration]:
+    """On fresh beads, since the first may have faded by now."""
+    yield from slide.show(phase_pattern(known, slide.optics))
+    beside = slide.wide.at(slide.wide.place_of((slide.wide.pixels, 0)))
+    yield from choose_views(slide, beside, known.M)
+    return (yield from measure_aberration(slide, known, ALL_ORDERS))

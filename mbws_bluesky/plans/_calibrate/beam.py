@@ -1,17 +1,21 @@
 """The beam's place on the SLM, from a camera that images it."""
 
+from dataclasses import replace
+
 import bluesky.plan_stubs as bps
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._console import say
 from ...analysis import find_beam_center
 from ...errors import InputError
-from ...optics import LEVELS
+from ...optics import LEVELS, Calibration
 from ...protocols import CameraLike, MicroscopeLike
 from .._core.corrector import show
-from .._core.messages import Plan, in_background, move, result_of, trigger, value_of
+from .._core.messages import Plan, move, trigger, value_of
 from .._core.operator import select
 from .._core.run import Run
+from .slide import Slide
 
 _MARKERS = np.array([(1, 1), (-1, 1), (-1, -1), (1, -1)])
 
@@ -35,7 +39,7 @@ def _picture(
     return np.asarray(image), bool((yield from value_of(camera.saturated)))
 
 
-def measure_beam(run: Run, camera: CameraLike) -> Plan[tuple[float, float]]:
+def _find_beam(run: Run, camera: CameraLike) -> Plan[tuple[float, float]]:
     microscope, shape = run.microscope, run.flat.shape
     yield from select(microscope, "in")
     exposure, shortest = run.found["exposure"], max(run.limits_of(camera.exposure)[0], 1e-3)
@@ -56,8 +60,18 @@ def measure_beam(run: Run, camera: CameraLike) -> Plan[tuple[float, float]]:
         yield from run.emit("camera", image=picture, marker=np.array([column, row]) - 0.5)
         marked.append(picture)
     yield from select(microscope, "out")
-    return (
-        yield from result_of(
-            microscope, in_background(find_beam_center, plain, marked, corners - 0.5)
-        )
-    )
+    return (yield from run.compute(find_beam_center, plain, marked, corners - 0.5))
+
+
+def measure_beam(slide: Slide, known: Calibration) -> Plan[Calibration]:
+    """It is also the first guess of the pupil's centre, if that is to be measured."""
+    microscope = slide.run.microscope
+    assert microscope.camera is not None
+    try:
+        beam = yield from _find_beam(slide.run, microscope.camera)
+        center = beam if "center" in slide.choices.parts else known.center
+        return replace(known, beam_center=beam, center=center)
+    except InputError as error:
+        say(f"The camera could not find the beam, which the calibration can do without. {error}")
+        yield from select(microscope, "out")
+        return known

@@ -8,20 +8,18 @@ from ...analysis import measure_shift
 from ...optics import Calibration
 from .._core.messages import Plan
 from .aberration import ASIDE, UNSEEN, pattern_aside
-from .find_slide import Views
 from .slide import Slide
 from .slm import lens_range
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """One figure of the check, its limits, and the parts to suspect if it is outside them."""
+    """One figure of the check and its limits. The parts that it tests name it."""
 
     name: str
     value: float
     limits: tuple[float, float]
     meaning: str
-    suspects: str
 
     @property
     def passed(self) -> bool:
@@ -33,11 +31,11 @@ def _other_spans(known: Calibration) -> list[Calibration]:
     return [replace(known, response=tuple(scale * response)) for scale in (0.8, 1.25)]
 
 
-def check_calibration(slide: Slide, views: Views, known: Calibration) -> Plan[list[Verdict]]:
+def check_calibration(slide: Slide, known: Calibration) -> Plan[list[Verdict]]:
     """Send the focus to a place in x, y and z that no fit has seen, and look for it there."""
-    here, (wide, small) = pattern_aside(slide, known), (views.wide, views.small)
+    here = pattern_aside(slide, known)
     yield from slide.show(here)
-    yield from slide.settle(small)
+    yield from slide.settle()
     others = (replace(known, system_correction=()), *_other_spans(known))
     patterns = [here, *(pattern_aside(slide, other) for other in others)]
     signals = yield from slide.readings(patterns.__getitem__, [0, 1, 2, 3, 3, 2, 1, 0])
@@ -46,7 +44,7 @@ def check_calibration(slide: Slide, views: Views, known: Calibration) -> Plan[li
     lens = max(lens_range(slide, 6.5), key=abs) * 3.8 / 6.5
     there = pattern_aside(slide, known, lens, UNSEEN)
     shift = (UNSEEN - ASIDE) * slide.optics.resolution
-    wide, frames = (yield from slide.aim(wide)), []
+    wide, frames = (yield from slide.aim(slide.wide)), []
     for pattern, z in ((here, 0), (there, lens), (here, 0)):
         yield from slide.show(pattern)
         frames.append((yield from slide.look(slide.z + z, "check", shift * (pattern is there))))
@@ -57,19 +55,15 @@ def check_calibration(slide: Slide, views: Views, known: Calibration) -> Plan[li
         seen = np.full(2, np.inf)
     sideways = float(np.nan_to_num(np.hypot(*(np.linalg.solve(local, seen) - shift)), nan=np.inf))
 
-    yield from slide.aim(replace(small, dwell=slide.dwell).at(wide.place_of(local @ shift)))
+    yield from slide.aim(replace(slide.small, dwell=slide.dwell).at(wide.place_of(local @ shift)))
     yield from slide.show(there)
     focus = yield from slide.find_focus(slide.z + lens, 3 * slide.optics.depth_of_field)
     along = np.inf if focus is None else abs(focus - slide.z - lens)
     aside = 0.2 * slide.optics.resolution
     deep = 0.15 * slide.optics.depth_of_field + 0.05 * abs(lens)
     return [
-        Verdict("lateral", sideways, (0, aside), "µm off sideways", "G, center or M"),
-        Verdict("axial", along, (0, deep), "µm off in z", "sign, M or G"),
-        Verdict(
-            "span", max(spans) / best, (0, 1.1), "times as bright with another span", "response"
-        ),
-        Verdict(
-            "gain", best / plain, (0.85, np.inf), "times as bright as uncorrected", "aberration"
-        ),
+        Verdict("lateral", sideways, (0, aside), "µm off sideways"),
+        Verdict("axial", along, (0, deep), "µm off in z"),
+        Verdict("span", max(spans) / best, (0, 1.1), "times as bright with another span"),
+        Verdict("gain", best / plain, (0.85, np.inf), "times as bright as uncorrected"),
     ]

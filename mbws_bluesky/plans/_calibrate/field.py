@@ -4,7 +4,6 @@ A frame of the whole field would neither resolve the beads nor have them all in 
 frames, tiles, are taken all over it, and follow their beads as the stage moves.
 """
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +22,7 @@ from ...analysis import (
 from ...errors import InputError
 from ...optics import REFERENCE_PIXELS, Calibration, measured
 from .._core.messages import Plan
-from .._core.operator import stage_position
+from .._core.operator import by_hand, stage_position
 from .._core.scanner import View
 from .find_slide import step_stage
 from .slide import Slide
@@ -108,57 +107,46 @@ def _follow(
         return None
 
 
-def measure_field(
-    slide: Slide,
-    view: View,
-    known: Calibration,
-    parts: Collection[str],
-    distances: tuple[float, float],
-    by_hand: bool,
-) -> Plan[Calibration]:
-    """Those of M, the distortion and the curvature that are among ``parts``.
+def measure_field(slide: Slide, known: Calibration) -> Plan[Calibration]:
+    """Those of M, the distortion and the curvature that were chosen.
 
-    All tiles follow the stage by the first of the ``distances``, µm, and the middle one also by the
-    second, which makes M less prone to the stage's errors.
+    All tiles follow the stage's short moves, and the middle one also its long ones, which makes M
+    less prone to the stage's errors.
     """
+    view, parts, (_, near, far) = slide.wide, slide.choices.parts, slide.choices.distances
+    all_over, moving = bool({"distortion", "curvature"} & parts), {"M", "distortion"} & parts
     field = REFERENCE_PIXELS * pitch_of(known.M)
     # How far the galvos may take a tile from the axis in every direction, in fields.
     lows, highs = np.array([slide.run.steered.limits(name) for name in ("offset_x", "offset_y")]).T
     room = min(*-lows, *highs)
-    near = distances[0]
-    far = min(distances[1], 0.3 * field, max(near, 0.9 * room * field))
-    if {"distortion", "curvature"} & {*parts} and room - near / field < _LEAST_RADIUS:
+    far = min(far, 0.3 * field, max(near, 0.9 * room * field))
+    if all_over and room - near / field < _LEAST_RADIUS:
         raise InputError(
             "The limits of the scanner's offsets leave no room to measure the field. Give "
             "skip=['distortion', 'curvature']."
         )
     radius = min(FURTHEST / field, min(room, 0.48 - 0.5 / view.zoom) - near / field)
     home = np.array((yield from stage_position(slide.run.microscope)) or (0.0, 0.0))
-    steps = _MOVES[::2] if by_hand else _MOVES
-    plan = [
-        (near * step, "distortion" in parts) for step in steps if {"M", "distortion"} & {*parts}
-    ]
+    steps = _MOVES[::2] if by_hand(slide.run.microscope.xy_stage) else _MOVES
+    plan = [(near * step, "distortion" in parts) for step in steps if moving]
     plan += [(far * step, False) for step in steps if "M" in parts]
-    start = (yield from step_stage(slide, home, by_hand)) if plan else home
-    tiles = yield from _tiles(
-        slide, view, radius * bool({"distortion", "curvature"} & {*parts}), start
-    )
-    if {"distortion", "curvature"} & {*parts}:
+    start = (yield from step_stage(slide, home)) if plan else home
+    tiles = yield from _tiles(slide, view, radius * all_over, start)
+    if all_over:
         _require_enough(len(tiles), "found")
 
     tracks, moves, followed = [], [], set()
     for number, (step, everywhere) in enumerate(plan):
-        stage = yield from step_stage(slide, home + step, by_hand)
+        stage = yield from step_stage(slide, home + step)
         moves.append(stage - start)
         change = known.M @ moves[-1] / REFERENCE_PIXELS
         for index, tile in enumerate(tiles if everywhere else tiles[:1]):
-            if (
-                beads := (yield from _follow(slide, tile, change, _sag(tiles)[3], stage))
-            ) is not None:
+            beads = yield from _follow(slide, tile, change, _sag(tiles)[3], stage)
+            if beads is not None:
                 tracks.append([number, *tile.beads, *beads])
                 followed.add(index)
     if plan:
-        yield from step_stage(slide, home, by_hand)
+        yield from step_stage(slide, home)
         if "distortion" in parts:
             _require_enough(len(followed), "followed")
         known = fit_scan(known, parts, np.reshape(tracks, (-1, 5)), np.array(moves))
@@ -169,4 +157,5 @@ def measure_field(
     if "curvature" in parts:
         fit = fit_curvature(places, heights)
         known = measured(known, curvature=(fit.values, fit.error))
+    yield from slide.settle()
     return known

@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...analysis import busiest_place, contrast, fit_matrix, likeness, pitch_of
 from ...errors import InputError
-from ...optics import REFERENCE_PIXELS
+from ...optics import REFERENCE_PIXELS, Calibration
 from .._core.messages import Plan
-from .._core.operator import move_stage, stage_position
+from .._core.operator import by_hand, move_stage, stage_position
 from .._core.scanner import View
 from .slide import PEAK_LIMIT, Slide
 
@@ -21,14 +21,6 @@ WIDE_PIXELS, _SMALL_PIXELS, _PITCH = 192, 96, 0.27
 _BRIGHTER = 8
 #: How far a motorised stage first goes back, so that it arrives from one side, µm.
 BACKLASH = 5.0
-
-
-@dataclass(frozen=True)
-class Views:
-    """The frames of a calibration, both on the same beads near the axis."""
-
-    wide: View
-    small: View
 
 
 def _sweeps(slide: Slide) -> Iterator[tuple[float, float]]:
@@ -60,9 +52,9 @@ def _sweep(slide: Slide, reach: float) -> Plan[float | None]:
     return None
 
 
-def find_beads(slide: Slide) -> Plan[View]:
+def find_beads(slide: Slide) -> Plan[None]:
     """Bring the slide into focus and expose it. The light rises only while nothing is seen."""
-    view, usual, power = (yield from slide.aim(_SEARCH)), slide.brightness, slide.power
+    slide.wide, usual, power = (yield from slide.aim(_SEARCH)), slide.brightness, slide.power
     slide.ceiling = PEAK_LIMIT / 2  # coming into focus brightens beads many times
     tried = 0.0, 0.0
     for brightness, reach in list(_sweeps(slide)):
@@ -71,8 +63,8 @@ def find_beads(slide: Slide) -> Plan[View]:
         tried = max(tried, (slide.power, slide.gain))
         if (focus := (yield from _sweep(slide, reach))) is not None:
             slide.z, slide.ceiling = focus, PEAK_LIMIT
-            yield from slide.expose(view)
-            return view
+            yield from slide.expose(slide.wide)
+            return
     (low, high), (power, gain) = slide.z_limits, tried
     raise InputError(
         f"No beads were found with the piezo from {low:g} to {high:g} µm, at up to {power:.3g}% "
@@ -93,23 +85,22 @@ def _zoom_in(slide: Slide, view: View, goal: View) -> Plan[View]:
             return view
 
 
-def step_stage(slide: Slide, to: NDArray, by_hand: bool) -> Plan[NDArray]:
+def step_stage(slide: Slide, to: NDArray) -> Plan[NDArray]:
     """Move the stage, and return where it says that it is."""
     microscope = slide.run.microscope
-    for back in (0,) if by_hand else (BACKLASH, 0):
+    for back in (0,) if by_hand(microscope.xy_stage) else (BACKLASH, 0):
         slide.count("stage_moves")
         yield from move_stage(microscope, *(to - back).tolist())
     return np.array((yield from stage_position(microscope)))
 
 
-def rough_scale(
-    slide: Slide, view: View, given: View, chosen: bool, distance: float, by_hand: bool
-) -> Plan[tuple[NDArray, View]]:
-    """M from two moves of the stage, and a view that has followed its beads.
+def rough_scale(slide: Slide, known: Calibration) -> Plan[Calibration]:
+    """M from two moves of the stage. The wide frame follows its beads.
 
-    Unless the ``given`` zoom was ``chosen`` by the user, it zooms in until pixels resolve beads.
+    Unless the user chose the zoom, it zooms in until pixels resolve beads.
     """
-    view = yield from _zoom_in(slide, view, slide.possible(given))
+    chosen, distance = slide.choices.chosen, slide.choices.distances[0]
+    view = yield from _zoom_in(slide, slide.wide, slide.possible(slide.choices.frames))
     while not chosen and likeness((yield from slide.look()), (yield from slide.look()))[1] < 0.5:
         if (finer := slide.possible(replace(view, zoom=1.6 * view.zoom))).zoom == view.zoom:
             break
@@ -117,21 +108,26 @@ def rough_scale(
     here = np.array((yield from stage_position(slide.run.microscope)))
     positions, frames = [], []
     for step in ((0, 0), (1, 0), (0, 1)):
-        positions.append((yield from step_stage(slide, here + distance * np.array(step), by_hand)))
+        positions.append((yield from step_stage(slide, here + distance * np.array(step))))
         frames.append((yield from slide.look(series="stage", move=positions[-1])))
     matrix = fit_matrix("stage", positions, frames)[0]
-    return matrix / view.scale, view.at(view.place_of(matrix @ (positions[-1] - positions[0])))
+    slide.wide = view.at(view.place_of(matrix @ (positions[-1] - positions[0])))
+    return replace(known, M=matrix / view.scale)
 
 
-def choose_views(slide: Slide, view: View, M: NDArray, given: View, chosen: bool) -> Plan[Views]:
-    """Frames whose pixels resolve the sharpest focus that this objective can make."""
+def choose_views(slide: Slide, view: View, M: NDArray) -> Plan[None]:
+    """Put the slide's wide and small frames on the same beads, within ``view``.
+
+    Their pixels resolve the sharpest focus that this objective can make.
+    """
+    given, chosen = slide.choices.frames, slide.choices.chosen
     pixels_per_field = REFERENCE_PIXELS * pitch_of(M) / (_PITCH * slide.optics.resolution)
     wide = slide.possible(given if chosen else replace(given, zoom=pixels_per_field / given.pixels))
     wide = yield from _zoom_in(slide, view, wide)
     small = slide.possible(View(pixels_per_field / _SMALL_PIXELS, _SMALL_PIXELS))
     # A scanner that cannot zoom so far takes more pixels instead.
     pixels = min(round(pixels_per_field / small.zoom), 2 * _SMALL_PIXELS)
-    small = yield from _zoom_in(slide, wide, slide.possible(replace(small, pixels=pixels)))
-    yield from slide.settle(small)
+    slide.small = yield from _zoom_in(slide, wide, slide.possible(replace(small, pixels=pixels)))
+    yield from slide.settle()
     # Registration needs far fewer photons than a sum does.
-    return Views(replace(wide, dwell=max(wide.dwell, slide.dwell / 3)).at(small.offset), small)
+    slide.wide = replace(wide, dwell=max(wide.dwell, slide.dwell / 3)).at(slide.small.offset)

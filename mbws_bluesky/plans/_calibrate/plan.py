@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,52 +15,13 @@ from ...runs import calibration_event, gain_setting
 from .._core import checks as check
 from .._core.inputs import CalibrationGiven, earlier_calibration, instrument_setup
 from .._core.messages import Plan, move
-from .._core.operator import by_hand, move_stage, select
+from .._core.operator import move_stage, select
 from .._core.run import Metadata, Run, planned, this_run
 from .._core.scanner import View
-from .aberration import ALL_ORDERS, LOW_ORDERS, measure_aberration
-from .beam import measure_beam
 from .check import Verdict, check_calibration
-from .field import measure_field
-from .find_slide import BACKLASH, WIDE_PIXELS, Views, choose_views, find_beads, rough_scale
-from .slide import Slide
-from .slm import measure_center, measure_gradient, measure_response, measure_sign
-
-#: What can be measured, and the fields of `Calibration` that each part sets.
-_FIELDS = {
-    "beam": ("beam_center",),
-    "response": ("response", "unmodulated", "unmodulated_phase"),
-    "sign": (),  # it turns over the sign that G was measured with
-    "center": ("center",),
-    "M": ("M", "residual_m"),
-    "G": ("G", "residual_g"),
-    "distortion": ("distortion",),
-    "curvature": ("curvature",),
-    "aberration": ("system_correction",),
-    "check": (),
-}
-Parts = Sequence[str] | str
-
-
-@dataclass(frozen=True)
-class _Choices:
-    """The user's arguments, checked."""
-
-    parts: set[str]
-    frames: View
-    #: Whether the zoom of ``frames`` is the user's.
-    chosen: bool
-    gradient: float | None
-    #: The stage's first, short and long moves, µm, and the place from which they fit its limits.
-    distances: tuple[float, float, float]
-    home: NDArray | None
-
-
-def _named(name: str, parts: Parts) -> set[str]:
-    listed = [parts] if isinstance(parts, str) else list(parts)
-    if unknown := [part for part in listed if not (isinstance(part, str) and part in _FIELDS)]:
-        raise InputError(f"{name} has no part {unknown[0]!r}. The parts are {', '.join(_FIELDS)}.")
-    return set(listed)
+from .find_slide import BACKLASH, WIDE_PIXELS, choose_views, find_beads
+from .parts import PARTS, Names, chosen_parts, measure, suspects
+from .slide import Choices, Slide
 
 
 def _starting_point(
@@ -69,23 +30,22 @@ def _starting_point(
     """What is given, and of what is not to be measured, what an earlier calibration says."""
     rows, columns = run.flat.shape
     wavelength = run.microscope.optics.wavelength
-    if earlier and (earlier.slm_shape, earlier.wavelength or wavelength) != (
-        (rows, columns),
-        wavelength,
-    ):
+    now = (rows, columns), wavelength
+    if earlier and (earlier.slm_shape, earlier.wavelength or wavelength) != now:
         earlier = None
     values = earlier.to_dict() if earlier else {}
-    stale = {name for part in parts for name in _FIELDS[part]} | {"uid"}
-    stale |= {"sign"} if {"sign", "G", "aberration"} <= {*parts} else set()
+    stale = {name for part in PARTS if part.name in parts for name in part.fields} | {"uid"}
+    if not {"G", "aberration"} <= {*parts}:  # what is kept of these holds for the earlier sign
+        stale -= {"sign"}
     errors = earlier.uncertainty.items() if earlier else ()
     values = {name: value for name, value in values.items() if name not in stale} | given
     values["uncertainty"] = {k: v for k, v in errors if k not in stale and k not in given}
-    if missing := [name for name in ("M", "G", "center") if name not in (*values, *parts)]:
+    unknown = {"M": np.eye(2), "G": np.eye(2), "center": ((columns - 1) / 2, (rows - 1) / 2)}
+    if missing := [name for name in unknown if name not in (*values, *parts)]:
         raise InputError(
             f"There is no earlier calibration of this SLM and wavelength to take {missing[0]} "
             "from. Measure that too."
         )
-    unknown = {"M": np.eye(2), "G": np.eye(2), "center": ((columns - 1) / 2, (rows - 1) / 2)}
     values |= {"slm_shape": (rows, columns), "wavelength": wavelength}
     return Calibration(**unknown | values)  # type: ignore[arg-type]
 
@@ -93,9 +53,10 @@ def _starting_point(
 def _stage_moves(
     run: Run, displacement: float | None, pixels: int
 ) -> tuple[tuple[float, float, float], NDArray | None]:
+    """The `Choices.distances`, and the place from which they fit the stage's limits."""
     stage, optics = run.microscope.xy_stage, run.microscope.optics
     # Round numbers, since a hand may have to make them.
-    unit = 10.0 * max(round(optics.wavelength / optics.numerical_aperture), 1)
+    unit = 10.0 * max(round(optics.resolution), 1)
     if stage is None or run.stage is None:
         return (unit, 2 * unit, 10 * unit), None
     if displacement is not None:
@@ -116,58 +77,16 @@ def _stage_moves(
     return (first, near, far), np.clip(run.stage, low + room, high - room)
 
 
-def _beam(run: Run, known: Calibration, parts: Collection[str]) -> Plan[Calibration]:
-    assert run.microscope.camera is not None
-    try:
-        beam = yield from measure_beam(run, run.microscope.camera)
-        return replace(known, beam_center=beam, center=beam if "center" in parts else known.center)
-    except InputError as error:
-        say(f"The camera could not find the beam, which the calibration can do without. {error}")
-        yield from select(run.microscope, "out")
-        return known
-
-
-def _on_the_slide(
-    slide: Slide, view: View, known: Calibration, choices: _Choices
-) -> Plan[tuple[Calibration, Views]]:
-    """Each part in turn. What needs a later part is first measured roughly, and again after it."""
-    parts, manual = choices.parts, by_hand(slide.run.microscope.xy_stage)
-    first, *distances = choices.distances
-    if "M" in parts:
-        M, view = yield from rough_scale(slide, view, choices.frames, choices.chosen, first, manual)
-        known = replace(known, M=M)
-    views = yield from choose_views(slide, view, known.M, choices.frames, choices.chosen)
-    wide, small = views.wide, views.small
-    yield from slide.aim(wide)
+def _on_the_slide(slide: Slide, known: Calibration) -> Plan[Calibration]:
+    """The stages that need beads."""
+    known = yield from measure("scale", slide, known)
+    yield from choose_views(slide, slide.wide, known.M)
+    yield from slide.aim(slide.wide)
     yield from slide.look(series="focus")
-
-    if "response" in parts:
-        known = yield from measure_response(slide, small, known)
-    if "G" in parts:
-        known = yield from measure_gradient(slide, wide, known, choices.gradient, rough=True)
-    if "sign" in parts:
-        known = yield from measure_sign(slide, small, known)
-    if "center" in parts:
-        known = yield from measure_center(slide, wide, known, rough=True)
-    if "aberration" in parts:
-        known = yield from measure_aberration(slide, small, known, LOW_ORDERS)
-
+    known = yield from measure("rough", slide, known)
     yield from slide.show(phase_pattern(known, slide.optics))
-    yield from slide.settle(small)
-    if {"M", "distortion", "curvature"} & parts:
-        near, far = distances
-        known = yield from measure_field(slide, wide, known, parts, (near, far), manual)
-        yield from slide.settle(small)
-    if "G" in parts:
-        known = yield from measure_gradient(slide, wide, known, choices.gradient, rough=False)
-    if "center" in parts:
-        known = yield from measure_center(slide, wide, known, rough=False)
-    if "aberration" in parts:
-        yield from slide.show(phase_pattern(known, slide.optics))
-        beside = wide.at(wide.place_of((wide.pixels, 0)))  # the first beads may have faded by now
-        views = yield from choose_views(slide, beside, known.M, choices.frames, choices.chosen)
-        known = yield from measure_aberration(slide, views.small, known, ALL_ORDERS)
-    return known, views
+    yield from slide.settle()
+    return (yield from measure("fine", slide, known))
 
 
 @contextmanager
@@ -197,7 +116,7 @@ def _conclude(slide: Slide, verdicts: list[Verdict]) -> Plan[None]:
     if failed := [verdict for verdict in verdicts if not verdict.passed]:
         findings = (
             f"it is {f'{v.value:.2f} {v.meaning}' if np.isfinite(v.value) else 'not to be found'} "
-            f"(suspect {v.suspects})"
+            f"(suspect {suspects(v.name)})"
             for v in failed
         )
         raise InputError(
@@ -212,8 +131,8 @@ def _conclude(slide: Slide, verdicts: list[Verdict]) -> Plan[None]:
 def calibrate(
     microscope: MicroscopeLike,
     *,
-    parts: Parts | None = None,
-    skip: Parts = (),
+    parts: Names | None = None,
+    skip: Names = (),
     center: Sequence[float] | None = None,
     M: Sequence[Sequence[float]] | NDArray | None = None,
     calibration: CalibrationGiven = None,
@@ -261,16 +180,8 @@ def calibrate(
     """
     run = yield from this_run()
     given: dict[str, object] = {k: v for k, v in (("center", center), ("M", M)) if v is not None}
-    wanted = set(_FIELDS) if parts is None else _named("parts", parts) | {"check"}
-    wanted -= _named("skip", skip) | given.keys()
-    if parts is None:  # only what was asked for by name is missed
-        wanted -= {"beam"} if microscope.camera is None or "center" not in wanted else set()
-        wanted -= {"distortion"} if microscope.xy_stage is None else set()
-    if "beam" in wanted:
-        run.needs(microscope.camera, "camera", "leave out 'beam'")
-    moving = bool({"M", "distortion"} & wanted)
-    if moving:
-        run.needs(microscope.xy_stage, "stage", "give M= and leave out 'distortion'")
+    wanted = chosen_parts(run, parts, skip, set(given))
+    moving = any("xy_stage" in part.needs for part in PARTS if part.name in wanted)
     start = _starting_point(run, earlier_calibration(microscope, calibration), wanted, given)
     z = run.found["piezo"] if focus is None else check.number("focus", focus)
     if focus is not None:
@@ -283,24 +194,22 @@ def calibrate(
         run.steered.check(zoom=frames.zoom, pixels=frames.pixels, offset_x=0.0, offset_y=0.0)
     gradient = None if gradient is None else check.positive("gradient", gradient)
     taken = int(run.steered.nearest("pixels", frames.pixels))
-    stage_moves = _stage_moves(run, displacement, taken) if moving else ((0.0, 0.0, 0.0), None)
-    choices = _Choices(wanted, frames, zoom is not None, gradient, *stage_moves)
-    slide = Slide(run, z, check.count("average", average))
+    distances, home = _stage_moves(run, displacement, taken) if moving else ((0.0, 0.0, 0.0), None)
+    choices = Choices(wanted, frames, zoom is not None, gradient, distances)
+    slide = Slide(run, choices, z, check.count("average", average))
     run.declare(kind="calibration", provides="calibration", setup=instrument_setup(microscope))
 
     def body() -> Plan[Calibration]:
-        known = (yield from _beam(run, start, wanted)) if "beam" in wanted else start
+        known = yield from measure("camera", slide, start)
         yield from select(microscope, "slide")
         yield from _spare_other_channels(run)
-        if choices.home is not None and tuple(choices.home) != run.stage:
-            yield from move_stage(microscope, *choices.home.tolist())
+        if home is not None and tuple(home) != run.stage:
+            yield from move_stage(microscope, *home.tolist())
         yield from slide.show(run.flat)
-        view = yield from find_beads(slide)
+        yield from find_beads(slide)
         with _suspecting_narrow_frames(taken, zoom):
-            known, views = yield from _on_the_slide(slide, view, known, choices)
-            verdicts = (
-                (yield from check_calibration(slide, views, known)) if "check" in wanted else []
-            )
+            known = yield from _on_the_slide(slide, known)
+            verdicts = (yield from check_calibration(slide, known)) if "check" in wanted else []
             yield from _conclude(slide, verdicts)
         yield from run.emit("calibration", **calibration_event(known))
         return known

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -30,6 +30,19 @@ _SECONDS = {"frames": 0.01, "patterns": 0.1, "piezo_moves": 0.05, "stage_moves":
 _FLYBACK = 1.25
 
 
+@dataclass(frozen=True)
+class Choices:
+    """The user's arguments, checked."""
+
+    parts: set[str]
+    frames: View
+    #: Whether the zoom of ``frames`` is the user's.
+    chosen: bool
+    gradient: float | None
+    #: The stage's first, short and long moves, µm.
+    distances: tuple[float, float, float]
+
+
 class Slide:
     """The microscope as a calibration uses it.
 
@@ -37,9 +50,12 @@ class Slide:
     when the light has had to be turned down between them.
     """
 
-    def __init__(self, run: Run, z: float, average: int) -> None:
+    def __init__(self, run: Run, choices: Choices, z: float, average: int) -> None:
         microscope, about = run.microscope, run.description
-        self.run, self.optics, self._average = run, microscope.optics, average
+        self.run, self.optics = run, microscope.optics
+        self.choices, self._average = choices, average
+        #: The frames that are registered, and those that are only summed. See `choose_views`.
+        self.wide = self.small = choices.frames
         #: Where the beads were last in focus.
         self.z = z = run.nearest(microscope.piezo, z)
         self.z_limits = run.limits_of(microscope.piezo, (z - 50, z + 50))
@@ -49,10 +65,8 @@ class Slide:
         self._gain_limits = run.limits_of(run.gain, (0, gain))
         power = power if power > 0 else self._power_limits[1] / 10
         gain = gain if gain > 0 else self._gain_limits[1] / 10
-        self.power, self.gain = (
-            run.nearest(microscope.laser.power, power),
-            run.nearest(run.gain, gain),
-        )
+        self.power = run.nearest(microscope.laser.power, power)
+        self.gain = run.nearest(run.gain, gain)
         check.light(run, self.power, self.gain)
         self.ceiling, self.dwell = PEAK_LIMIT, 2 * DWELL
         self.cost = dict.fromkeys([*_SECONDS, "seconds"], 0.0)
@@ -176,10 +190,8 @@ class Slide:
         for _ in range(10):
             yield from self.aim(replace(view, dwell=self.dwell))
             dark = yield from self._dark_level()
-            (a, before), (b, after) = (
-                (yield from self._take(None, {})),
-                (yield from self._take(None, {})),
-            )
+            a, before = yield from self._take(None, {})
+            b, after = yield from self._take(None, {})
             if not before == after == self.brightness:
                 continue
             noise = light_noise(a - dark, b - dark)
@@ -221,13 +233,13 @@ class Slide:
         steps = np.arange(best - 1, best + 2)
         return peak_position(around + steps * step, np.array([seen[i] for i in steps.tolist()]))
 
-    def settle(self, view: View) -> Plan[None]:
-        """Follow the drift and the bleaching."""
-        yield from self.aim(replace(view, dwell=self.dwell))
+    def settle(self) -> Plan[None]:
+        """Follow the drift and the bleaching, in the small frames."""
+        yield from self.aim(replace(self.small, dwell=self.dwell))
         if (z := (yield from self.find_focus(self.z, 8 * self.optics.depth_of_field))) is None:
             raise InputError(
                 f"The beads, last in focus at {self.z:.1f} µm, were lost. Check that the slide is "
                 "held fast, does not bleach, and is in focus well inside the piezo's limits."
             )
         self.z = z
-        yield from self.expose(view)
+        yield from self.expose(self.small)

@@ -17,7 +17,6 @@ from ...optics import (
     shifting,
 )
 from .._core.messages import Plan
-from .._core.scanner import View
 from .slide import Slide
 
 #: Across the SLM's shorter side: several in any pupil, and few edges for cross-talk to blur.
@@ -30,7 +29,7 @@ _GRADIENTS = np.array(
 _WIDE_LENS = 2.2
 
 
-def measure_response(slide: Slide, view: View, known: Calibration) -> Plan[Calibration]:
+def measure_response(slide: Slide, known: Calibration) -> Plan[Calibration]:
     rows, columns = (np.arange(size) * _STRIPES / min(known.slm_shape) for size in known.slm_shape)
     # Aslant, so that they line up with nothing else.
     odd = np.add.outer(0.3 * rows, 0.95 * columns, dtype=np.float32).astype(np.uint8) & 1
@@ -41,10 +40,10 @@ def measure_response(slide: Slide, view: View, known: Calibration) -> Plan[Calib
 
     # Unmodulated light makes some flat patterns brighter than others.
     flats = [(level, level) for level in range(0, LEVELS, 50)]
-    yield from slide.aim(replace(view, dwell=slide.dwell))
+    yield from slide.aim(replace(slide.small, dwell=slide.dwell))
     brightest = np.argmax((yield from slide.readings(stripes, flats)))
     yield from slide.show(stripes(flats[brightest]))
-    yield from slide.settle(view)
+    yield from slide.settle()
 
     pairs = response_pairs()
     signals = yield from slide.readings(stripes, list(pairs))
@@ -67,11 +66,9 @@ def _ramp(known: Calibration, gradient: NDArray) -> NDArray:
     return known.levels(np.arange(LEVELS) * (2 * np.pi / LEVELS)).take(rows[:, None] + columns)
 
 
-def measure_gradient(
-    slide: Slide, view: View, known: Calibration, gradient: float | None, *, rough: bool
-) -> Plan[Calibration]:
+def measure_gradient(slide: Slide, known: Calibration, rough: bool = False) -> Plan[Calibration]:
     """G. A ``rough`` one needs no idea of it, and is not recorded."""
-    view = yield from slide.aim(view)
+    view, gradient = (yield from slide.aim(slide.wide)), slide.choices.gradient
     local = view.local_matrix(known)
     if rough:  # 4 λ/NA, if the pupil fills 80% of the SLM
         gradients = _GRADIENTS[[0, 1, 3]] * (gradient or 20 * np.pi / min(known.slm_shape))
@@ -104,9 +101,9 @@ def _reversed(known: Calibration) -> Calibration:
     return replace(known, sign=-known.sign, G=-known.G, system_correction=tuple(correction))
 
 
-def measure_sign(slide: Slide, view: View, known: Calibration) -> Plan[Calibration]:
+def measure_sign(slide: Slide, known: Calibration) -> Plan[Calibration]:
     """With the piezo out of focus, only a lens of the right sign brings the beads back."""
-    yield from slide.aim(replace(view, dwell=slide.dwell))
+    yield from slide.aim(replace(slide.small, dwell=slide.dwell))
     z, plain = max(lens_range(slide, 3), key=abs), replace(known, system_correction=())
     contrasts = []
     for lens in (z, -z):
@@ -122,11 +119,9 @@ def measure_sign(slide: Slide, view: View, known: Calibration) -> Plan[Calibrati
     return measured(known, sign=(known.sign, min(contrasts) / max(contrasts)))
 
 
-def measure_center(
-    slide: Slide, view: View, known: Calibration, *, rough: bool
-) -> Plan[Calibration]:
+def measure_center(slide: Slide, known: Calibration, rough: bool = False) -> Plan[Calibration]:
     """A lens that is off the pupil's centre is also a prism, which opposite lenses give away."""
-    view, optics = (yield from slide.aim(view)), slide.optics
+    view, optics = (yield from slide.aim(slide.wide)), slide.optics
     local = view.local_matrix(known)
     low, high = lens_range(slide, 3 if rough else 4.5)
     # The mean of 1 / kz over the pupil.

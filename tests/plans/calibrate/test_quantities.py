@@ -7,11 +7,15 @@ import pytest
 
 from mbws_bluesky.files import read_calibration, write_calibration
 from mbws_bluesky.optics import QUANTITIES, Calibration
+from mbws_bluesky.plans import calibrate
+from mbws_bluesky.plans._calibrate.parts import PARTS, suspects
 from mbws_bluesky.report._calibration import _values
 from mbws_bluesky.runs import calibration_event
 
 PLAIN = Calibration(np.eye(2), 300 * np.eye(2), (960, 576))
 FIELDS = [field.name for field in fields(Calibration)]
+#: What a calibration says of itself and of its rig, which no part measures.
+NOT_MEASURED = ["slm_shape", "wavelength", "uncertainty", "uid", "setup"]
 #: For the fields that do not take just any numbers of their shape.
 EXAMPLES = {
     "slm_shape": (1024, 1280),
@@ -63,3 +67,17 @@ def test_numbers_must_be_finite_and_of_their_shape(name):
     for bad in (good * np.nan, [good]):
         with pytest.raises(ValueError, match=f"{name} must hold .*finite numbers"):
             replace(PLAIN, **{name: bad})
+
+
+def test_every_field_is_set_by_one_part_or_named_as_not_measured():
+    measured = [name for part in PARTS for name in part.fields]
+    assert sorted(measured + NOT_MEASURED) == sorted(FIELDS)
+
+
+def test_every_part_has_a_step_and_is_in_the_plans_help():
+    assert all(part.steps and f'"{part.name}"' in calibrate.__doc__ for part in PARTS)
+
+
+def test_each_figure_of_the_check_has_its_suspects():
+    named = [suspects(test) for test in ("lateral", "axial", "span", "gain")]
+    assert named == ["center, G or M", "sign, G or M", "response", "aberration"]

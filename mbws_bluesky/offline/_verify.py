@@ -7,16 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..optics import (
-    LEVELS,
-    Calibration,
-    IndexVolume,
-    Model,
-    as_point,
-    phase_pattern,
-    slm_pattern,
-    solve,
-)
+from ..optics import Corrector, IndexVolume, Model, SlmCorrector, as_point, solve
 from ..runs import (
     COMPUTED,
     Description,
@@ -125,18 +116,11 @@ class _Models:
         return volume
 
 
-def _phase_errors(calibration: Calibration, pattern: NDArray, stored: NDArray) -> NDArray:
-    """Between two patterns, wherever either shows more than the blank outside the pupil."""
-    blank, phases = calibration.levels(0.0), calibration.phases(np.arange(LEVELS))
-    lit = (pattern != blank) | (stored != blank)
-    return (phases[pattern[lit]] - phases[stored[lit]] + np.pi) % (2 * np.pi) - np.pi
-
-
 def _rms(error: NDArray) -> float:
     return float(np.sqrt(np.sum(error**2) / max(error.size, 1)))
 
 
-def _system_corrections(run: StoredRun) -> Iterator[Check]:
+def _system_corrections(run: StoredRun, kind: type[Corrector]) -> Iterator[Check]:
     """The patterns that a comparison counts its gains from.
 
     In a lab's own plan, "system" may name a pattern of the lab's, which nothing can recompute.
@@ -147,8 +131,8 @@ def _system_corrections(run: StoredRun) -> Iterator[Check]:
     corrections = read_stream(run, "wavefront", ["correction"])["correction"]
     for row in np.flatnonzero(corrections == "system").tolist():
         stored = read_event(run, "wavefront", row)
-        pattern = phase_pattern(about.calibration, about.optics)
-        rms = _rms(_phase_errors(about.calibration, pattern, stored["slm_pattern"]))
+        corrector = kind(about.calibration, about.optics)
+        rms = _rms(corrector.errors(corrector.with_system(), stored[kind.field]))
         yield Check(
             "system correction at ({target_x:.1f}, {target_y:.1f}, {target_z:.1f})".format(
                 **stored
@@ -158,7 +142,7 @@ def _system_corrections(run: StoredRun) -> Iterator[Check]:
         )
 
 
-def _wavefronts(run: StoredRun, models: _Models) -> Iterator[Check]:
+def _wavefronts(run: StoredRun, models: _Models, kind: type[Corrector]) -> Iterator[Check]:
     known = descriptions(run)
     corrections = read_stream(run, "wavefront", ["correction"])["correction"]
     for row in np.flatnonzero(np.isin(corrections, COMPUTED)).tolist():
@@ -166,21 +150,21 @@ def _wavefronts(run: StoredRun, models: _Models) -> Iterator[Check]:
         about = known[int(stored.get("description", 0))]
         target, optics = as_point([stored[f"target_{axis}"] for axis in "xyz"]), about.optics
         assert optics is not None
-        wavefront = solve(models.of(about), target, optics, about.method)
+        wavefront = solve(model := models.of(about), target, optics, about.method)
         piezo = wavefront.nominal_z
         if about.calibration:
             piezo -= about.calibration.focus_offset(*target[:2])
             refined = stored["correction"] == "refined"
-            pattern = slm_pattern(wavefront, calibration_of(run) if refined else about.calibration)
-            error = _phase_errors(about.calibration, pattern, stored["slm_pattern"])
-            kind = "SLM pattern"
+            corrector = kind(calibration_of(run) if refined else about.calibration, optics)
+            error = corrector.errors(corrector.command_at(wavefront, model), stored[kind.field])
+            what = kind.noun
         else:
             turned = np.exp(1j * (pupil_phase(optics, wavefront.phase_at) - stored["phase"]))
-            error, kind = np.angle(turned[~np.isnan(stored["phase"])]), "wavefront"
+            error, what = np.angle(turned[~np.isnan(stored["phase"])]), "wavefront"
         rms = _rms(error)
         shift = abs(piezo - float(stored["nominal_z"]))
         yield Check(
-            "{} for ({:.1f}, {:.1f}, {:.1f})".format(kind, *target),
+            "{} for ({:.1f}, {:.1f}, {:.1f})".format(what, *target),
             rms <= PHASE_TOLERANCE and shift <= HEIGHT_TOLERANCE,
             f"{rms:.4f} rad rms, focus {shift:.4f} µm",
         )
@@ -196,7 +180,9 @@ def _sources(run: StoredRun) -> list[StoredRun]:
     return found
 
 
-def verify(run: StoredRun, *, volume: NDArray | None = None) -> list[Check]:
+def verify(
+    run: StoredRun, *, volume: NDArray | None = None, corrector: type[Corrector] = SlmCorrector
+) -> list[Check]:
     """Recompute a run's interface and wavefronts, and compare them with what it stored and showed.
 
     A run or a survey that is damaged or interrupted gives a check that does not match.
@@ -207,6 +193,8 @@ def verify(run: StoredRun, *, volume: NDArray | None = None) -> list[Check]:
         A survey, or a run with computed wavefronts. Its survey must be in the same store.
     volume
         The indices, ``[z, y, x]``, if the run's model was an `IndexVolume`.
+    corrector
+        The subclass of `Corrector` that made the run's commands, if they were no SLM's.
     """
     about, models = describe(run), _Models(run, volume)
     sources = _sources(run)
@@ -221,7 +209,12 @@ def verify(run: StoredRun, *, volume: NDArray | None = None) -> list[Check]:
         models.held_by(run)
     shown = []
     if holds(run, "wavefront"):
-        shown = [*_system_corrections(run), *_wavefronts(run, models)]
+        if (used := about.corrector or "SlmCorrector") != corrector.__name__:
+            raise InputError(
+                f"This run's commands were made by {used}, and runs hold no code. In Python, give "
+                "that class as verify(run, corrector=...)."
+            )
+        shown = [*_system_corrections(run, corrector), *_wavefronts(run, models, corrector)]
     if not (losses or shown or models.checks):
         raise InputError(
             f"{title(run)}, {run_status(run)}, holds no interface and no computed wavefront, so "

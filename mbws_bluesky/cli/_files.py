@@ -65,14 +65,14 @@ def correct(
         raise InputError(f"{out} already holds files. Give another folder with --out.")
     from .. import files
     from ..analysis import Preparation
-    from ..offline import Panel, aim_at, write_correction
+    from ..offline import PatternWriter, aim_at, write_correction
     from ..optics import as_point, compute_wavefronts, require_coverage
 
     prepared = Preparation(dye.value, shape.value, wall, n_wall)
     points = ([target] if target else []) + (files.read_targets(targets) if targets else [])
     geometry = files.read_calibration(calibration) if calibration else None
     optics, assumed = assumed_optics(geometry, flags)
-    panel = Panel(geometry, optics, lut, flatness, image_format.value) if geometry else None
+    panel = PatternWriter(geometry, optics, lut, flatness, image_format.value) if geometry else None
     survey = read_oriented(stack, geometry, zoom, reading)
     print(describe_voxels(survey), assumed, sep="\n", flush=True)
 

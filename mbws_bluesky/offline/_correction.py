@@ -20,7 +20,7 @@ from ._compose import piezo_for, record_stack, record_wavefronts
 PHASE_SAMPLES = 512
 
 
-class Panel:
+class PatternWriter:
     """An SLM that another program drives. Making one checks that its images can be written."""
 
     def __init__(
@@ -86,7 +86,7 @@ def write_correction(
     prepared: Preparation,
     fit: SurveyFit,
     wavefronts: Sequence[Wavefront],
-    panel: Panel | None,
+    panel: PatternWriter | None,
     md: dict[str, str],
 ) -> None:
     calibration = panel.calibration if panel else None

@@ -52,6 +52,7 @@ class WavefrontComputer(DocumentRouter):
     def _compute(self, model: "Model | Future[Model]", run: Description, index: int) -> Result:
         if not (run.targets and run.optics and run.calibration):
             raise InputError("The run that this callback follows has no calibration.")
+        run.require_corrector(self._corrector)
         sample: Model = model.result() if isinstance(model, Future) else model
         sample = sample.shifted(*run.shift)
         # The plan has checked the target, and has warned of it once.

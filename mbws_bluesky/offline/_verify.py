@@ -209,11 +209,7 @@ def verify(
         models.held_by(run)
     shown = []
     if holds(run, "wavefront"):
-        if (used := about.corrector or "SlmCorrector") != corrector.__name__:
-            raise InputError(
-                f"This run's commands were made by {used}, and runs hold no code. In Python, give "
-                "that class as verify(run, corrector=...)."
-            )
+        about.require_corrector(corrector)
         shown = [*_system_corrections(run, corrector), *_wavefronts(run, models, corrector)]
     if not (losses or shown or models.checks):
         raise InputError(

@@ -11,7 +11,7 @@ import numpy as np
 from .. import __version__
 from ..analysis import Dye, Preparation, Shape, Stack, SurveyFit
 from ..errors import InputError
-from ..optics import Calibration, Optics, Point
+from ..optics import Calibration, Corrector, Optics, Point
 
 RUN_FORMAT = 2
 
@@ -142,6 +142,14 @@ class Description:
         if channel not in self.channels:
             raise InputError(f"The run has no channel {channel!r}; it has {list(self.channels)}.")
         return f"{name}_{channel}"
+
+    def require_corrector(self, given: type[Corrector]) -> None:
+        """Refuse to recompute the run's commands with another class than the one that made them."""
+        if (used := self.corrector or "SlmCorrector") != given.__name__:
+            raise InputError(
+                f"This run's commands were made by {used}, and runs hold no code. In Python, give "
+                "that class as corrector=."
+            )
 
     def fit(self, stack: Stack) -> SurveyFit:
         """Fit a survey's frames as this run did."""

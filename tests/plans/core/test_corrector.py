@@ -11,6 +11,7 @@ from bluesky.utils import Msg
 from numpy.polynomial.polynomial import polyval2d, polyvander, polyvander2d
 
 from mbws_bluesky import plans
+from mbws_bluesky.callbacks import WavefrontComputer
 from mbws_bluesky.errors import InputError
 from mbws_bluesky.feedback import ZernikeClimb
 from mbws_bluesky.offline import verify
@@ -126,6 +127,10 @@ def test_verify_needs_the_class_and_notices_another(deep):
     assert [(check.what.split()[0], check.matches) for check in checks] == [("command", True)]
     with pytest.raises(InputError, match=r"made by Mirror.*corrector="):
         verify(run)
+    computer = WavefrontComputer(FLAT)
+    computer("start", run.start)
+    with pytest.raises(InputError, match="made by Mirror"):
+        computer.future(0).result()
     weaker = type("Mirror", (Mirror,), {"command": lambda *given: 0.9 * Mirror.command(*given)})
     assert not verify(run, corrector=weaker)[-1].matches
 

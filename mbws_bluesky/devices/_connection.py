@@ -9,7 +9,7 @@ from bluesky.protocols import Readable, Reading, SyncOrAsync
 from event_model import DataKey
 
 from ..drivers import Driver, Rig, kind_of
-from ..errors import InputError
+from ..errors import InputError, on_error
 from ._axis import Axis, Stage
 from ._blocking import BlockingCalls, merged, own_entry
 from ._front import Instrument, naming
@@ -73,11 +73,8 @@ class Connection:
                 made = _Assembled(name, made)
             self.device = cast(Readable, made)
             if not isinstance(made, Instrument):
-                try:
+                with on_error(self.close):
                     self._adopt()
-                except BaseException:
-                    self.close()
-                    raise
 
     @property
     def driver(self) -> Driver | None:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, on_error
 from ._base import CameraDriver, InstrumentError
 from ._extras import import_extra, positive, translated
 
@@ -46,11 +46,8 @@ class BaslerCamera(CameraDriver):
         self._lock = threading.Lock()
         with translated("Basler camera", self._genicam.GenericException):
             self._camera = self._pylon.InstantCamera(self._find(transport, serial))
-        try:
+        with on_error(self.close):
             self._configure(pixel_format)
-        except BaseException:
-            self.close()
-            raise
 
     def _find(self, transport: str, serial: str | None) -> "IPylonDevice":
         # One transport layer only: looking on all of them would broadcast on the network.

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Literal, Protocol
 
-from ..errors import InputError
+from ..errors import InputError, on_error
 from ._base import AxisDriver, InstrumentError, narrowed
 from ._extras import between, exactly_one, import_extra, positive, translated
 
@@ -75,7 +75,7 @@ class PiPiezo(AxisDriver):
         self._lock = threading.RLock()
         self._gateway: _Gateway | None = None
         self._closed = False
-        try:
+        with on_error(self.close):
             self._axis = self._find_axis(axis, unit)
             with self._controller() as gcs:
                 ends = [query(self._axis)[self._axis] for query in (gcs.qTMN, gcs.qTMX)]
@@ -84,9 +84,6 @@ class PiPiezo(AxisDriver):
             self._scale = sign * _MICRONS[unit]
             self._origin = 0.0 if sign > 0 else low + high
             self.limits = narrowed("limits", limits, (low, high))
-        except BaseException:
-            self.close()
-            raise
 
     def _find_axis(self, axis: str | None, unit: str) -> str:
         with self._controller() as gcs:
@@ -122,7 +119,8 @@ class PiPiezo(AxisDriver):
         with self._lock, translated(self._name, *failures):
             if self._closed:
                 raise InstrumentError(f"{self._name} was closed.")
-            try:
+            # A late answer would be taken for that of the next question, so start afresh.
+            with on_error(self._disconnect):
                 if self._gateway is None:
                     self._gateway = self._open_gateway()
                     # Not GCSDevice: it closes its gateway a second time when it is collected.
@@ -130,10 +128,6 @@ class PiPiezo(AxisDriver):
                     self._commands = self._pipython.GCS2Commands(messages)
                     self._commands.qERR()  # clears an error left by an earlier connection
                 yield self._commands
-            except BaseException:
-                # A late answer would be taken for that of the next question, so start afresh.
-                self._disconnect()
-                raise
 
     def _disconnect(self) -> None:
         gateway, self._gateway = self._gateway, None

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, on_error
 from ..files import read_flatness, read_lut
 from ..optics import Optics, panel_levels
 from ._base import InstrumentError, SlmDriver
@@ -171,16 +171,13 @@ class SlmsuiteSlm(SlmDriver):
         self._flatness = None if flatness is None else read_flatness(flatness)
         self._model, self._invert = model, invert
         self.simulated = model == "simulated"
-        try:
+        with on_error(self.close):
             panel = self._connect(options, rig_checking)
             super().__init__((int(panel.shape[0]), int(panel.shape[1])))
             self._fit_tables(panel, table)
             panel.settle_time_s = settle
             # slmsuite's blank is level 0 everywhere, which has neither the table nor the map.
             self.show(self.pattern())
-        except BaseException:
-            self.close()
-            raise
 
     def _connect(self, options: dict[str, object], checking: bool) -> "SLM":
         name = _CLASSES[self._model]

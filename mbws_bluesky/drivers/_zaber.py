@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import TYPE_CHECKING
 
-from ..errors import InputError
+from ..errors import InputError, on_error
 from ._base import AxisDriver, InstrumentError, Limits, StageDriver, narrowed
 from ._extras import between, exactly_one, import_extra, positive, translated
 
@@ -113,12 +113,9 @@ class ZaberStage(StageDriver):
                 if serial_port is None
                 else connection.open_serial_port(serial_port, baud_rate)
             )
-        try:
+        with on_error(self.close):
             self.x = self._connect_axis("x", x_address, microstep, x_limits)
             self.y = self._connect_axis("y", y_address, microstep, y_limits)
-        except BaseException:
-            self.close()
-            raise
         for axis in (self.x, self.y):
             axis.tolerance, axis.timeout = tolerance, timeout
 

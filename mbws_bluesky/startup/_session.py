@@ -11,6 +11,7 @@ from bluesky.run_engine import default_scan_id_source
 from ..callbacks import Progress
 from ..devices import Engine, EngineGuard, Microscope
 from ..drivers import Rig, read_rig
+from ..errors import on_error
 from ..store import StoreWriter
 from ._labels import Labeller
 
@@ -59,12 +60,9 @@ class Session:
         rig = rig if isinstance(rig, Rig) else read_rig(rig)
         self.RE = Engine() if RE is None else RE
         self._writer = StoreWriter(store)
-        try:
+        with on_error(self._writer.close):
             scan_id = self._writer.last_scan_id()
             self.microscope = Microscope(rig, loop=self.RE.loop)
-        except BaseException:
-            self._writer.close()
-            raise
         self.microscope.open_db = lambda: self._writer.runs
         # Without a handler, the RunEngine prints each error's traceback before raising it too.
         if not logging.getLogger("bluesky").hasHandlers():

@@ -14,7 +14,7 @@ import ophyd
 from ophyd import Component, Device, DeviceStatus, EpicsMotor, EpicsSignalRO
 from ophyd.utils import DisconnectedError
 
-from ...errors import InputError
+from ...errors import InputError, on_error
 from ...files import microns_per
 from .._base import InstrumentError, Limits, check_limits, narrowed
 from .network import LOOPBACK, parse_address
@@ -91,15 +91,12 @@ class MotorRecord(EpicsMotor):
         self._superseded = threading.Event()
         self._move_lock = threading.Lock()
         super().__init__(pv, name=name, parent=parent, timeout=timeout)
-        try:
+        with on_error(self.destroy):
             with self._contact():
                 self.wait_for_connection(all_signals=True, timeout=_CONNECT_TIMEOUT)
                 self._scale()
             if limits is not None:
                 self._allowed = narrowed(f"{name}: limits", limits, self.limits)
-        except BaseException:
-            self.destroy()
-            raise
         self._ready = True
 
     def _instantiate_component(self, attr: str) -> object:

@@ -16,7 +16,7 @@ from tiled.client.utils import ClientError
 from tiled.structures.core import StructureFamily
 from tiled.structures.data_source import DataSource
 
-from ...errors import InputError
+from ...errors import InputError, on_error
 from .._run_files.codec import Document, plain
 from .._run_files.columns import Stream
 from .._run_files.file_run import FileRun
@@ -57,11 +57,8 @@ class Server:
             self.context, self.path = Context.from_any_uri(self.url, show_progress=False)
         except (ClientError, ValueError) as error:
             raise ConnectionError(f"{self.url} is not a Tiled server; check the URL.") from error
-        try:
+        with on_error(self.context.close):
             self._root = self._open_root()
-        except BaseException:
-            self.context.close()
-            raise
 
     def knock(self) -> None:
         # Tiled's client would go on trying a wrong address for most of a minute.

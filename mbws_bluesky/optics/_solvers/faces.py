@@ -7,20 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .._compute import bilinear, kernel
+from .._cone import Placed
 from .._values import Optics, Point
 from .beam import resampled
 from .rays import KNOWN, POWER, PX, PY, PZ, REDUCED, X, Y, Z, advance, refract
 
 
-class HeightMap(Protocol):
+class HeightMap(Placed, Protocol):
     @property
     def z(self) -> NDArray: ...
     @property
     def valid(self) -> NDArray: ...
-    @property
-    def pitch(self) -> float: ...
-    @property
-    def origin(self) -> tuple[float, float]: ...
 
 
 def _placing(face: HeightMap) -> tuple[float, float, float]:

@@ -30,13 +30,18 @@ def made_up_start(records: list[Record], path: Path, modified: float) -> Documen
     return {"uid": next(uids, unquote(path.stem)), "time": next(times, modified), "made_up": True}
 
 
-def described(records: list[Record], uid: str, stop: Document | None) -> list[Record]:
-    """The records between start and stop, with a descriptor made up for each that is lost."""
-    descriptors = {doc["uid"]: doc for name, doc in records if name == "descriptor"}
-    events: dict[str, list[Document]] = defaultdict(list)
+def _by_descriptor(records: list[Record]) -> tuple[dict[str, Document], dict[str, list[Document]]]:
+    """The descriptors, and the events, each by the descriptor's uid."""
+    events = defaultdict(list)
     for name, doc in records:
         if name == "event":
             events[doc["descriptor"]].append(doc)
+    return {doc["uid"]: doc for name, doc in records if name == "descriptor"}, events
+
+
+def described(records: list[Record], uid: str, stop: Document | None) -> list[Record]:
+    """The records between start and stop, with a descriptor made up for each that is lost."""
+    descriptors, events = _by_descriptor(records)
     lost = [key for key in events if key not in descriptors]
     result = []
     for name, doc in records:
@@ -111,12 +116,7 @@ def damage_report(found: Scan, path: Path, start: Document, stop: Document | Non
     began = bool(found.records) and found.records[0][0] == "start"
     if began and not found.damaged:
         return ""
-    descriptors, events = {}, defaultdict(list)
-    for name, doc in described(found.records, start["uid"], stop):
-        if name == "descriptor":
-            descriptors[doc["uid"]] = doc
-        elif name == "event":
-            events[doc["descriptor"]].append(doc)
+    descriptors, events = _by_descriptor(described(found.records, start["uid"], stop))
     lost = ["its start document, with all metadata"] * (not began)
     lost += [f"the descriptor of {d['name']!r}" for d in descriptors.values() if "made_up" in d]
     numbers, counts = _numbers(descriptors, events), (stop or {}).get("num_events") or {}

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from mbws_bluesky.optics import Optics, light_cone
+from mbws_bluesky.optics import Optics
 from mbws_bluesky.optics._wavefront import conjugate
 
 OPTICS = Optics()
@@ -30,7 +30,7 @@ def k_squared(size):
 
 def wavefront_from(field, interface, target):
     """From the field at the top of the layers: back to the focal plane, and to the pupil."""
-    nominal_z = light_cone(interface, target, OPTICS).nominal_z
+    nominal_z = interface.cone(target, OPTICS).nominal_z
     kz = np.sqrt(np.maximum((OPTICS.k0 * OPTICS.n_immersion) ** 2 - k_squared(len(field)), 0))
     t = fft.ifft2(fft.ifftshift(field)) * np.exp(1j * kz * (TOP - nominal_z))
     step = 2 * np.pi / (len(field) * PITCH)

@@ -3,7 +3,6 @@
 from ._batch import compute_wavefronts
 from ._calibration import LEVELS, QUANTITIES, REFERENCE_PIXELS, Calibration, grey_levels, measured
 from ._compute import f32, inline, kernel, over_rows, serial_blas
-from ._cone import Cone
 from ._corrector import CommandMaker, Corrector, SlmCorrector
 from ._field import CURVATURE_TERMS, FIELD_UNIT, distorted, field_terms
 from ._grid import LARGEST_GRID, Grid
@@ -31,7 +30,6 @@ from ._solve import (
     choose_method,
     compute_wavefront,
     depth_per_travel,
-    light_cone,
     require_coverage,
     solve,
 )

@@ -29,10 +29,6 @@ def choose_method(model: Model, method: str | None) -> str:
     return method or "auto"
 
 
-def light_cone(model: Model, target: Point, optics: Optics) -> Cone:
-    return model.cone(target, optics)
-
-
 def depth_per_travel(model: Model, target: Point, optics: Optics) -> float:
     """µm that the focus moves at the target, per µm of piezo."""
     return 1 / model.cone(target, optics).travel_per_depth
@@ -63,13 +59,11 @@ def check_target(
 
 def require_coverage(model: Model, target: Point, optics: Optics) -> Cone:
     """The target's cone, unless most of it misses the model: no light is spent on that."""
-    cone = light_cone(model, target, optics)
+    cone = model.cone(target, optics)
     if cone.missing > 0.5:
         raise InputError(
-            "{:.0%} of the light cone of target ({:g}, {:g}, {:g}) misses the survey: ".format(
-                cone.missing, *target
-            )
-            + f"the cone is {2 * cone.radius:.0f} µm wide at the surface. Check that all lengths "
+            f"{cone.missing:.0%} of the light cone of target {describe(target)} misses the survey: "
+            f"the cone is {2 * cone.radius:.0f} µm wide at the surface. Check that all lengths "
             "are in µm, or survey a wider area."
         )
     return cone

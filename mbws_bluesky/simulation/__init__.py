@@ -5,6 +5,6 @@ from ._living import sample_class
 from ._microscope import CAMERA_FULL_SCALE, CAMERA_SHAPE, VirtualMicroscope
 from ._panel import SLM_SHAPE
 from ._sample import rough_surface
-from ._settings import Simulation, random_faults
+from ._settings import Simulation
 
 __all__ = ["rough_surface"]

@@ -8,17 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
-from ..optics import (
-    Optics,
-    Point,
-    Pupil,
-    axial,
-    focal_shift_ratio,
-    light_cone,
-    over_rows,
-    phasor,
-    solve,
-)
+from ..optics import Optics, Point, Pupil, axial, focal_shift_ratio, over_rows, phasor, solve
 from ._frame import Frame
 from ._living import sample_class
 from ._sample import AXIAL_SIGMA, SLIDE_Z, Stain, bead_slide, inside
@@ -89,7 +79,7 @@ class Fluorescence:
     def _solve(self, bead: Point) -> NDArray:
         """The bead's t(k) with the piezo at zero, attenuation included."""
         model, optics = self.sample.model, self._optics
-        cone = light_cone(model, bead, optics)
+        cone = model.cone(bead, optics)
         wavefront = solve(model, bead, optics, self._solver, cone)
         loss = math.exp(-ATTENUATION * max(bead[2] - cone.entry_z - self.sample.wall, 0) / 4)
         return wavefront.transmission_at(self.kx, self.ky, 0.0) * np.float32(loss)

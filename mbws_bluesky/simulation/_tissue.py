@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from ..optics import Optics, Point, Pupil, light_cone, phasor
+from ..optics import Optics, Point, Pupil, phasor
 from ._cells import Cells, concentration
 from ._frame import Frame
 from ._sample import Sample
@@ -62,7 +62,7 @@ class Tissue:
         if not self._sample.holds(anchor[None])[0]:
             anchor = points[np.linalg.norm(points[:, :3] - anchor, axis=1).argmin(), :3]
         target = anchor[0].item(), anchor[1].item(), anchor[2].item()
-        cone = light_cone(self._sample.model, target, self._optics)
+        cone = self._sample.model.cone(target, self._optics)
         z_step = 1 / cone.travel_per_depth
         z = anchor[2] + (piezo - cone.nominal_z + np.arange(-reach, reach + 1)) * z_step
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ...analysis import Peak, combined, fit_peak, mean_square
 from ...errors import InputError
-from ...optics import Wavefront, blur_between, light_cone, solve
+from ...optics import Wavefront, blur_between, solve
 from .._core.inputs import Inputs, Site
 from .._core.messages import Plan, move
 from .._core.run import Run
@@ -35,7 +35,7 @@ def _wavefront(inputs: Inputs, site: Site, index: float) -> Wavefront:
     optics, (x, y, z) = replace(inputs.optics, n_sample=index), site.target
     focus = site.nominal_z + inputs.calibration.focus_offset(x, y)
     for _ in range(3):
-        cone = light_cone(inputs.model, (x, y, z), optics)
+        cone = inputs.model.cone((x, y, z), optics)
         z += (focus - cone.nominal_z) / cone.travel_per_depth
     return solve(inputs.model, (x, y, z), optics, inputs.method)
 

@@ -13,8 +13,23 @@ from ._stacks import Channel, Reading, StackFile, Zoom, describe_voxels, read_or
 if TYPE_CHECKING:
     from numpy.typing import NDArray
 
-Dye = enum.StrEnum("Dye", "above below sheet")
-Shape = enum.StrEnum("Shape", "surface plane window layer tube sphere")
+
+# Spelt out, so that mypy holds these two to the choices that `analysis` has.
+class Dye(enum.StrEnum):
+    above = "above"
+    below = "below"
+    sheet = "sheet"
+
+
+class Shape(enum.StrEnum):
+    surface = "surface"
+    plane = "plane"
+    window = "window"
+    layer = "layer"
+    tube = "tube"
+    sphere = "sphere"
+
+
 ImageFormat = enum.StrEnum("ImageFormat", "png bmp")
 DyeSide = Annotated[Dye, option("What is bright: either side of the surface, or a sheet on it.")]
 SampleShape = Annotated[Shape, option("The model to fit. A surface is any map of heights.")]

@@ -43,7 +43,8 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     Typer is shown the dataclass's fields in that argument's place.
     """
     own = inspect.signature(command).parameters
-    groups = {name: p.annotation for name, p in own.items() if is_dataclass(p.annotation)}
+    kinds = {name: parameter.annotation for name, parameter in own.items()}
+    groups = {name: kinds[name] for name in own if is_dataclass(kinds[name])}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
 
     @functools.wraps(command)

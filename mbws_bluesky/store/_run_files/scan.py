@@ -110,9 +110,12 @@ def _breaks_off(file: BinaryIO, at: int, size: int) -> bool:
     if size - at < HEAD.size + _LONGEST_OPENING:
         return True
     file.seek(at)
-    body_size, arrays_size, _ = HEAD.unpack(file.read(HEAD.size))
+    body_size, arrays_size, checksum = HEAD.unpack(file.read(HEAD.size))
+    rest = file.read(_BLOCK)
+    if rest.startswith(b"\x92\xa4stop") and zlib.crc32(rest[: -FOOT.size]) == checksum:
+        return False  # a whole stop document, between a damaged head and a damaged foot
     return (
-        _OPENING.match(file.read(_LONGEST_OPENING)) is not None
+        _OPENING.match(rest) is not None
         and HEAD.size + body_size + arrays_size + FOOT.size > size - at
         and _length_before(file, size) != size - at  # or it is whole, with a damaged head
     )

@@ -85,6 +85,15 @@ def test_a_file_that_is_cut_zeroed_or_flipped_anywhere(shared_victim, draws):
         assert_survives(shared_victim, bytes(data))
 
 
+@pytest.mark.parametrize("size_byte", [2, 6])
+def test_a_stop_with_a_damaged_head_and_foot_does_not_pass_for_a_cut(folder, size_byte):
+    victim = Victim(folder)
+    data, (first, end) = bytearray(victim.whole), victim.spans[-1]
+    data[first + size_byte] ^= 1
+    data[end - 1] ^= 1
+    assert_survives(victim, bytes(data))
+
+
 def test_a_lost_event_leaves_a_gap_in_the_numbers(folder):
     victim = Victim(folder)
     victim.flip(FIRST_WAVEFRONT, SECOND_FRAME)

@@ -25,11 +25,10 @@ _EXPECTED = {
 
 
 def _fits(value: object, shape: tuple[int | None, ...] | str) -> bool:
-    if shape == "table":
-        return isinstance(value, dict) and all(_fits(item, ()) for item in value.values())
-    if shape == "setup":
+    if shape in ("table", "setup"):
         return isinstance(value, dict) and all(
-            isinstance(item, str) or _fits(item, ()) for item in value.values()
+            _fits(item, ()) or (shape == "setup" and isinstance(item, str))
+            for item in value.values()
         )
     if isinstance(shape, str):
         return isinstance(value, str)

@@ -191,9 +191,9 @@ class Calibration:
             "uncertainty": {name: float(error) for name, error in self.uncertainty.items()},
         }
         for name, quantity in QUANTITIES.items():
-            value = checked.get(name, getattr(self, name))
             if isinstance(quantity.shape, tuple) and name not in (*checked, *_AS_GIVEN):
-                value = finite_numbers(name, value, quantity.shape)
+                checked[name] = finite_numbers(name, getattr(self, name), quantity.shape)
+        for name, value in checked.items():
             object.__setattr__(self, name, value)
         response = self.response
         if response and not (1 < response[-1] - response[0] < 100 and np.diff(response).min() >= 0):
@@ -203,7 +203,7 @@ class Calibration:
             )
 
     def __repr__(self) -> str:
-        field_width = REFERENCE_PIXELS / np.sqrt(abs(np.linalg.det(self.M)))
+        field_width = self.zoom_for(1.0)
         span = np.ptp(self.response) / np.pi if self.response else 2
         radii = FIELD_UNIT * np.array([[1, 0, -1, 0], [0, 1, 0, -1]])
         excess = np.sum(distorted(self.distortion, radii) * radii) / np.sum(radii**2) - 1

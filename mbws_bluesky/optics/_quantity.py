@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InputError
 
 T = TypeVar("T")
-Shape = tuple[int | None, ...] | Literal["text", "table", "setup"]
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Quantity:
     """
 
     title: str
-    shape: Shape
+    shape: tuple[int | None, ...] | Literal["text", "table", "setup"]
     unit: str = ""
     since: int = 1
     uncertain: bool = False

@@ -14,16 +14,13 @@ from .slm import lens_range
 
 @dataclass(frozen=True)
 class Verdict:
-    """One figure of the check and its limits. The parts that it tests name it."""
+    """One figure of the check and its limits, as the stream "check" holds it."""
 
-    name: str
-    value: float
-    limits: tuple[float, float]
+    test: str
     meaning: str
-
-    @property
-    def passed(self) -> bool:
-        return self.limits[0] <= self.value <= self.limits[1]
+    figure: float
+    low: float = 0.0
+    high: float = np.inf
 
 
 def _other_spans(known: Calibration) -> list[Calibration]:
@@ -62,8 +59,8 @@ def check_calibration(slide: Slide, known: Calibration) -> Plan[list[Verdict]]:
     aside = 0.2 * slide.optics.resolution
     deep = 0.15 * slide.optics.depth_of_field + 0.05 * abs(lens)
     return [
-        Verdict("lateral", sideways, (0, aside), "µm off sideways"),
-        Verdict("axial", along, (0, deep), "µm off in z"),
-        Verdict("span", max(spans) / best, (0, 1.1), "times as bright with another span"),
-        Verdict("gain", best / plain, (0.85, np.inf), "times as bright as uncorrected"),
+        Verdict("lateral", "µm off sideways", sideways, high=aside),
+        Verdict("axial", "µm off in z", along, high=deep),
+        Verdict("span", "times as bright with another span", max(spans) / best, high=1.1),
+        Verdict("gain", "times as bright as uncorrected", best / plain, low=0.85),
     ]

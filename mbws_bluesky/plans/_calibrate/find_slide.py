@@ -44,9 +44,8 @@ def _sweep(slide: Slide, reach: float) -> Plan[float | None]:
         striking = math.isinf(quietest) or contrast(image) > 1.15 * quietest
         quietest = min(quietest, contrast(image))
         if striking and likeness(image, (yield from slide.look(z)))[0] > 0.3:
-            if (
-                focus := (yield from slide.find_focus(z, 40 * slide.optics.depth_of_field))
-            ) is not None:
+            focus = yield from slide.find_focus(z, 40 * slide.optics.depth_of_field)
+            if focus is not None:
                 return focus
             quietest = contrast(image)  # a pattern that does not come into focus is not of beads
     return None

@@ -28,10 +28,8 @@ def _starting_point(
     run: Run, earlier: Calibration | None, parts: Collection[str], given: dict[str, object]
 ) -> Calibration:
     """What is given, and of what is not to be measured, what an earlier calibration says."""
-    rows, columns = run.flat.shape
-    wavelength = run.microscope.optics.wavelength
-    now = (rows, columns), wavelength
-    if earlier and (earlier.slm_shape, earlier.wavelength or wavelength) != now:
+    shape, wavelength = run.flat.shape, run.microscope.optics.wavelength
+    if earlier and (earlier.slm_shape, earlier.wavelength or wavelength) != (shape, wavelength):
         earlier = None
     values = earlier.to_dict() if earlier else {}
     stale = {name for part in PARTS if part.name in parts for name in part.fields} | {"uid"}
@@ -40,13 +38,13 @@ def _starting_point(
     errors = earlier.uncertainty.items() if earlier else ()
     values = {name: value for name, value in values.items() if name not in stale} | given
     values["uncertainty"] = {k: v for k, v in errors if k not in stale and k not in given}
-    unknown = {"M": np.eye(2), "G": np.eye(2), "center": ((columns - 1) / 2, (rows - 1) / 2)}
+    unknown = {"M": np.eye(2), "G": np.eye(2), "center": (np.array(shape[::-1]) - 1) / 2}
     if missing := [name for name in unknown if name not in (*values, *parts)]:
         raise InputError(
             f"There is no earlier calibration of this SLM and wavelength to take {missing[0]} "
             "from. Measure that too."
         )
-    values |= {"slm_shape": (rows, columns), "wavelength": wavelength}
+    values |= {"slm_shape": shape, "wavelength": wavelength}
     return Calibration(**unknown | values)  # type: ignore[arg-type]
 
 
@@ -109,16 +107,14 @@ def _conclude(slide: Slide, verdicts: list[Verdict]) -> Plan[None]:
     """Record what the run cost and how the check went, and fail if it went badly."""
     exposure = {"power": slide.power, "gain": slide.gain, "piezo": slide.z}
     yield from slide.run.emit("cost", **slide.cost, **exposure)
+    findings = []
     for verdict in verdicts:
-        low, high = verdict.limits
-        figures = {"figure": verdict.value, "low": float(low), "high": float(high)}
-        yield from slide.run.emit("check", test=verdict.name, meaning=verdict.meaning, **figures)
-    if failed := [verdict for verdict in verdicts if not verdict.passed]:
-        findings = (
-            f"it is {f'{v.value:.2f} {v.meaning}' if np.isfinite(v.value) else 'not to be found'} "
-            f"(suspect {suspects(v.name)})"
-            for v in failed
-        )
+        yield from slide.run.emit("check", **vars(verdict))
+        if not verdict.low <= verdict.figure <= verdict.high:
+            seen = f"{verdict.figure:.2f} {verdict.meaning}"
+            seen = seen if np.isfinite(verdict.figure) else "not to be found"
+            findings.append(f"it is {seen} (suspect {suspects(verdict.test)})")
+    if findings:
         raise InputError(
             "The calibration fails its own check, and was not kept. With a pattern that no fit had "
             f"seen, the focus is not as foreseen: {'; '.join(findings)}. Measure those parts, "
@@ -186,10 +182,8 @@ def calibrate(
     z = run.found["piezo"] if focus is None else check.number("focus", focus)
     if focus is not None:
         check.reachable(microscope.piezo, [z])
-    frames = View(
-        4.0 if zoom is None else check.positive("zoom", zoom),
-        check.count("pixels", pixels, 32, 2048),
-    )
+    first_zoom = 4.0 if zoom is None else check.positive("zoom", zoom)
+    frames = View(first_zoom, check.count("pixels", pixels, 32, 2048))
     if zoom is not None:
         run.steered.check(zoom=frames.zoom, pixels=frames.pixels, offset_x=0.0, offset_y=0.0)
     gradient = None if gradient is None else check.positive("gradient", gradient)

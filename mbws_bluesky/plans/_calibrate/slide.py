@@ -77,9 +77,8 @@ class Slide:
         self.cost[what] += number
         self.cost["seconds"] += number * _SECONDS[what]
         if what == "frames" and self._view:
-            self.cost["seconds"] += (
-                number * _FLYBACK * self._view.pixels**2 * self._view.dwell / 1e6
-            )
+            pixels, dwell = self._view.pixels, self._view.dwell
+            self.cost["seconds"] += number * _FLYBACK * pixels**2 * dwell / 1e6
 
     def possible(self, view: View) -> View:
         """The nearest that the scanner can do, at the usual dwell unless the view has its own."""

@@ -72,15 +72,12 @@ class IndexSearch:
         middle = np.clip(middle, self._range[0] + half, self._range[1] - half)
         return np.linspace(middle - half, middle + half, count).tolist()
 
-    def patterns(self, site: Site, indices: Sequence[float]) -> Plan[list[NDArray]]:
-        return (yield from self._run.compute(_patterns, self._run, self._inputs, site, indices))
-
     def _round(
         self, spot: Site, indices: list[float], order: list[int]
     ) -> Plan[tuple[NDArray, Site]]:
         """Each trial's signal through the spot's focus, and the spot with its focus centred."""
         run, microscope = self._run, self._run.microscope
-        patterns = yield from self.patterns(spot, indices)
+        patterns = yield from run.compute(_patterns, run, self._inputs, spot, indices)
         yield from run.scanner.aim(close_view(run, self._inputs, spot.target))
         (dark,) = yield from dark_frames(run, 1)
         level, offsets, readings = float(dark.mean()), close_planes(self._inputs.optics), []
@@ -145,21 +142,19 @@ class IndexFit:
                 continue
             search = IndexSearch(run, inputs, per_index)
             indices = [guess] if guess else search.trials(inputs.optics.n_sample, 0.6 * _WIDE, 3)
-            patterns = yield from search.patterns(site, indices)
+            patterns = yield from run.compute(_patterns, run, inputs, site, indices)
             yield from approach(run, site, None, *light)
             for spot in (yield from find_spots(run, inputs, site, self._width, patterns, _SPOTS)):
                 peak = yield from search.best(spot, len(peaks), guess)
-                peaks.append(
-                    Peak(peak.position, float(np.hypot(peak.error, _LOOKALIKE / per_index)))
-                )
+                error = float(np.hypot(peak.error, _LOOKALIKE / per_index))
+                peaks.append(Peak(peak.position, error))
                 guess = combined(peaks).position if np.isfinite(combined(peaks).error) else None
         found = self._judged(peaks, _LOOKALIKE / keenest)
         yield from run.emit("result", n_sample=found.position, n_sample_error=found.error)
         run.results["n_sample_error"] = found.error
         survey = replace(inputs.survey, n_sample=found.position)
-        return replace(
-            inputs, survey=survey, optics=replace(inputs.optics, n_sample=found.position)
-        )
+        optics = replace(inputs.optics, n_sample=found.position)
+        return replace(inputs, survey=survey, optics=optics)
 
     def _judged(self, peaks: list[Peak], floor: float) -> Peak:
         start = "The image cannot tell the sample's index, and the model is unchanged: "

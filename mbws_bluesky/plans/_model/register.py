@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..._console import say
 from ...analysis import DRIFT_REACH, Match, Stack, SurfaceMatcher, pitch_of
 from ...errors import InputError
-from ...optics import Point
+from ...optics import Point, as_point
 from ...protocols import MicroscopeLike, Settable
 from ...runs import Description, survey_of, survey_stack
 from .._core import checks as check
@@ -117,10 +117,9 @@ class Registrar:
                 f"unexplained at any shift within {DRIFT_REACH:g} µm. The sample has changed or "
                 "moved further, or its stain has faded. Survey again."
             )
-        x, y, z = (inputs.survey.drift + match.shift - inputs.shift).tolist()
-        survey = replace(inputs.survey, drift=(x, y, z))
-        x, y, z = match.shift.tolist()
-        return replace(inputs, survey=survey, shift=(x, y, z))
+        drift = as_point(inputs.survey.drift + match.shift - inputs.shift)
+        survey = replace(inputs.survey, drift=drift)
+        return replace(inputs, survey=survey, shift=as_point(match.shift))
 
 
 @planned
@@ -158,9 +157,6 @@ def register(
 
     survey = (yield from run.execute(body())).survey
     change_survey(microscope, survey)
-    say(
-        "Since the survey, the sample has drifted by ({:z.1f}, {:z.1f}, {:z.1f}) µm.".format(
-            *survey.drift
-        )
-    )
+    x, y, z = survey.drift
+    say(f"Since the survey, the sample has drifted by ({x:z.1f}, {y:z.1f}, {z:z.1f}) µm.")
     return survey.drift

@@ -13,7 +13,7 @@ from ...protocols import MicroscopeLike
 from ...runs import calibration_event
 from .._core import checks as check
 from .._core.inputs import CalibrationGiven, ModelGiven, instrument_setup
-from .._core.messages import Plan, in_background, result_of
+from .._core.messages import Plan
 from .._core.run import Metadata, planned, this_run
 from .._core.steps import image_at
 from .._core.targets import Substack, declare_targets, resolve_inputs
@@ -103,8 +103,8 @@ def refine(
         assert wavefront is not None
         bead = yield from search.aim(site)
         # With the bead's own wavefront, no error due to the surface is taken for the system's.
-        solving = in_background(compute_wavefront, inputs.model, bead, inputs.optics, method)
-        found, grid, _ = yield from search.search((yield from result_of(microscope, solving)))
+        own = yield from run.compute(compute_wavefront, inputs.model, bead, inputs.optics, method)
+        found, grid, _ = yield from search.search(own)
         refined = _corrected(known, grid, found.phase, modes)
 
         yield from run.emit("calibration", **calibration_event(refined))

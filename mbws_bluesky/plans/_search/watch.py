@@ -41,17 +41,14 @@ class Watch:
         self.view = close_view(self.run, self.inputs, center, times)
         yield from self.run.scanner.aim(self.view)
 
-    def show(self, pattern: NDArray) -> Plan[None]:
-        yield from show(self.run.microscope, pattern)
-        if self.patient:
-            yield from bps.sleep(0.1)
-            yield from show(self.run.microscope, pattern)
-
     def images(
         self, pattern: NDArray, offsets: Sequence[float] | NDArray = (0.0,)
     ) -> Plan[NDArray]:
         """One for each of the piezo's offsets from the spot's focus."""
-        yield from self.show(pattern)
+        yield from show(self.run.microscope, pattern)
+        if self.patient:
+            yield from bps.sleep(0.1)
+            yield from show(self.run.microscope, pattern)
         frames, saturated = yield from frames_at(self.run, np.add(self.spot.nominal_z, offsets))
         self.saturated |= saturated
         return frames - self.dark

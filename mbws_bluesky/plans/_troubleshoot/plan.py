@@ -121,9 +121,8 @@ class _Examination:
         inputs, match = self._inputs, (yield from self._registrar.measure(self._inputs))
         if not match.holds:
             measured = f"{match.unexplained:.0%} of new frames at the surface is unlike the survey."
-            self._unlike = Evidence(
-                "survey", measured, 0.9, "The sample has changed. Survey again."
-            )
+            cure = "The sample has changed. Survey again."
+            self._unlike = Evidence("survey", measured, 0.9, cure)
             self._note(self._unlike)
             return
         moved = match.shift - inputs.shift
@@ -133,9 +132,8 @@ class _Examination:
         )
         loss = loss_of(blur_between(inputs.optics, wavefront.phase_at, true.phase_at))
         measured = "The sample has drifted by ({:z.1f}, {:z.1f}, {:z.1f}) µm.".format(*moved)
-        self._note(
-            Evidence("survey", measured, loss, "Run register, or time_lapse with register_every.")
-        )
+        cure = "Run register, or time_lapse with register_every."
+        self._note(Evidence("survey", measured, loss, cure))
 
     def _watch(
         self, site: Site, power: float, flat_too: bool
@@ -261,19 +259,14 @@ class _Examination:
         watch, _, pattern = yield from self._watch(self._site, self._power, flat_too=False)
         yield from watch.look(times=1.5)
         corrected, offset = yield from watch.sharpest(pattern)
-        saturated, watch.spot = (
-            watch.saturated,
-            replace(watch.spot, nominal_z=watch.spot.nominal_z + offset),
-        )
-        measured = f"The corrected spot {'is' if saturated else 'is not'} saturated."
+        watch.spot = replace(watch.spot, nominal_z=watch.spot.nominal_z + offset)
+        measured = f"The corrected spot {'is' if watch.saturated else 'is not'} saturated."
         cure = "Lower the gain or the power: the corrected signal reads too low."
-        self._note(Evidence("saturation", measured, 0.5 * saturated, cure))
+        self._note(Evidence("saturation", measured, 0.5 * watch.saturated, cure))
         # The prediction is for a perfect objective, so the gain counts from the system correction.
         baseline = baselines(inputs.calibration)[-1]
-        plain, _ = yield from watch.sharpest(
-            baseline_pattern(run, baseline),
-            centred(13, 0.7 * inputs.optics.depth_of_field),
-        )
+        planes = centred(13, 0.7 * inputs.optics.depth_of_field)
+        plain, _ = yield from watch.sharpest(baseline_pattern(run, baseline), planes)
         for name, image in ((baseline, plain), ("model", corrected)):
             yield from run.emit("spot", image=image, correction=name, pitch=watch.view.pitch)
 
@@ -318,16 +311,10 @@ class _Examination:
         if not np.isfinite(peak.error):
             self._note(untested("index", "No trial index makes the image clearly sharper."))
             return
-        self._note(
-            weighed(
-                "index",
-                f"The image is sharpest with {peak.position:.3f}.",
-                abs(peak.position - self._inputs.optics.n_sample) * per_index,
-                peak.error * per_index,
-                loss_of,
-                "Run fit_model, or correct n_sample in the rig file.",
-            )
-        )
+        blur = abs(peak.position - self._inputs.optics.n_sample) * per_index
+        measured = f"The image is sharpest with {peak.position:.3f}."
+        cure = "Run fit_model, or correct n_sample in the rig file."
+        self._note(weighed("index", measured, blur, peak.error * per_index, loss_of, cure))
 
 
 @planned

@@ -59,10 +59,8 @@ class SlmChecks:
     def settling(self) -> Plan[Evidence]:
         """The first reading after a change of pattern, against later ones."""
         watch, run = self._watch, self._watch.run
-        patterns = (
-            self._pattern(self._base, self._tilt(np.full(2, 4 * self._unit))),
-            self._pattern(self._base),
-        )
+        aside = self._tilt(np.full(2, 4 * self._unit))
+        patterns = self._pattern(self._base, aside), self._pattern(self._base)
         core = core_of((yield from watch.images(patterns[1], np.zeros(2)))[-1])
         yield from move(run.microscope.piezo, watch.spot.nominal_z)
         rounds = 3 * len(self._repeats)
@@ -156,10 +154,8 @@ class SlmChecks:
             return [light, untested("calibration", "Unmodulated light hides the response.")]
         measured = f"The SLM's phase is {phase_error:.2f} rad rms from the calibration's."
         # Stripes have a quarter of the signal, and a step in phase half of their relative noise.
-        response = weighed(
-            "calibration", measured, phase_error, self._noise(1), loss_of, _RECALIBRATE
-        )
-        return [light, response]
+        error = self._noise(1)
+        return [light, weighed("calibration", measured, phase_error, error, loss_of, _RECALIBRATE)]
 
     def _apart(self, tilt: NDArray, aside: NDArray, lens: float = 0.0) -> Plan[NDArray | None]:
         """Half the image's shift, µm, between a `_tilt` and its reverse; None if the spot is lost.
@@ -225,10 +221,8 @@ class SlmChecks:
         """What is left of astigmatism, coma, trefoil and spherical aberration."""
         watch, trial = self._watch, 0.45
         _, offset = yield from watch.sharpest(self._pattern(model))
-        offsets, left = (
-            np.tile(offset + close_planes(watch.inputs.optics)[1:-1], len(self._repeats)),
-            [],
-        )
+        offsets = np.tile(offset + close_planes(watch.inputs.optics)[1:-1], len(self._repeats))
+        left = []
         for index in range(5, 12):
             peaks = []
             for size in (trial, -trial):

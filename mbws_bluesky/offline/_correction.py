@@ -11,7 +11,7 @@ from scipy.io import savemat
 from ..analysis import Preparation, Stack, SurveyFit, frame_indices
 from ..errors import InputError
 from ..files import read_flatness, read_lut, write_csv, write_slm_image
-from ..optics import Calibration, Optics, Pupil, Wavefront, check_panel, panel_levels, slm_pattern
+from ..optics import Calibration, Optics, Pupil, SlmCorrector, Wavefront, panel_levels, slm_pattern
 from ..report import write_report
 from ..runs import model_event
 from ..store import StoreWriter
@@ -31,7 +31,7 @@ class PatternWriter:
         flatness: Path | None,
         suffix: str,
     ) -> None:
-        check_panel(calibration, optics)
+        SlmCorrector(calibration, optics).check()
         self.calibration, self._suffix = calibration, suffix
         self._lut = read_lut(lut) if lut else None
         self._flatness = read_flatness(flatness) if flatness else None

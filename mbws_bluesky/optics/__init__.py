@@ -3,7 +3,7 @@
 from ._batch import compute_wavefronts
 from ._calibration import LEVELS, QUANTITIES, REFERENCE_PIXELS, Calibration, grey_levels, measured
 from ._compute import f32, inline, kernel, over_rows, serial_blas
-from ._corrector import CommandMaker, Corrector, SlmCorrector
+from ._corrector import CommandMaker, Corrector
 from ._field import CURVATURE_TERMS, FIELD_UNIT, distorted, field_terms
 from ._grid import LARGEST_GRID, Grid
 from ._models.interface import Interface, axes_of
@@ -16,7 +16,7 @@ from ._phases import PhaseAt, added, shifting, zernike_phase
 from ._prediction import Prediction, blur_between, correction_radius, predict_focus
 from ._pupil import Pupil, axial, focal_shift_ratio, phasor
 from ._slm import (
-    check_panel,
+    SlmCorrector,
     corrects_system,
     panel_levels,
     phase_pattern,

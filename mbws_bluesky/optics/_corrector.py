@@ -2,26 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 
-import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ._calibration import LEVELS, Calibration
+from ._calibration import Calibration
 from ._grid import Grid
 from ._models.model import Model
 from ._phases import PhaseAt, added, zernike_phase
-from ._pupil import Pupil
-from ._slm import (
-    check_panel,
-    phase_pattern,
-    pupil_half_widths,
-    pupil_pixels,
-    require_same_optics,
-    slm_pattern,
-)
-from ._spread import Spreader
+from ._pupil import Pupil, wrapped_phase
 from ._values import Optics
 from ._wavefront import Wavefront
 
@@ -89,62 +78,19 @@ class Corrector(ABC):
 
     def errors(self, command: NDArray, other: NDArray) -> NDArray:
         """The differences between two commands' phases, wherever they count, rad."""
-        pupil = Pupil(self.optics)
-        k = pupil.kx[pupil.inside], pupil.ky[pupil.inside]
-        return _wrapped(self.phase_of(command)(*k) - self.phase_of(other)(*k))
+        k = Pupil(self.optics).k_inside
+        return wrapped_phase(self.phase_of(command)(*k) - self.phase_of(other)(*k))
 
 
-def _wrapped(phase: NDArray) -> NDArray:
-    return (phase + np.pi) % (2 * np.pi) - np.pi
+def require_same_optics(calibration: Calibration, optics: Optics) -> None:
+    """The place of each k on the SLM scales with the wavelength, as does the panel's response.
 
-
-class SlmCorrector(Corrector):
-    """A phase-only SLM that is imaged on the pupil. Its commands are patterns of grey levels."""
-
-    field, noun = "slm_pattern", "SLM pattern"
-    _misfit = "The calibration is for an SLM of shape {}, but this one has {}. Calibrate this rig."
-
-    def command(self, phase: PhaseAt) -> NDArray[np.uint8]:
-        return phase_pattern(replace(self.calibration, system_correction=()), self.optics, phase)
-
-    def phase_of(self, command: NDArray) -> PhaseAt:
-        known = self.calibration
-
-        def phase(kx: NDArray, ky: NDArray) -> NDArray:
-            at, _ = pupil_pixels(kx, ky, known.C, known.center, known.slm_shape)
-            return _wrapped(known.phases(command.take(at)))
-
-        return phase
-
-    def flat(self) -> NDArray[np.uint8]:
-        return np.zeros(self.calibration.slm_shape, np.uint8)
-
-    def command_at(self, wavefront: Wavefront, model: Model) -> NDArray[np.uint8]:
-        return slm_pattern(wavefront, self.calibration)
-
-    def with_system(self, *phases: PhaseAt) -> NDArray[np.uint8]:
-        return phase_pattern(self.calibration, self.optics, added(*phases) if phases else None)
-
-    def for_search(self, grid: Grid, start: Wavefront | None) -> tuple[Grid, CommandMaker]:
-        calibration, optics = self.calibration, self.optics
-        widths = pupil_half_widths(calibration, optics)
-        axes = np.linalg.solve(calibration.C, np.diag(widths)) / optics.k_max
-        # Phases add as an ideal panel's levels do; this one's sign and response come last.
-        ideal = replace(calibration, sign=1, response=())
-        levels = slm_pattern(start, ideal) if start else phase_pattern(ideal, optics)
-        columns, rows = (
-            (np.arange(length) - centre) / width
-            for length, centre, width in zip(levels.shape[::-1], ideal.center, widths, strict=True)
+    Another objective has another pupil, and other aberrations.
+    """
+    if reason := calibration.mismatch(optics):
+        raise InputError(f"{reason} Calibrate with this objective.")
+    if calibration.wavelength and abs(calibration.wavelength / optics.wavelength - 1) > 0.002:
+        raise InputError(
+            f"The calibration was measured at {calibration.wavelength:g} µm, but the wavelength is "
+            f"now {optics.wavelength:g} µm. Calibrate at this wavelength."
         )
-        table = calibration.levels(2 * np.pi * np.arange(LEVELS) / LEVELS)
-        grid = replace(grid, axes=tuple(map(tuple, axes.tolist())))
-        return grid, Spreader(grid, rows, columns, table, levels)
-
-    def check(self) -> None:
-        check_panel(self.calibration, self.optics)
-
-    def errors(self, command: NDArray, other: NDArray) -> NDArray:
-        """At each pixel where either shows more than the blank outside the pupil."""
-        blank, phases = self.calibration.levels(0.0), self.calibration.phases(np.arange(LEVELS))
-        lit = (command != blank) | (other != blank)
-        return _wrapped(phases[command[lit]] - phases[other[lit]])

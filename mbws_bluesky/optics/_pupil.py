@@ -21,6 +21,11 @@ def phasor(phase: ArrayLike) -> NDArray[np.complex64]:
     return result
 
 
+def wrapped_phase(phase: NDArray) -> NDArray:
+    """The same phase, from −π to π."""
+    return (phase + np.pi) % (2 * np.pi) - np.pi
+
+
 class Pupil:
     """``size`` × ``size`` plane waves across the pupil. Its focus repeats every ``period`` µm."""
 
@@ -30,6 +35,8 @@ class Pupil:
         self.period = 2 * np.pi / step
         self.kx, self.ky = np.meshgrid(self.k, self.k)
         self.inside = self.kx**2 + self.ky**2 <= optics.k_max**2
+        #: kx and ky of the plane waves in the pupil, as two lists.
+        self.k_inside = self.kx[self.inside], self.ky[self.inside]
         self.kz = axial(self.kx**2 + self.ky**2, optics.k0 * optics.n_immersion)
 
     def waves(self, positions: ArrayLike) -> NDArray[np.complex64]:

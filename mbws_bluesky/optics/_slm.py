@@ -1,6 +1,7 @@
 """From a wavefront to the SLM's grey levels."""
 
 import warnings
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -9,8 +10,12 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ._calibration import LEVELS, Calibration
 from ._compute import f32, kernel, over_rows
-from ._phases import PhaseAt
-from ._pupil import Pupil, phasor
+from ._corrector import CommandMaker, Corrector, require_same_optics
+from ._grid import Grid
+from ._models.model import Model
+from ._phases import PhaseAt, added
+from ._pupil import Pupil, phasor, wrapped_phase
+from ._spread import Spreader
 from ._values import Optics
 from ._wavefront import Wavefront, turns_between_samples
 from ._zernike import zernike
@@ -59,34 +64,6 @@ def _render(
 def _mode_turns(index: int, size: int, step: float) -> NDArray:
     axis = (np.arange(size) - size // 2) * step
     return (zernike(index, axis, axis[:, None]) / (2 * np.pi)).astype(f32)
-
-
-def require_same_optics(calibration: Calibration, optics: Optics) -> None:
-    """The place of each k on the SLM scales with the wavelength, as does the panel's response.
-
-    Another objective has another pupil, and other aberrations.
-    """
-    if reason := calibration.mismatch(optics):
-        raise InputError(f"{reason} Calibrate with this objective.")
-    if calibration.wavelength and abs(calibration.wavelength / optics.wavelength - 1) > 0.002:
-        raise InputError(
-            f"The calibration was measured at {calibration.wavelength:g} µm, but the wavelength is "
-            f"now {optics.wavelength:g} µm. Calibrate at this wavelength."
-        )
-
-
-def check_panel(calibration: Calibration, optics: Optics) -> None:
-    """Refuse a calibration for other light, and warn of a pupil that the SLM cannot hold."""
-    require_same_optics(calibration, optics)
-    pupil = Pupil(optics, 64)
-    k = pupil.kx[pupil.inside], pupil.ky[pupil.inside]
-    lost = 1 - pupil_pixels(*k, calibration.C, calibration.center, calibration.slm_shape)[1].mean()
-    if lost > 0.02:
-        warnings.warn(
-            f"{lost:.0%} of the pupil lies off the SLM and cannot be corrected. Check the NA and "
-            "the pupil's centre.",
-            stacklevel=2,
-        )
 
 
 def _piston(turns: NDArray, radius: float, calibration: Calibration) -> float:
@@ -184,3 +161,64 @@ def panel_levels(
             )
         pattern = pattern + flatness.astype(np.uint8, copy=False)
     return pattern if lut is None else lut[pattern]
+
+
+class SlmCorrector(Corrector):
+    """A phase-only SLM that is imaged on the pupil. Its commands are patterns of grey levels."""
+
+    field, noun = "slm_pattern", "SLM pattern"
+    _misfit = "The calibration is for an SLM of shape {}, but this one has {}. Calibrate this rig."
+
+    def command(self, phase: PhaseAt) -> NDArray[np.uint8]:
+        return phase_pattern(replace(self.calibration, system_correction=()), self.optics, phase)
+
+    def phase_of(self, command: NDArray) -> PhaseAt:
+        calibration = self.calibration
+
+        def phase(kx: NDArray, ky: NDArray) -> NDArray:
+            at, _ = pupil_pixels(kx, ky, calibration.C, calibration.center, calibration.slm_shape)
+            return wrapped_phase(calibration.phases(command.take(at)))
+
+        return phase
+
+    def flat(self) -> NDArray[np.uint8]:
+        return np.zeros(self.calibration.slm_shape, np.uint8)
+
+    def command_at(self, wavefront: Wavefront, model: Model) -> NDArray[np.uint8]:
+        return slm_pattern(wavefront, self.calibration)
+
+    def with_system(self, *phases: PhaseAt) -> NDArray[np.uint8]:
+        return phase_pattern(self.calibration, self.optics, added(*phases) if phases else None)
+
+    def for_search(self, grid: Grid, start: Wavefront | None) -> tuple[Grid, CommandMaker]:
+        calibration, optics = self.calibration, self.optics
+        widths = pupil_half_widths(calibration, optics)
+        axes = np.linalg.solve(calibration.C, np.diag(widths)) / optics.k_max
+        # Phases add as an ideal panel's levels do; this one's sign and response come last.
+        ideal = replace(calibration, sign=1, response=())
+        levels = slm_pattern(start, ideal) if start else phase_pattern(ideal, optics)
+        columns, rows = (
+            (np.arange(length) - centre) / width
+            for length, centre, width in zip(levels.shape[::-1], ideal.center, widths, strict=True)
+        )
+        table = calibration.levels(2 * np.pi * np.arange(LEVELS) / LEVELS)
+        grid = replace(grid, axes=tuple(map(tuple, axes.tolist())))
+        return grid, Spreader(grid, rows, columns, table, levels)
+
+    def check(self) -> None:
+        """Also warn of a pupil that the SLM cannot hold."""
+        super().check()
+        calibration, k = self.calibration, Pupil(self.optics, 64).k_inside
+        _, on_panel = pupil_pixels(*k, calibration.C, calibration.center, calibration.slm_shape)
+        if (lost := 1 - on_panel.mean()) > 0.02:
+            warnings.warn(
+                f"{lost:.0%} of the pupil lies off the SLM and cannot be corrected. Check the NA "
+                "and the pupil's centre.",
+                stacklevel=2,
+            )
+
+    def errors(self, command: NDArray, other: NDArray) -> NDArray:
+        """At each pixel where either shows more than the blank outside the pupil."""
+        blank, phases = self.calibration.levels(0.0), self.calibration.phases(np.arange(LEVELS))
+        lit = (command != blank) | (other != blank)
+        return wrapped_phase(phases[command[lit]] - phases[other[lit]])

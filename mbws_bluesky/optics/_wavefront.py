@@ -138,8 +138,7 @@ def signal_share(wavefront: Wavefront, truth: Wavefront, order: int = 2) -> floa
     ``truth``. ``order`` is 2 for two-photon excitation and 3 for three-photon.
     """
     require_order(order)
-    pupil = Pupil(truth.optics, 384)
-    kx, ky = pupil.kx[pupil.inside], pupil.ky[pupil.inside]
+    kx, ky = Pupil(truth.optics, 384).k_inside
     t = truth.transmission_at(kx, ky, wavefront.nominal_z)
     field = abs(np.sum(t * phasor(wavefront.phase_at(kx, ky)))) / np.abs(t).sum()
     return float(field ** (2 * order))

@@ -167,7 +167,10 @@ class SlmCorrector(Corrector):
     """A phase-only SLM that is imaged on the pupil. Its commands are patterns of grey levels."""
 
     field, noun = "slm_pattern", "SLM pattern"
-    _misfit = "The calibration is for an SLM of shape {}, but this one has {}. Calibrate this rig."
+    _misfit = (
+        "The calibration is for an SLM of shape {}, but this one has {}. Calibrate this rig. "
+        "If it is no SLM, set microscope.corrector."
+    )
 
     def command(self, phase: PhaseAt) -> NDArray[np.uint8]:
         return phase_pattern(replace(self.calibration, system_correction=()), self.optics, phase)

@@ -136,12 +136,12 @@ class Run:
     @property
     def flat(self) -> NDArray[np.uint8]:
         """The blank pattern, for a plan that needs a true SLM and has no calibration yet."""
-        if not issubclass(self.corrector_class, SlmCorrector):
+        shape = np.shape(self._held["pattern"])
+        if len(shape) != 2 or not issubclass(self.corrector_class, SlmCorrector):
             raise InputError(
-                f"{self.name} needs an SLM, and microscope.corrector is "
-                f"{self.description.corrector}. Set microscope.calibration yourself."
+                f"{self.name} needs an SLM. For another corrector, set microscope.calibration."
             )
-        return np.zeros(np.shape(self._held["pattern"]), np.uint8)
+        return np.zeros(shape, np.uint8)
 
     @property
     def stage(self) -> tuple[float, float] | None:

@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -166,7 +167,7 @@ def test_feedback_finds_an_aberration_through_a_mirror_and_later_commands_hold_i
 
 
 def test_what_needs_an_slm_is_refused_or_left_untested(mirror):
-    with pytest.raises(InputError, match=r"calibrate needs an SLM.* is Mirror"):
+    with pytest.raises(InputError, match="calibrate needs an SLM"):
         mirror.run(plans.calibrate)
     assert not mirror.documents
     diagnosis = mirror.run(plans.troubleshoot, 40, model=FLAT, width=10, power=15)
@@ -190,8 +191,22 @@ def test_a_corrector_that_does_not_fit_is_refused(bench, corrector, message):
     assert not bench.documents
 
 
-def test_no_other_plan_module_names_the_instrument():
+@pytest.mark.parametrize(
+    ("plan", "message"),
+    [(plans.calibrate, "needs an SLM"), (plans.survey, "set microscope.corrector")],
+)
+def test_a_mirror_without_its_corrector_is_refused(mirror, monkeypatch, plan, message):
+    monkeypatch.delattr(mirror.microscope, "corrector")
+    with pytest.raises(InputError, match=message):
+        mirror.run(plan)
+
+
+def test_no_other_plan_module_names_or_moves_the_instrument():
     def names_it(node):
+        if isinstance(node, ast.Call) and re.search(
+            r"(move\w*|mv|set|Msg)$", ast.unparse(node.func)
+        ):
+            return "command_signal" in ast.unparse(node)
         owner = ast.unparse(node.value) if isinstance(node, ast.Attribute) else ""
         return owner.endswith("microscope") and node.attr in ("slm", "probe")
 

@@ -3,12 +3,12 @@
 An instrument that meets its protocol serves, be it an ophyd, an ophyd-async or a plain object.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol, TypedDict, runtime_checkable
 
 import numpy as np
-from bluesky.protocols import Movable, Readable, Stageable, Triggerable
+from bluesky.protocols import Movable, Readable, Reading, Stageable, Status, Triggerable
 from numpy.typing import NDArray
 
 from .optics import Calibration, Model, Optics, Point
@@ -109,6 +109,25 @@ class Probes(Protocol):
     def __iter__(self) -> Iterator[NDArray[np.uint8]]: ...
 
 
+#: What each of some devices read, by its ``id``.
+Readings = dict[int, dict[str, Reading]]
+
+
+@dataclass
+class Tile:
+    """A sub-stack that a microscope takes by itself. All its values are within the limits."""
+
+    #: Made in the dark and in this order, once the piezo is at the first position.
+    moves: Sequence[tuple[Settable, object]]
+    #: Of the piezo, for each frame.
+    positions: Sequence[float]
+    #: What to read after the moves, and after each frame.
+    read_once: Sequence[Readable]
+    read_each: Sequence[Readable]
+    #: Both of those for each frame, once the whole tile is taken.
+    readings: list[Readings] | None = None
+
+
 class Provenance(TypedDict):
     """Where data comes from. ``simulated`` is true if any instrument is."""
 
@@ -166,6 +185,9 @@ class MicroscopeLike(Readable, Triggerable, Stageable, Protocol):
 
     def sources(self) -> dict[str, Source]:
         """By the name of each instrument that the rig has."""
+
+    def take_tiles(self, tiles: Sequence[Tile]) -> Status:
+        """Take those that have no readings yet. A pause ends this early, with no error."""
 
     def turned_down(self) -> dict[str, float]:
         """The power and gains that a person turned down while the plan that asks was paused."""

@@ -50,9 +50,10 @@ class Frames:
         if isinstance(self.scanner, Scanner) and isinstance(self.slm, Slm):
             # Straight to the drivers: two statuses would cost more than the reading.
             scan, index = self.scanner.scan(), list(self.channels).index(channel)
+            longest = self.timeout()
             for pattern in patterns:
                 self.slm.show(pattern)
-                with self.idle.frame():
+                with self.idle.frame(longest):
                     frame = self.scanner.acquire(scan)[index]
                 yield frame, bool(frame.max() >= self.scanner.full_scale)
         else:

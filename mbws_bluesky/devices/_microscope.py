@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, cast
@@ -17,17 +17,18 @@ from ophyd.device import Staged
 from .. import protocols as like
 from .._endings import Guard, add_guard
 from .._limits import check_within_limits, is_number
-from ..drivers import InstrumentError, Rig
+from ..drivers import Rig
 from ..errors import InputError
 from ..optics import Calibration, Optics
 from ..runs import find_calibration, gain_setting
 from ..store import data_key
-from ._blocking import TIMEOUT, BlockingCalls, merged
+from ._blocking import BlockingCalls, merged
 from ._connection import Connection
+from ._exposures import Exposures
 from ._frames import Frames
-from ._front import Job, Worker
+from ._front import Job
 from ._instruments import Scanner, suffixes
-from ._light import Held, Light
+from ._light import Light
 from ._signals import Published
 from ._stops import Stops, interrupt_microscopes
 
@@ -122,7 +123,8 @@ class Microscope(Device):
             )
             self._stops = opened.enter_context(contextlib.closing(self._follow_stops()))
             opened.callback(add_guard(Guard(self._light.darken, self.close, interrupt_microscopes)))
-            self._worker = opened.enter_context(contextlib.closing(Worker(self)))
+            self._exposures = Exposures(self._frames, self._stops, self._held, self._after_frames)
+            opened.callback(self._exposures.close)
             self._opened = opened.pop_all()
 
     def _name_instruments(self, devices: Mapping[str, Readable]) -> None:
@@ -252,90 +254,27 @@ class Microscope(Device):
         seed = next((seed for seed in seeds if seed is not None), None)
         return like.Provenance(rig=self._rig.name, simulated=bool(simulated), seed=seed)
 
-    def _in_the_light(self, job: Callable[[Held, Callable[[], bool]], None], frames: int) -> Job:
-        """Run ``job`` with what the instruments hold, and with what tells it of a pause."""
-        asked_at = self._stops.count
-
-        def interrupted() -> bool:
-            if self._closed:
-                raise InstrumentError("This microscope has been closed.")
-            return self._stops.count != asked_at
-
-        def lit_job() -> None:
-            if interrupted():  # the plan asks again when it resumes
-                return
-            try:
-                held = self._light.on()
-                if not interrupted():
-                    job(held, interrupted)
-                    self._confirm(held, interrupted)
-            except Exception as error:
-                try:
-                    self._after_frames(keep_open=False)
-                except Exception as problem:  # it must not hide the first
-                    error.add_note(f"The shutter may be open: {problem}")
-                raise
-            self._after_frames(keep_open=self._calls.get(self.keep_open))
-
-        status = self._worker.submit(lit_job, frames * self._frames.timeout() + TIMEOUT)
-        self._light.last_frame = status
-        return status
-
-    def _after_frames(self, keep_open: bool) -> None:
+    def _after_frames(self, failed: bool) -> None:
         if self._staged is not Staged.yes:
-            self._go_dark()
-        elif not keep_open:
+            self._exposures.go_dark()
+        elif failed or not self._calls.get(self.keep_open):
             self._light.off()
-
-    def _confirm(self, held: Held, interrupted: Callable[[], bool]) -> bool:
-        """Raise unless the light is as it was. False after a pause, which changes it by design."""
-        try:
-            self._light.confirm(held)
-        except InstrumentError:
-            if interrupted():
-                return False
-            raise
-        for signal, value in zip(self._held, held, strict=True):
-            signal.put(value)
-        return True
 
     def _probe(self, probes: like.Probes) -> Job:
         channel = getattr(probes, "channel", next(iter(self.channels)))
-        measure = getattr(probes, "measure", np.mean)
         if channel not in self.channels:
             raise InputError(
                 f"The rig has no channel {channel!r}, only {', '.join(self.channels)}."
             )
 
-        def job(held: Held, interrupted: Callable[[], bool]) -> None:
-            measures, saturated = [], 0
-            for frame, clipped in self._frames.series(probes, channel):
-                if interrupted() or not (self._light.guarded or self._confirm(held, interrupted)):
-                    return
-                measures.append(measure(frame))
-                saturated += clipped
+        def report(measures: list[float], saturated: int) -> None:
             cast(Signal, self.probe_saturated).put(saturated)
             cast(Signal, self.probe).put(np.array(measures))
 
-        return self._in_the_light(job, len(probes))
-
-    def _go_dark(self, pausing: bool = False) -> None:
-        try:
-            self._light.off(pausing)
-        finally:
-            self._frames.park()
+        return self._exposures.probe(probes, channel, report)
 
     def _make_safe(self, pausing: bool = False) -> Job | None:
-        """Close the shutter at once, and again behind any frame that was about to open it."""
-        self._stops.count += 1
-        at_once = self._light.off_soon(pausing)
-
-        def again() -> None:
-            with contextlib.suppress(Exception):  # the second try reports it
-                at_once.wait()
-            self._go_dark(pausing)
-
-        return self._wait_for(self._worker.submit(again, 2 * (self._frames.timeout() + TIMEOUT)))
+        return self._wait_for(self._exposures.make_safe(pausing))
 
     def _wait_for(self, job: Job) -> Job | None:
         """Wait; or hand the job back, if this is the thread that the instruments need for it."""
@@ -349,11 +288,15 @@ class Microscope(Device):
 
     def trigger(self) -> Job:
         """Take a frame in every channel."""
-        return self._in_the_light(lambda *_: self._frames.take(), 1)
+        return self._exposures.frame()
+
+    def take_tiles(self, tiles: Sequence[like.Tile]) -> Job:
+        """For ``wide_field``: take a block of sub-stacks, with the shutter closed between them."""
+        return self._exposures.tiles(tiles, self.piezo)
 
     def stage(self) -> list[object] | Job:
         """Close the shutter. Staging twice is no error."""
-        closing = self._wait_for(self._worker.submit(self._light.off, self._frames.timeout()))
+        closing = self._wait_for(self._exposures.off())
         staged = [self] if self._staged is Staged.yes else super().stage()
         return closing or staged
 

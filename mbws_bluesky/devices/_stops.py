@@ -38,6 +38,8 @@ class Stops:
         self.is_concerned: Callable[[], bool] = lambda: True
         #: A plan that was paused in a frame which it will not take again.
         self._lost_to: asyncio.Task | None = None
+        #: Frames that their plan asks for again even without being rewound, as a flyer's are.
+        self.repeated_anyway: Job | None = None
         self._worker, self._wrappers = Worker(self), Wrappers()
         self.settings = {
             key: TurnedDown(signal, calls, self._worker, self._wrappers)
@@ -51,7 +53,8 @@ class Stops:
 
     def drop_frame(self, plan: asyncio.Task | None) -> None:
         """Give up any frame under way. ``plan`` takes it again on resuming, if it can."""
-        if (engine := _engine_of(plan)) and not engine.rewindable and self.in_a_frame:
+        at_risk = self.in_a_frame and self.light.last_frame is not self.repeated_anyway
+        if at_risk and (engine := _engine_of(plan)) and not engine.rewindable:
             self._lost_to = plan
         self.count += 1
 

@@ -1,6 +1,7 @@
 """Closes a shutter that is open while no frame is taken: the beam then rests on one spot."""
 
 import contextlib
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -20,7 +21,8 @@ class IdleTimer:
     ) -> None:
         self.limit, self._close, self._reopen = limit, close, reopen
         self._since = time.monotonic()
-        self._frames: set[object] = set()
+        #: Each frame that is under way, and the time by which it must have ended.
+        self._frames: dict[object, float] = {}
         #: True while the shutter is closed only because it was idle.
         self.resting = False
         # The first is held for an instant, and the second while the shutter moves.
@@ -47,14 +49,14 @@ class IdleTimer:
         if not is_open:
             self._frames.clear()  # one that was abandoned may never report its end
 
-    def begin_frame(self) -> Callable[[], None]:
+    def begin_frame(self, longest: float = math.inf) -> Callable[[], None]:
         """Keep the shutter from closing, until what this returns is called. Then `wake` it."""
         with self._deciding:
-            self._frames.add(frame := object())
+            self._frames[frame := object()] = time.monotonic() + longest
 
         def end_frame() -> None:
             self.renew()
-            self._frames.discard(frame)
+            self._frames.pop(frame, None)
 
         return end_frame
 
@@ -67,8 +69,9 @@ class IdleTimer:
                     self._reopen()
 
     @contextlib.contextmanager
-    def frame(self) -> Iterator[None]:
-        end_frame = self.begin_frame()
+    def frame(self, longest: float = math.inf) -> Iterator[None]:
+        """After ``longest`` seconds the frame counts as hung, and no longer as using the light."""
+        end_frame = self.begin_frame(longest)
         try:
             self.wake()
             yield
@@ -78,8 +81,10 @@ class IdleTimer:
     def close_if_due(self) -> bool:
         """True if it has closed the shutter."""
         with self._deciding:
-            due = self.limit is not None and time.monotonic() - self._since > self.limit
-            if self._frames or not due or not self._moving.acquire(blocking=False):
+            now = time.monotonic()
+            due = self.limit is not None and now - self._since > self.limit
+            in_a_frame = now < max(self._frames.copy().values(), default=0)
+            if in_a_frame or not due or not self._moving.acquire(blocking=False):
                 return False
             self.resting = True
         try:

@@ -171,20 +171,36 @@ def frame(
             "Keep one size, or make two runs."
         )
     values, light = yield from _acquire(run, moves, average, others)
+    if recording:
+        recording.shape = shape
+    z = float(moves[1]) if moves and moves[0] is microscope.piezo else None  # type: ignore[arg-type]
+    yield from _record(run, values, light, z, {**(place or _labels(run)), **labels}, others)  # type: ignore[dict-item]
+    return np.asarray(values["image"])
+
+
+def record_last_frame(run: Run, z: float, place: FrameLabels) -> Plan[None]:
+    """Record a frame that the microscope has taken by itself, with the piezo sent to ``z``."""
+    values, light = (yield from _scanner_values(run)), (yield from _light_values(run))
+    yield from _record(run, values, light, z, {**place}, ())  # type: ignore[dict-item]
+
+
+def _record(
+    run: Run, values: Event, light: _Light, z: float | None, own: Event, others: Sequence[Readable]
+) -> Plan[None]:
+    microscope, recording, piezo = run.microscope, run.recording, run.microscope.piezo
     fields = (run.description.field_of("saturated", label) for label in microscope.channels)
     run.saturated += any(values[field] for field in fields)
-    if recording:
-        recording.shape, piezo = shape, microscope.piezo
-        position = yield from number_of(piezo)
-        # What was asked for, not the piezo's noisy reading, keeps tiles in the same planes.
-        z = float(moves[1]) if moves and moves[0] is piezo else position  # type: ignore[arg-type]
-        if aim := recording.aim:
-            z = aim.target_z + (z - aim.nominal_z) * aim.depth_per_travel
-        instruments: list[tuple[Readable, Event]] = [
-            (microscope.scanner, values),
-            (piezo, dict.fromkeys(["piezo", piezo.name], position)),
-            *light,
-        ]
-        own: Event = {**(place or _labels(run)), "center_z": z - recording.drift[2], **labels}  # type: ignore[dict-item]
-        yield from recording.emit("primary", own, instruments, others)
-    return np.asarray(values["image"])
+    if not recording:
+        return
+    position = yield from number_of(piezo)
+    # What was asked for, not the piezo's noisy reading, keeps tiles in the same planes.
+    z = position if z is None else z
+    if aim := recording.aim:
+        z = aim.target_z + (z - aim.nominal_z) * aim.depth_per_travel
+    instruments: list[tuple[Readable, Event]] = [
+        (microscope.scanner, values),
+        (piezo, dict.fromkeys(["piezo", piezo.name], position)),
+        *light,
+    ]
+    own = own | {"center_z": z - recording.drift[2]}
+    yield from recording.emit("primary", own, instruments, others)

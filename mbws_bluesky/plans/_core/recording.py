@@ -20,7 +20,7 @@ from ...runs import Description, Document, Event, describe_field
 from .messages import Plan
 
 
-class _StandIn:
+class StandIn:
     """Bears an instrument's name and configuration, and values that a plan has gathered."""
 
     parent = None
@@ -79,7 +79,7 @@ class Recording:
         #: The stream of each model that is kept here, by its checksum.
         self.models: dict[str, str] = {}
         self.uid, self.closed = "", False
-        self._stand_ins: dict[tuple[str, int], _StandIn] = {}
+        self.stand_ins: dict[tuple[str, int], StandIn] = {}
         self._runs_of_streams: dict[str, str] = {}
         self._last_written_to: str | None = None
 
@@ -102,8 +102,8 @@ class Recording:
         """One event, exactly once: ``values``, the instruments' own, and the detectors'."""
         stand_ins = []
         for device, held in [*instruments, (self._microscope, values)]:
-            made = _StandIn(device, configured=device is not self._microscope)
-            stand_ins.append(self._stand_ins.setdefault((stream, id(device)), made))
+            made = StandIn(device, configured=device is not self._microscope)
+            stand_ins.append(self.stand_ins.setdefault((stream, id(device)), made))
             stand_ins[-1].values = held
         yield Msg("create", name=stream)
         for readable in (*stand_ins, *detectors):

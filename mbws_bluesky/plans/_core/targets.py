@@ -1,6 +1,7 @@
 """Targets: checking them against the model and the instruments, and aiming at them."""
 
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -119,17 +120,18 @@ def _compute(corrector: Corrector, inputs: Inputs, site: Site) -> tuple[Wavefron
     return wavefront, corrector.command_at(wavefront, inputs.model)
 
 
-def computed(run: Run, inputs: Inputs, site: Site) -> Plan[tuple[Wavefront, NDArray]]:
-    """A site's wavefront and command."""
+def computing(run: Run, inputs: Inputs, site: Site) -> "Future[tuple[Wavefront, NDArray]]":
+    """Begin on a site's wavefront and command, unless that is under way."""
     futures = (
         callback.future_for(site.target)
         for callback in run.callbacks
         if isinstance(callback, WavefrontComputer) and inputs == run.announced
     )
-    future = next(filter(None, futures), None) or in_background(
-        _compute, run.corrector, inputs, site
-    )
-    return (yield from result_of(run.microscope, future))
+    return next(filter(None, futures), None) or in_background(_compute, run.corrector, inputs, site)
+
+
+def computed(run: Run, inputs: Inputs, site: Site) -> Plan[tuple[Wavefront, NDArray]]:
+    return (yield from result_of(run.microscope, computing(run, inputs, site)))
 
 
 def baselines(calibration: Calibration) -> tuple[str, ...]:
@@ -204,9 +206,15 @@ def approach(
 def show_for(
     run: Run, site: Site, correction: str, command: NDArray, wavefront: Wavefront | None = None
 ) -> Plan[None]:
-    """Show a site's command, and record what the instrument then holds."""
+    yield from show(run.microscope, command)
+    yield from record_shown(run, site, correction, command, wavefront)
+
+
+def record_shown(
+    run: Run, site: Site, correction: str, command: NDArray, wavefront: Wavefront | None = None
+) -> Plan[None]:
+    """Record what the instrument holds, now that it has been given a site's command."""
     microscope, corrector, recording = run.microscope, run.corrector, run.recording
-    yield from show(microscope, command)
     if not recording:
         return
     if not run.preview:

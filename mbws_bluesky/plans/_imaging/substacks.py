@@ -9,7 +9,7 @@ from ...feedback import Hadamard
 from ...protocols import MicroscopeLike
 from .._core import checks as check
 from .._core.checks import Numbers
-from .._core.inputs import CalibrationGiven, ModelGiven, Site
+from .._core.inputs import CalibrationGiven, ModelGiven
 from .._core.messages import Plan
 from .._core.run import Metadata, planned, this_run
 from .._core.steps import image_at
@@ -23,16 +23,6 @@ from .._search.search import (
     chosen_algorithm,
     probe_for,
 )
-
-
-def image_all(
-    microscope: MicroscopeLike,
-    sites: list[Site],
-    shape: Substack,
-    lights: list[tuple[float, float]],
-) -> Plan[None]:
-    for site, light in zip(sites, lights, strict=True):
-        yield from image_at(microscope, site, shape, light)
 
 
 @planned
@@ -90,7 +80,12 @@ def model_stack(
     shape = Substack(frames, z_step, width, pixels, average)
     shape.declare(run, inputs.calibration, sites)
     lights = check.light(run, power, gain, len(sites))
-    yield from run.execute(image_all(microscope, sites, shape, lights), previewable=True)
+
+    def body() -> Plan[None]:
+        for site, light in zip(sites, lights, strict=True):
+            yield from image_at(microscope, site, shape, light)
+
+    yield from run.execute(body(), previewable=True)
 
 
 @planned

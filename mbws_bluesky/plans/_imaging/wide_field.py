@@ -9,11 +9,11 @@ from bluesky.protocols import Readable
 from ...optics import centred, correction_radius, depth_per_travel
 from ...protocols import MicroscopeLike
 from .._core import checks as check
+from .._core.flyer import image_tiles
 from .._core.inputs import CalibrationGiven, ModelGiven
 from .._core.messages import Plan, in_background, result_of
 from .._core.run import Metadata, planned, this_run
 from .._core.targets import MOST_SITES, Substack, declare_targets, resolve_inputs
-from .substacks import image_all
 
 
 def _split(units: int, largest: float) -> tuple[int, int]:
@@ -95,5 +95,5 @@ def wide_field(
     shape.declare(run, known, sites)
     tiles = {"radius": radius, "width": shape.width, "shape": [layers, across, across]}
     run.declare(kind="tiles", tiles=tiles, plane_step=plane_step)
-    lights = check.light(run, power, gain, len(sites))
-    yield from run.execute(image_all(microscope, sites, shape, lights), previewable=True)
+    (light,) = check.light(run, power, gain, 1)
+    yield from run.execute(image_tiles(run, inputs, sites, shape, light), previewable=True)

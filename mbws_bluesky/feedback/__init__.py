@@ -2,7 +2,7 @@
 
 from ..optics import Grid
 from ._auto import FEWEST_READINGS, Auto
-from ._climb import DEFOCUS, HIGHEST_MODE, ZernikeClimb
+from ._climb import HIGHEST_MODE, ZernikeClimb
 from ._dash import Dash
 from ._drive import Found, drive, grid_of, optimise
 from ._fourier import Fourier

@@ -8,10 +8,10 @@ import numpy as np
 
 from ..analysis import peak_position
 from ..errors import InputError
-from ..optics import Grid, require_count, require_positive
+from ..optics import DEFOCUS, Grid, require_count, require_positive
 from ._protocol import Batch, Search
 
-DEFOCUS, HIGHEST_MODE = 4, 45
+HIGHEST_MODE = 45
 # Below this signal-to-noise ratio in one reading, the search adds more error than it removes.
 LEAST_CONTRAST = 15
 _TRIALS = np.linspace(-1, 1, 7)

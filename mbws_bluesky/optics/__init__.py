@@ -5,7 +5,7 @@ from ._calibration import LEVELS, QUANTITIES, REFERENCE_PIXELS, Calibration, gre
 from ._compute import f32, inline, kernel, over_rows, serial_blas
 from ._corrector import CommandMaker, Corrector
 from ._field import CURVATURE_TERMS, FIELD_UNIT, distorted, field_terms
-from ._grid import LARGEST_GRID, Grid
+from ._grid import LARGEST_GRID, Grid, with_aberration
 from ._models.interface import Interface, axes_of
 from ._models.layers import Layers
 from ._models.model import Model, model_from_fields
@@ -23,6 +23,7 @@ from ._slm import (
     pupil_half_widths,
     pupil_pixels,
     slm_pattern,
+    with_opposite_sign,
 )
 from ._solve import (
     METHODS,
@@ -36,7 +37,7 @@ from ._solve import (
 from ._spread import Spreader
 from ._values import Optics, Point, as_point, centred, require_count, require_positive
 from ._wavefront import Wavefront, signal_share
-from ._zernike import noll_orders, zernike, zernike_sum
+from ._zernike import DEFOCUS, noll_orders, zernike, zernike_sum
 
 __all__ = [
     "Calibration",

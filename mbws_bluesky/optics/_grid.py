@@ -1,15 +1,16 @@
 """The cells on which a feedback algorithm gives its phases."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import map_coordinates
 
+from ._calibration import Calibration
 from ._phases import PhaseAt
 from ._values import Optics, centred, require_count, require_positive
-from ._zernike import zernike
+from ._zernike import DEFOCUS, zernike
 
 LARGEST_GRID = 512
 
@@ -91,3 +92,16 @@ class Grid:
             return np.angle(field)
 
         return phase
+
+
+def with_aberration(
+    calibration: Calibration, grid: Grid, phase: NDArray, modes: list[int]
+) -> Calibration:
+    """With a phase, which is a sum of these modes and defocus, added to the system correction."""
+    indices, old = sorted({DEFOCUS, *modes}), calibration.system_correction
+    basis = np.array([grid.zernike(index)[grid.inside] for index in indices])
+    total = np.pad(np.array(old, float), (0, max(0, indices[-1] - len(old))))
+    total[np.array(indices) - 1] += np.linalg.lstsq(basis.T, phase[grid.inside])[0]
+    # Defocus only brought this bead into focus; it is no property of the microscope.
+    total[DEFOCUS - 1] = 0
+    return replace(calibration, system_correction=tuple(total))

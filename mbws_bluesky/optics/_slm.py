@@ -18,7 +18,7 @@ from ._pupil import Pupil, phasor, wrapped_phase
 from ._spread import Spreader
 from ._values import Optics
 from ._wavefront import Wavefront, turns_between_samples
-from ._zernike import zernike
+from ._zernike import noll_orders, zernike
 
 # The pattern runs a little past the pupil, in case that is not quite where it was measured.
 OVERFILL = 1.02
@@ -133,6 +133,17 @@ def corrects_system(calibration: Calibration) -> bool:
     """
     aberration = float(np.linalg.norm(calibration.system_correction))
     return aberration > NEGLIGIBLE_ABERRATION or calibration.unmodulated > SLIGHT
+
+
+def with_opposite_sign(calibration: Calibration) -> Calibration:
+    """The same levels give the opposite phase. So k and -k change places, and even modes flip."""
+    correction = (
+        value if noll_orders(index)[0] % 2 else -value
+        for index, value in enumerate(calibration.system_correction, start=1)
+    )
+    return replace(
+        calibration, sign=-calibration.sign, G=-calibration.G, system_correction=tuple(correction)
+    )
 
 
 def pupil_pixels(

@@ -7,6 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import eval_jacobi
 
+#: Its Noll index.
+DEFOCUS = 4
+
 
 def noll_orders(index: int) -> tuple[int, int]:
     """Radial order n and azimuthal order m (negative for a sine) of a Noll index."""

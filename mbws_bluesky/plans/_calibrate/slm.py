@@ -12,9 +12,9 @@ from ...optics import (
     Calibration,
     grey_levels,
     measured,
-    noll_orders,
     phase_pattern,
     shifting,
+    with_opposite_sign,
 )
 from .._core.messages import Plan
 from .slide import Slide
@@ -92,15 +92,6 @@ def lens_range(slide: Slide, depths: float) -> tuple[float, float]:
     return max(-reach, low), min(reach, high)
 
 
-def _reversed(known: Calibration) -> Calibration:
-    """The same levels give the opposite phase. So k and -k change places, and even modes flip."""
-    correction = (
-        value if noll_orders(index)[0] % 2 else -value
-        for index, value in enumerate(known.system_correction, start=1)
-    )
-    return replace(known, sign=-known.sign, G=-known.G, system_correction=tuple(correction))
-
-
 def measure_sign(slide: Slide, known: Calibration) -> Plan[Calibration]:
     """With the piezo out of focus, only a lens of the right sign brings the beads back."""
     yield from slide.aim(replace(slide.small, dwell=slide.dwell))
@@ -115,7 +106,7 @@ def measure_sign(slide: Slide, known: Calibration) -> Plan[Calibration]:
             "A lens on the SLM does not bring the beads into focus, with either sign. Check that "
             "the piezo and the stage move as far as they say, in µm, and n_immersion."
         )
-    known = known if contrasts[0] > contrasts[1] else _reversed(known)
+    known = known if contrasts[0] > contrasts[1] else with_opposite_sign(known)
     return measured(known, sign=(known.sign, min(contrasts) / max(contrasts)))
 
 

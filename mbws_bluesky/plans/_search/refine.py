@@ -3,12 +3,10 @@
 import dataclasses
 from collections.abc import Sequence
 
-import numpy as np
 from bluesky.protocols import Readable
-from numpy.typing import NDArray
 
-from ...feedback import DEFOCUS, HIGHEST_MODE, Grid, ZernikeClimb
-from ...optics import Calibration, compute_wavefront
+from ...feedback import HIGHEST_MODE, ZernikeClimb
+from ...optics import DEFOCUS, Calibration, compute_wavefront, with_aberration
 from ...protocols import MicroscopeLike
 from ...runs import calibration_event
 from .._core import checks as check
@@ -21,17 +19,6 @@ from .search import Feedback, Probe
 
 # Wide enough to keep a bead that coma has displaced.
 _PROBE = Probe(width=2.4, pixels=24, bead_pitch=0.2)
-
-
-def _corrected(known: Calibration, grid: Grid, phase: NDArray, modes: list[int]) -> Calibration:
-    """With a phase, which is a sum of these modes and defocus, added to the system correction."""
-    indices, old = sorted({DEFOCUS, *modes}), known.system_correction
-    basis = np.array([grid.zernike(index)[grid.inside] for index in indices])
-    total = np.pad(np.array(old, float), (0, max(0, indices[-1] - len(old))))
-    total[np.array(indices) - 1] += np.linalg.lstsq(basis.T, phase[grid.inside])[0]
-    # Defocus only brought this bead into focus; it is no property of the microscope.
-    total[DEFOCUS - 1] = 0
-    return dataclasses.replace(known, system_correction=tuple(total))
 
 
 @planned
@@ -105,7 +92,7 @@ def refine(
         # With the bead's own wavefront, no error due to the surface is taken for the system's.
         own = yield from run.compute(compute_wavefront, inputs.model, bead, inputs.optics, method)
         found, grid, _ = yield from search.search(own)
-        refined = _corrected(known, grid, found.phase, modes)
+        refined = with_aberration(known, grid, found.phase, modes)
 
         yield from run.emit("calibration", **calibration_event(refined))
         pattern = run.corrector_class(refined, inputs.optics).command_at(wavefront, inputs.model)

@@ -68,7 +68,7 @@ class StageLike(Readable, Protocol):
 
 
 class SlmLike(Readable, Protocol):
-    """``pattern`` is uint8 ``[row, column]``."""
+    """``pattern`` takes the corrector's commands. An SLM's are uint8 ``[row, column]``."""
 
     pattern: Settable
 
@@ -152,7 +152,8 @@ class Survey:
 class MicroscopeLike(Readable, Triggerable, Stageable, Protocol):
     """A set of instruments. A trigger takes a frame in every channel, with the light on.
 
-    An instrument that the rig lacks is None. Staging twice is no error.
+    An instrument that the rig lacks is None. Staging twice is no error. If ``slm`` is no SLM, an
+    attribute ``corrector`` holds the subclass of `optics.Corrector` that makes its commands.
     """
 
     scanner: ScannerLike

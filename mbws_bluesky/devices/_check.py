@@ -22,7 +22,8 @@ def examine(rig: Rig, instrument: str) -> tuple[str, str]:
 def _state(device: Readable, calls: BlockingCalls) -> str:
     """The scalar readings. Images and patterns are left alone."""
     if hasattr(device, "pattern"):
-        return "{} × {} pixels".format(*np.shape(calls.get(device.pattern))[::-1])
+        shape = np.shape(calls.get(device.pattern))
+        return f"{shape[1]} × {shape[0]} pixels" if len(shape) == 2 else f"{np.prod(shape)} values"
     if not hasattr(device, "image"):
         readings = calls.call(device, device.read)
     elif isinstance(device, Configurable):

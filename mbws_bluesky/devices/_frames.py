@@ -43,22 +43,20 @@ class Frames:
                 duration = 3e-6 * calls.get(scanner.pixels) ** 2 * calls.get(scanner.dwell)
                 calls.finish(scanner, scanner.trigger, _OWN_TIMEOUT + duration)
 
-    def series(
-        self, patterns: Iterable[NDArray[np.uint8]], channel: str
-    ) -> Iterator[tuple[NDArray, bool]]:
-        """One channel's frame with each pattern, and whether it has a saturated pixel."""
+    def series(self, commands: Iterable[NDArray], channel: str) -> Iterator[tuple[NDArray, bool]]:
+        """One channel's frame with each command, and whether it has a saturated pixel."""
         if isinstance(self.scanner, Scanner) and isinstance(self.slm, Slm):
             # Straight to the drivers: two statuses would cost more than the reading.
             scan, index = self.scanner.scan(), list(self.channels).index(channel)
             longest = self.timeout()
-            for pattern in patterns:
-                self.slm.show(pattern)
+            for command in commands:
+                self.slm.show(command)
                 with self.idle.frame(longest):
                     frame = self.scanner.acquire(scan)[index]
                 yield frame, bool(frame.max() >= self.scanner.full_scale)
         else:
-            for pattern in patterns:
-                self.calls.set(self.slm.pattern, pattern, _OWN_TIMEOUT)
+            for command in commands:
+                self.calls.set(self.slm.pattern, command, _OWN_TIMEOUT)
                 self.take()
                 signals = self.channels[channel]
                 frame = np.asarray(self.calls.get(signals.image))

@@ -19,7 +19,7 @@ from .._endings import Guard, add_guard
 from .._limits import check_within_limits, is_number
 from ..drivers import Rig
 from ..errors import InputError
-from ..optics import Calibration, Optics
+from ..optics import Calibration, Corrector, Optics, SlmCorrector
 from ..runs import find_calibration, gain_setting
 from ..store import data_key
 from ._blocking import BlockingCalls, merged
@@ -84,6 +84,8 @@ class Microscope(Device):
         Each detector channel by its name. ``pmt`` is the first one's.
     frame_power
         A signal: the power with which the last frame was taken.
+    corrector
+        The subclass of `optics.Corrector` that makes the commands for ``slm``. Default: an SLM's.
     survey
         The latest ``survey`` of this session, which plans use unless given another model.
     ask : callable or None
@@ -104,6 +106,7 @@ class Microscope(Device):
         self.given_optics: Optics = rig.optics
         #: The keys of the rig file on which a calibration depends.
         self.rig_setup = rig.setup
+        self.corrector: type[Corrector] = SlmCorrector
         self.survey: like.Survey | None = None
         self.ask: Callable[[str], object] | None = input
         #: Gives the Broker in which plans look up earlier runs.

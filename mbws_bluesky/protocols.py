@@ -5,9 +5,8 @@ An instrument that meets its protocol serves, be it an ophyd, an ophyd-async or 
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, TypedDict, runtime_checkable
+from typing import Generic, Protocol, TypedDict, TypeVar, runtime_checkable
 
-import numpy as np
 from bluesky.protocols import Movable, Readable, Reading, Stageable, Status, Triggerable
 from numpy.typing import NDArray
 
@@ -26,6 +25,8 @@ __all__ = [
     "SlmLike",
     "StageLike",
 ]
+
+_Setting = TypeVar("_Setting")
 
 
 @runtime_checkable
@@ -97,16 +98,26 @@ class Channel:
     frame_gain: Readable
 
 
-class Probes(Protocol):
-    """SLM patterns to take a frame with, and what to make of each frame of one channel."""
+@dataclass(frozen=True)
+class Probes(Generic[_Setting]):
+    """Commands to take a frame with, and what to make of each frame of one channel.
 
+    They are made from the ``settings`` one at a time, and again after a pause.
+    """
+
+    make: Callable[[_Setting], NDArray]
+    settings: Sequence[_Setting]
     channel: str
+    measure: Callable[[NDArray], float]
 
-    def measure(self, frame: NDArray) -> float: ...
+    def __len__(self) -> int:
+        return len(self.settings)
 
-    def __len__(self) -> int: ...
+    def __iter__(self) -> Iterator[NDArray]:
+        return map(self.make, self.settings)
 
-    def __iter__(self) -> Iterator[NDArray[np.uint8]]: ...
+    def __repr__(self) -> str:
+        return f"<{len(self)} patterns>"
 
 
 #: What each of some devices read, by its ``id``.

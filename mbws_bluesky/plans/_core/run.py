@@ -19,9 +19,9 @@ from ..._limits import NO_LIMITS, Limits, is_number
 from ...callbacks import Callback
 from ...errors import InputError
 from ...optics import Calibration, Corrector, SlmCorrector
-from ...protocols import Channel, MicroscopeLike, Settable
+from ...protocols import Channel, MicroscopeLike, Probes, Settable
 from ...runs import Description, Document, Stream, Value, own_keys, plain
-from .corrector import Commands, show_each
+from .corrector import show_each
 from .inputs import Inputs, Site
 from .messages import (
     P,
@@ -213,8 +213,8 @@ class Run:
             peak = max(peak, float(frame.max()))
             return measure(self.scanner.cut(frame))
 
-        commands = Commands(make, settings, self.description.channel, measured)
-        measures = yield from show_each(self.microscope, commands)
+        probes = Probes(make, settings, self.description.channel, measured)
+        measures = yield from show_each(self.microscope, probes)
         # A lab's own microscope class may have no count, and then tells of its last frame alone.
         count = getattr(self.microscope, "probe_saturated", self.channel.saturated)
         if saturated := round((yield from number_of(count))):

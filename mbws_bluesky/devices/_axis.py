@@ -96,6 +96,10 @@ class Axis(Instrument[AxisDriver], PositionerBase):
     ) -> Job:
         return self.set(position, timeout=timeout, moved_cb=moved_cb, wait=wait)
 
+    def step_to(self, position: float) -> None:
+        """A short move in the caller's thread, which is over before `stop` could matter."""
+        self._travel(position, {})
+
     def _travel(self, position: float, stopped: dict[str, bool]) -> None:
         self._run_subs(sub_type=self.SUB_START)
         try:

@@ -9,9 +9,11 @@ from ophyd import Signal
 
 from ..drivers import InstrumentError
 from ..protocols import Probes, Readings, Settable, Tile
+from ._axis import Axis
 from ._blocking import TIMEOUT
 from ._frames import Frames
 from ._front import Job, Worker
+from ._instruments import Scanner
 from ._light import Held, Light
 from ._stops import Stops
 
@@ -37,7 +39,7 @@ class Exposures:
 
     def frame(self) -> Job:
         def job(interrupted: _Interrupted) -> None:
-            self._take(self._light.on(), interrupted)
+            self._take(self._frames.take, self._light.on(), interrupted)
 
         return self._submit(job, self._frames.timeout())
 
@@ -77,22 +79,36 @@ class Exposures:
         setup, readings = self._read(tile.read_once), list[Readings]()
         if interrupted():
             return None
-        held = self._light.on()
+        take, held = self._quickest_take(), self._light.on()
         for z in tile.positions:
-            if readings:
+            if readings and isinstance(piezo, Axis):
+                piezo.step_to(z)
+            elif readings:
                 self._calls.set(piezo, z, _MOVE_TIMEOUT)
-            if not self._take(held, interrupted):
+            if not self._take(take, held, interrupted):
                 return None
             readings.append(setup | self._read(tile.read_each))
         return None if interrupted() else readings
 
+    def _quickest_take(self) -> Callable[[], None]:
+        """Straight to our scanner's driver: a status costs a tenth of a tile's frame."""
+        if not isinstance(scanner := self._frames.scanner, Scanner):
+            return self._frames.take
+        scan, longest = scanner.scan(), self._frames.timeout()
+
+        def take() -> None:
+            with self._light.idle.frame(longest):
+                scanner.publish(scanner.acquire(scan))
+
+        return take
+
     def _read(self, readables: Iterable[Readable]) -> Readings:
         return {id(each): self._calls.call(each, each.read) for each in readables}
 
-    def _take(self, held: Held, interrupted: _Interrupted) -> bool:
+    def _take(self, take: Callable[[], None], held: Held, interrupted: _Interrupted) -> bool:
         if interrupted():
             return False
-        self._frames.take()
+        take()
         return self._confirm(held, interrupted)
 
     def _confirm(self, held: Held, interrupted: _Interrupted) -> bool:

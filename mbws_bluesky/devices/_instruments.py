@@ -139,10 +139,13 @@ class Scanner(_Imager[ScannerDriver]):
                 frames = self.acquire(scan)
             finally:  # a frame that failed has let light in too
                 interlock()
-            for suffix, image in zip(self._suffixes, frames, strict=True):
-                self._publish(image, suffix)
+            self.publish(frames)
 
         return self._worker.submit(take, self.driver.frame_timeout(scan))
+
+    def publish(self, frames: NDArray) -> None:
+        for suffix, image in zip(self._suffixes, frames, strict=True):
+            self._publish(image, suffix)
 
     def unstage(self) -> list[object] | Job:
         staged = super().unstage()

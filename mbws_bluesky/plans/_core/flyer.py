@@ -10,9 +10,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import bluesky.preprocessors as bpp
-from bluesky.protocols import PartialEvent, Reading, Status
+from bluesky.protocols import Reading, Status
 from bluesky.utils import Msg
 from event_model import DataKey
+from event_model.documents.event_page import PartialEventPage
 from numpy.typing import NDArray
 from ophyd import StatusBase
 
@@ -31,6 +32,13 @@ from .targets import Substack, checked_view, computed, computing, record_shown
 
 #: A block holds this many pixels or one tile, and never more than so many tiles.
 _BLOCK_PIXELS, _BLOCK_TILES = 2**17, 8
+#: When it was measured, and its values.
+_Event = tuple[float, dict[str, object]]
+
+
+class _Column(list):
+    def __repr__(self) -> str:  # to check a page, jsonschema would print every array in it
+        return f"<{len(self)} values>"
 
 
 @dataclass(frozen=True)
@@ -48,7 +56,7 @@ class _Pages(StandIn):
     def __init__(self, run: Run, recording: Recording, stream: str) -> None:
         super().__init__(run.microscope, configured=False)
         self._recording, self._stream = recording, stream
-        self.events: list[PartialEvent] = []
+        self.events: list[_Event] = []
         recording.stand_ins[stream, id(run.microscope)] = self
 
     def describe(self) -> dict[str, DataKey]:
@@ -63,9 +71,12 @@ class _Pages(StandIn):
                 self._keys |= stand_in.describe()
         return {self._stream: self._keys}
 
-    def collect(self) -> Iterator[PartialEvent]:
+    def collect_pages(self) -> Iterator[PartialEventPage]:
         events, self.events = self.events, []
-        yield from events
+        if events:
+            times = [when for when, _ in events]
+            data = {key: _Column(values[key] for _, values in events) for key in events[0][1]}
+            yield {"data": {**data}, "time": times, "timestamps": dict.fromkeys(data, times)}
 
 
 class _Flyer(_Pages):
@@ -103,7 +114,7 @@ class _Flyer(_Pages):
                 yield Msg("collect", pages, return_payload=False)
 
 
-def _answered(step: Plan[T], readings: Readings, events: list[PartialEvent]) -> T:
+def _answered(step: Plan[T], readings: Readings, events: list[_Event]) -> T:
     """Run a step on what was read earlier. Nothing moves, and its events go to ``events``."""
     answer, bundle = None, dict[str, Reading]()
     while True:
@@ -117,8 +128,7 @@ def _answered(step: Plan[T], readings: Readings, events: list[PartialEvent]) -> 
         elif msg.command == "save":
             # An event's own time is that of its page, so these keep when the frame was taken.
             when = max(r["timestamp"] for reading in readings.values() for r in reading.values())
-            data = {key: reading["value"] for key, reading in bundle.items()}
-            events.append({"data": data, "time": when, "timestamps": dict.fromkeys(data, when)})
+            events.append((when, {key: reading["value"] for key, reading in bundle.items()}))
 
 
 def _visit(run: Run, inputs: Inputs, site: Site, shape: Substack) -> Plan[_Visit]:

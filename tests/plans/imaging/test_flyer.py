@@ -61,7 +61,9 @@ def test_the_run_reads_as_one_that_was_taken_step_by_step(bench):
     assert bench.is_safe()
     assert bench.state() == before
     assert all(check.matches for check in verify(run))
-    assert np.all(np.diff(run.table()["time"].astype("int64")) > 0)
+    assert np.all(np.diff([event["timestamps"]["image"] for event in run.events()]) > 0)
+    assert run.table()["time"].is_monotonic_increasing
+    assert run.xarray()["image"].shape == (48, 10, 10)
 
     bench.run(plans.wide_field, 250, detectors=[Signal(name="other", value=1)], **FIELD)
     assert "event_page" not in [name for name, _ in bench.documents]

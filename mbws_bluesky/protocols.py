@@ -5,7 +5,7 @@ An instrument that meets its protocol serves, be it an ophyd, an ophyd-async or 
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypedDict, TypeVar, runtime_checkable
+from typing import Generic, Protocol, TypedDict, TypeGuard, TypeVar, runtime_checkable
 
 from bluesky.protocols import Movable, Readable, Reading, Stageable, Status, Triggerable
 from numpy.typing import NDArray
@@ -16,6 +16,8 @@ from .store import Store
 
 __all__ = [
     "CameraLike",
+    "FixedSourceLike",
+    "FrameSourceLike",
     "LaserLike",
     "MicroscopeLike",
     "PmtLike",
@@ -34,8 +36,28 @@ class Settable(Readable, Movable, Protocol):
     """A signal or a positioner. Plans also heed its ``check_value`` and ``limits``, if any."""
 
 
-class ScannerLike(Readable, Triggerable, Protocol):
-    """A trigger takes a frame. It may also have ``bidirectional``, ``lag`` and ``check_scan``."""
+class FrameSourceLike(Readable, Triggerable, Protocol):
+    """A trigger takes a frame, of any real type. There are two kinds, which follow."""
+
+    image: Readable
+    saturated: Readable
+
+
+class FixedSourceLike(FrameSourceLike, Protocol):
+    """A source that plans cannot steer. They crop its frames, whose middle is the optical axis."""
+
+    #: (rows, columns), and a pixel's (height, width) in µm. Each plan reads them anew.
+    frame_shape: tuple[int, int]
+    pixel_size: tuple[float, float]
+    #: The count at which a pixel saturates.
+    full_scale: float
+
+
+class ScannerLike(FrameSourceLike, Protocol):
+    """A source that plans steer. Its frames are square.
+
+    It may also have ``bidirectional``, ``lag``, ``full_scale`` and ``check_scan``.
+    """
 
     zoom: Settable
     offset_x: Settable
@@ -43,8 +65,11 @@ class ScannerLike(Readable, Triggerable, Protocol):
     pixels: Settable
     dwell: Settable
     parked: Settable
-    image: Readable
-    saturated: Readable
+
+
+def is_steerable(source: object) -> TypeGuard[ScannerLike]:
+    """Whether a source of frames means to be a `ScannerLike`, and not a `FixedSourceLike`."""
+    return hasattr(source, "zoom")
 
 
 class PmtLike(Readable, Protocol):
@@ -167,7 +192,7 @@ class MicroscopeLike(Readable, Triggerable, Stageable, Protocol):
     attribute ``corrector`` holds the subclass of `optics.Corrector` that makes its commands.
     """
 
-    scanner: ScannerLike
+    scanner: FrameSourceLike
     #: The first channel's.
     pmt: PmtLike
     channels: Mapping[str, Channel]

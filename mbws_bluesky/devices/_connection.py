@@ -10,6 +10,7 @@ from event_model import DataKey
 
 from ..drivers import Driver, Rig, kind_of
 from ..errors import InputError, on_error
+from ..protocols import is_steerable
 from ._axis import Axis, Stage
 from ._blocking import BlockingCalls, merged, own_entry
 from ._front import Instrument, naming
@@ -33,6 +34,8 @@ _KINDS = {
     "mirror": _Kind(Selector, "state.set"),
     "holder": _Kind(Selector, "state.set"),
 }
+#: What a scanner with no zoom must have instead.
+_FIXED_SOURCE = "frame_shape pixel_size full_scale trigger"
 _SIMULATORS = ("ophyd.sim", "ophyd_async.sim")
 _OTHER_LENGTHS = ("m", "cm", "mm", "nm")
 
@@ -59,11 +62,8 @@ class Connection:
     def __init__(self, rig: Rig, name: str, calls: BlockingCalls) -> None:
         self._name, self._calls, self._ours_to_close = name, calls, name not in rig.given
         front, needs = _KINDS[kind_of(name)]
-        self._needs = needs.split()
         if front is Scanner:
             front = Scanner.with_channels(list(rig.channels))
-            ends = suffixes(list(rig.channels))
-            self._needs += [signal + end for end in ends for signal in ("image", "saturated")]
         with naming(name):
             made = rig.connect(name)
             self._what = type(made).__name__
@@ -71,7 +71,12 @@ class Connection:
                 made = front(made, name=name)
             elif isinstance(made, Mapping):
                 made = _Assembled(name, made)
-            self.device = cast(Readable, made)
+            self.device, self._needs = cast(Readable, made), needs.split()
+            if name == "scanner":
+                ends = suffixes(list(rig.channels))
+                if hasattr(made, "frame_shape") and not is_steerable(made):
+                    self._needs = _FIXED_SOURCE.split()
+                self._needs += [signal + end for end in ends for signal in ("image", "saturated")]
             if not isinstance(made, Instrument):
                 with on_error(self.close):
                     self._adopt()
@@ -100,9 +105,11 @@ class Connection:
             try:
                 operator.attrgetter(need)(self.device)
             except AttributeError:
+                other = f" A fixed source has: {_FIXED_SOURCE}." if need == "zoom" else ""
                 raise InputError(
                     f"{self._what} has no {need!r}. Derive it from a base class in "
                     f"mbws_bluesky.drivers, or make it a device with: {' '.join(self._needs)}."
+                    + other
                 ) from None
         for name, part in self.parts().items():
             if hasattr(part, "set_name") and not part.name:

@@ -7,18 +7,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..drivers import IdleTimer
-from ..protocols import Channel, ScannerLike, SlmLike
+from ..protocols import Channel, FrameSourceLike, SlmLike, is_steerable
 from ._blocking import TIMEOUT, BlockingCalls
 from ._instruments import Scanner, Slm
 
 #: Seconds allowed to a lab's own SLM, and to its scanner beyond the pixels' time.
 _OWN_TIMEOUT = 60.0
+#: Seconds for a frame of a source that does not say how long it takes.
+_FIXED_TIMEOUT = 300.0
 LONGEST_FRAME = 14400.0
 
 
 @dataclass(frozen=True)
 class Frames:
-    scanner: ScannerLike
+    scanner: FrameSourceLike
     slm: SlmLike
     channels: Mapping[str, Channel]
     calls: BlockingCalls
@@ -39,9 +41,11 @@ class Frames:
         with self.idle.frame():
             if isinstance(scanner, Scanner):
                 scanner.trigger_with(interlock=lambda: None).wait()
-            else:
+            elif is_steerable(scanner):
                 duration = 3e-6 * calls.get(scanner.pixels) ** 2 * calls.get(scanner.dwell)
                 calls.finish(scanner, scanner.trigger, _OWN_TIMEOUT + duration)
+            else:
+                calls.finish(scanner, scanner.trigger, _FIXED_TIMEOUT)
 
     def series(self, commands: Iterable[NDArray], channel: str) -> Iterator[tuple[NDArray, bool]]:
         """One channel's frame with each command, and whether it has a saturated pixel."""
@@ -63,4 +67,5 @@ class Frames:
                 yield frame, bool(self.calls.get(signals.saturated))
 
     def park(self) -> None:
-        self.calls.set(self.scanner.parked, True, self.timeout())
+        if is_steerable(self.scanner):
+            self.calls.set(self.scanner.parked, True, self.timeout())

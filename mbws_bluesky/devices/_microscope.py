@@ -131,7 +131,7 @@ class Microscope(Device):
             self._opened = opened.pop_all()
 
     def _name_instruments(self, devices: Mapping[str, Readable]) -> None:
-        self.scanner = cast(like.ScannerLike, devices["scanner"])
+        self.scanner = cast(like.FrameSourceLike, devices["scanner"])
         self.pmt = cast(like.PmtLike, devices["pmt"])
         self.laser = cast(like.LaserLike, devices["laser"])
         self.piezo = cast(like.Settable, devices["piezo"])

@@ -121,7 +121,7 @@ def signal(run: StoredRun) -> Iterator[Part]:
         yield sentence
     rows = [
         [_number(depth, ".1f")]
-        + [_number(value, ",.1f" if value < 100 else ",.0f") for value in signals]
+        + [_number(v, ".3g" if abs(v) < 1 else ",.1f" if v < 100 else ",.0f") for v in signals]
         + [_number(value, ".1f") for value in gains]
         for depth, signals, gains in zip(profile.index, profile.values, ratios.values, strict=True)
     ]

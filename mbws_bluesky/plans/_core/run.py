@@ -41,7 +41,7 @@ from .messages import (
 from .operator import select
 from .recording import Recording, join_open_run
 from .restore import protected, settings_of, turned_down
-from .scanner import SteeredScanner, View
+from .scanner import SteeredScanner, View, scanner_of
 from .units import check_units
 
 #: A lab's own metadata for a run.
@@ -86,9 +86,9 @@ class Run:
         self.callbacks: list[Callback] = []
         #: None outside a run.
         self.recording: Recording | None = None
-        self.scanner = SteeredScanner(microscope.scanner, self.limits_of)
+        self.scanner = scanner_of(microscope, self.limits_of)
         #: The count at which a pixel saturates. A scanner that does not say shows it by saturating.
-        self.full_scale = float(getattr(microscope.scanner, "full_scale", 65535))
+        self.full_scale = self.scanner.full_scale
         #: How many recorded frames saturated; and how many of the readings that `probe` took.
         self.saturated = self.saturated_readings = self.readings = 0
         #: True for our own plans, whose arguments are checked for their units.
@@ -159,8 +159,8 @@ class Run:
 
     @property
     def steered(self) -> SteeredScanner:
-        """The scanner, for a plan that cannot do without its settings."""
-        return self.scanner
+        """The scanner, for a plan that cannot do without steering. Ask before anything moves."""
+        return self.scanner.steered(self.name)
 
     def needs(self, instrument: T | None, name: str, cure: str = "") -> T:
         """An optional instrument of the microscope, which this plan cannot do without."""

@@ -13,6 +13,7 @@ from .._core.flyer import image_tiles
 from .._core.inputs import CalibrationGiven, ModelGiven
 from .._core.messages import Plan, in_background, result_of
 from .._core.run import Metadata, planned, this_run
+from .._core.scanner import View
 from .._core.targets import MOST_SITES, Substack, declare_targets, resolve_inputs
 
 
@@ -70,6 +71,7 @@ def wide_field(
         Metadata for the run.
     """
     run = yield from this_run()
+    scanner = run.steered  # any other source would scan its whole field for each tile
     inputs = yield from resolve_inputs(run, model, method, calibration)
     known, optics = inputs.calibration, inputs.optics
     pitch, depth = check.positive("pitch", pitch), check.number("depth", depth)
@@ -86,7 +88,7 @@ def wide_field(
     layers, frames = _split(planes, 2 * side / plane_step)
     check.count("The number of tiles", across**2 * layers, most=MOST_SITES)
     # Tiles follow the scanner's axes, so that they meet pixel to pixel.
-    to_sample = np.linalg.inv(known.frame_matrix(known.zoom_for(pixels * pitch), pixels))
+    to_sample = np.linalg.inv(scanner.matrix(known, View(known.zoom_for(pixels * pitch), pixels)))
     lateral, axial = centred(across, pixels), centred(layers, frames * plane_step)
     dz, rows, columns = (g.ravel() for g in np.meshgrid(axial, lateral, lateral, indexing="ij"))
     dx, dy = to_sample @ [columns, rows]

@@ -73,13 +73,13 @@ def survey(
     prepared = Preparation(dye, shape, wall, n_wall)
     known = needed_calibration(microscope, calibration)
     num, pixels = check.count("frames", frames, FEWEST_FRAMES), check.count("pixels", pixels)
-    check.fits(num, (pixels, pixels), check.MOST_SURVEY_PIXELS)
+    view = checked_view(run, known, (0.0, 0.0), width, pixels)
+    check.fits(num, (yield from run.scanner.shape(view)), check.MOST_SURVEY_PIXELS)
     center = run.found["piezo"] if center is None else check.number("center", center)
     step = check.positive("thickness", thickness) / num
     check_sweep_units("thickness", thickness, num)
     check.travel(run, "thickness", (num - 1) * step)
     sweep = checked_sweep(run, center + (np.arange(num) - (num - 1) / 2) * step, average)
-    view = checked_view(run, known, (0.0, 0.0), width, pixels)
     run.uses(known, view)
     run.declare(
         kind="survey", provides="interface", optics=unfitted_optics(microscope), **vars(prepared)

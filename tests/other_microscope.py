@@ -13,6 +13,7 @@ from scipy import fft, ndimage, special
 from mbws_bluesky import drivers
 
 SAMPLES, PADDED = 56, 256
+FROM_MIDDLE = np.hypot(*(np.indices((PADDED, PADDED)) - PADDED // 2))
 
 
 def turned(degrees, first=1.0, second=1.0):
@@ -295,18 +296,18 @@ class Hardware:
         for plane in np.unique(planes):
             here = np.flatnonzero(planes == plane)
             spot = self._spot(wave * np.exp(1j * kz * (usual + 0.5 * plane)))
-            furthest = np.hypot(*(np.argwhere(spot > 3e-4 * spot.max()) - PADDED // 2).T).max()
+            furthest = FROM_MIDDLE[spot > 3e-4 * spot.max()].max()
             reach = int(furthest * self.pitch / np.linalg.norm(steps, -2)) + 2
             around = np.arange(-reach, reach + 1)
             columns, rows = pixels[:, here, None] + around
             seen = [(i >= 0) & (i < size) for i in (rows, columns)]
-            bead, i, j = np.nonzero(seen[0][:, :, None] & seen[1][:, None, :])
-            row, column = rows[bead, i], columns[bead, j]
-            index = (
-                place[::-1, row, column] - beads[here[bead], ::-1].T
-            ) / self.pitch + PADDED // 2
-            light = ndimage.map_coordinates(spot, index, order=1) * glow[here[bead]]
-            image += np.bincount(row * size + column, light, size * size).reshape(size, size)
+            seen = seen[0][:, :, None] & seen[1][:, None, :]
+            flat = (size * rows[:, :, None] + columns[:, None, :])[seen]
+            each = seen.sum(axis=(1, 2))  # pixels of each bead
+            index = np.array([place[i].take(flat) - beads[here, i].repeat(each) for i in (1, 0)])
+            light = ndimage.map_coordinates(spot, index / self.pitch + PADDED // 2, order=1)
+            light = light * glow[here].repeat(each)
+            image += np.bincount(flat, light, size * size).reshape(size, size)
         return image * self.lab.brightness
 
     def _light(self, scan):
@@ -320,7 +321,8 @@ class Hardware:
         wave = light * self._reflected(lambda *at: self.levels[at], *pixel)
         low, high = place.min(axis=(1, 2)) - 8, place.max(axis=(1, 2)) + 8
         if self.holder == "slide":
-            near = np.flatnonzero(((low < self.beads) & (self.beads < high)).all(axis=1))
+            x, y = self.beads.T
+            near = np.flatnonzero((low[0] < x) & (x < high[0]) & (low[1] < y) & (y < high[1]))
             beads = self.beads[near]
             defocus = lab.slide_z + beads @ lab.slide_slope - focus
             defocus -= (beads + moved[:2]) ** 2 @ lab.sag / 250**2

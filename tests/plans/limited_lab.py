@@ -17,6 +17,12 @@ class EnoughError(Exception):
     pass
 
 
+class Unlimited(Limited):
+    def set(self, value):
+        """It takes a keyword, which spares Bluesky's tracing from making a list of each pattern."""
+        return super().set(value)
+
+
 class Lab(Session):
     """A simulated microscope whose settings are all devices of one kind."""
 
@@ -32,7 +38,7 @@ class Lab(Session):
 
         def signal(name, get, put=None, limits=None):
             if not (put and is_number(get())):
-                return Limited(name, get, put)
+                return Unlimited(name, get, put)
             self.settings[name] = KINDS[kind](name, get, put, limits or unstated.get(name))
             return self.settings[name]
 

@@ -11,7 +11,7 @@ from _pictures import ROOT, save
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 from mbws_bluesky.startup import start
-from tests.manual import examples
+from tests.examples.manual import examples
 
 with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
     names = start()

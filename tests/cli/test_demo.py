@@ -1,7 +1,6 @@
 import json
 import os
 import re
-import runpy
 import subprocess
 import sys
 
@@ -9,7 +8,7 @@ import pytest
 import tifffile
 
 from mbws_bluesky.store import open_store
-from tests.bench import ROOT, mbws
+from tests.bench import mbws
 from tests.ioc.running import running_ioc
 
 
@@ -101,19 +100,3 @@ def test_the_shell_has_the_names_and_short_errors(tmp_path):
     assert "piezo 999 is outside its limits" in done.stdout
     assert "Traceback" not in done.stdout
     assert "100%" in done.stderr
-
-
-@pytest.mark.parametrize(
-    ("script", "arguments", "page"),
-    [
-        ("first_stack.py", [], "first_stack.html"),
-        ("paper.py", ["--substacks", "2", "--frames", "3", "--modes", "4"], "paper.html"),
-    ],
-)
-def test_the_example_scripts_run(tmp_path, monkeypatch, capsys, script, arguments, page):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [script, *arguments])
-    runpy.run_path(str(ROOT / "plans" / script), run_name="__main__")
-    numbers = [float(n) for n in re.findall(r"\d+\.?\d*", capsys.readouterr().out)]
-    assert numbers[-1] > 10 * numbers[-2]
-    assert (tmp_path / page).exists()

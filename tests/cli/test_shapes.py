@@ -10,12 +10,13 @@ from tests.analysis.stacks import Scope
 from tests.bench import mbws
 
 
-def test_correct_fits_a_window_to_a_sheet(tmp_path):
+def test_correct_fits_a_window_to_a_sheet(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     scope = Scope(pixels=48, depth=24)
     frames, _, _ = scope.image(scope.sheet(12 + 0.05 * scope.x + 0 * scope.y))
     np.save(tmp_path / "dura.npy", frames)
     options = "--pitch 1 --z-step 1 --dye sheet --shape window --target 0 0 400 --depth"
-    printed = mbws("correct", "dura.npy", *options.split(), cwd=tmp_path).stdout
+    printed = command("correct", "dura.npy", *options.split())
     assert "a window of 170 µm" in printed
     assert "tilted by 2.8" in printed
     assert loadmat(tmp_path / "mbws-correction/model.mat")["index_0"] == 1.52

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from tests.bench import ROOT
-from tests.manual import examples
+from tests.examples.manual import examples
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MODULES = [
@@ -21,8 +21,12 @@ def anchors(page):
 
 
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+def test_the_examples_run(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
+    # The tutorial calibrates for itself, in the shell's own session.
+    if "calibrate(" in str(examples(page)) and page.name != "tutorial.md":
+        store = "results-store" if page.name == "results.md" else "mbws-store"
+        request.getfixturevalue("calibrated_in")(tmp_path / store)
     names = {}
     if "mbws shell" in page.read_text(encoding="utf-8"):
         from mbws_bluesky.startup import start

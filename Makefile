@@ -10,6 +10,11 @@ EXTRAS := ni,pi,zaber,basler,slm,formats,dask,queueserver,test,lint
 demo: $(VENV)/.installed
 	$(BIN)/mbws demo --out mbws-demo
 
+# The tests start Python some hundred times, so it must keep its bytecode. And glibc must keep the
+# memory of freed frames, which is slow to get back.
+test: export PYTHONDONTWRITEBYTECODE =
+test: export MALLOC_TRIM_THRESHOLD_ = 268435456
+test: export MALLOC_MMAP_THRESHOLD_ = 33554432
 test: $(VENV)/.installed-extras
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 

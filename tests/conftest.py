@@ -7,6 +7,8 @@ from hypothesis import settings
 import tests.ioc.loopback  # noqa: F401 - before ophyd, to keep Channel Access on loopback
 from tests.bench import Bench
 
+pytest_plugins = ["tests.scheduling", "tests.shared_samples"]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 

@@ -68,6 +68,7 @@ def test_a_mirrored_or_foreign_interface_gives_no_gain(bench):
     assert signals[0] > 15 * max(signals[1:])
 
 
+@pytest.mark.usefixtures("unshared_samples")
 def test_the_seed_decides_the_data(make_bench):
     def frames(seed):
         bench = make_bench(seed=seed)

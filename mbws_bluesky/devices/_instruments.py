@@ -114,7 +114,7 @@ class Scanner(_Imager[ScannerDriver]):
         """Raise ValueError if a frame with these changes to the settings cannot be taken."""
         self._ask(self.driver.check, Scan(**{**vars(self.scan()), **changes}))
 
-    def acquire(self, scan: Scan) -> NDArray[np.uint16]:
+    def acquire(self, scan: Scan) -> NDArray:
         """A frame, ``[channel, row, column]``, taken in the caller's thread and not published."""
         try:
             frames = self._act(self.driver.acquire, scan)

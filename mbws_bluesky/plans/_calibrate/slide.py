@@ -70,13 +70,13 @@ class Slide:
         check.light(run, self.power, self.gain)
         self.ceiling, self.dwell = PEAK_LIMIT, 2 * DWELL
         self.cost = dict.fromkeys([*_SECONDS, "seconds"], 0.0)
-        self._view: View | None = None
+        self._view = View()
         self._piezo, self._dark = math.nan, (math.nan, (math.nan, math.nan))
 
     def count(self, what: str, number: int = 1) -> None:
         self.cost[what] += number
         self.cost["seconds"] += number * _SECONDS[what]
-        if what == "frames" and self._view:
+        if what == "frames":
             pixels, dwell = self._view.pixels, self._view.dwell
             self.cost["seconds"] += number * _FLYBACK * pixels**2 * dwell / 1e6
 
@@ -119,7 +119,7 @@ class Slide:
         self.power, self.gain = power, gain
 
     def _peak(self, image: NDArray) -> float:
-        if image.max() >= self.run.full_scale:
+        if image.max() >= self.run.scanner.full_scale:
             return math.inf
         return share_of_range(self.run, float(image.max()), float(np.median(image[::3, ::3])))
 
@@ -143,7 +143,7 @@ class Slide:
             taking = frame(self.run, average=self._average, **labels) if labels else snap(self.run)  # type: ignore[arg-type]
             image, brightness = np.asarray((yield from taking), float), self.brightness
             if (yield from value_of(self.run.channel.saturated)):
-                self.run.full_scale = min(self.run.full_scale, float(image.max()))
+                self.run.scanner.full_scale = min(self.run.scanner.full_scale, float(image.max()))
             if not (yield from self._guard(self._peak(image))):
                 return image, brightness
         raise InputError("The detector stays saturated as the light is turned down. Check it.")
@@ -152,13 +152,11 @@ class Slide:
         self, z: float | None = None, series: str = "", move: ArrayLike = (0, 0)
     ) -> Plan[NDArray]:
         """A frame, in focus unless ``z`` is given. One of a ``series`` is recorded."""
-        assert self._view is not None
         labels: Event = {"move": np.array(move, float), "offset": np.array(self._view.offset)}
         image, brightness = yield from self._take(z, {"series": series, **labels} if series else {})
         return image / brightness
 
     def _dark_level(self) -> Plan[float]:
-        assert self._view is not None
         if self._dark[1] != (settings := (self.gain, self._view.dwell)):
             self._dark = float((yield from dark_frames(self.run, 2)).mean(dtype=float)), settings
             self.count("frames", 2)

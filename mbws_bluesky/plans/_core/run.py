@@ -87,8 +87,6 @@ class Run:
         #: None outside a run.
         self.recording: Recording | None = None
         self.scanner = scanner_of(microscope, self.limits_of)
-        #: The count at which a pixel saturates. A scanner that does not say shows it by saturating.
-        self.full_scale = self.scanner.full_scale
         #: How many recorded frames saturated; and how many of the readings that `probe` took.
         self.saturated = self.saturated_readings = self.readings = 0
         #: True for our own plans, whose arguments are checked for their units.
@@ -218,7 +216,7 @@ class Run:
         # A lab's own microscope class may have no count, and then tells of its last frame alone.
         count = getattr(self.microscope, "probe_saturated", self.channel.saturated)
         if saturated := round((yield from number_of(count))):
-            self.full_scale = min(self.full_scale, peak)
+            self.scanner.full_scale = min(self.scanner.full_scale, peak)
         self.readings += len(settings)
         self.saturated_readings += saturated
         return measures

@@ -85,6 +85,7 @@ class SteeredScanner:
 
     def __init__(self, device: ScannerLike, limits_of: LimitsOf) -> None:
         self._device, self._limits_of, self._view = device, limits_of, View()
+        #: The count at which a pixel saturates. A scanner that does not say shows it by saturating.
         self.full_scale = float(getattr(device, "full_scale", 65535))
 
     def steered(self, plan: str) -> "SteeredScanner":

@@ -35,4 +35,4 @@ def frames_at(run: Run, heights: NDArray) -> Plan[tuple[NDArray, bool]]:
 
 def share_of_range(run: Run, counts: float, dark: float) -> float:
     """0 at the dark level and 1 at saturation, whatever the digitiser."""
-    return (counts - dark) / max(run.full_scale - dark, 1e-9)
+    return (counts - dark) / max(run.scanner.full_scale - dark, 1e-9)

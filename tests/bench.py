@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from event_model import unpack_event_page
 
 from mbws_bluesky.analysis import frame_signal
 from mbws_bluesky.drivers import read_rig
@@ -59,7 +60,8 @@ class Bench(Session):
     def events(self, stream="primary"):
         """The events emitted since the last `run` began."""
         uids = {d["uid"] for n, d in self.documents if n == "descriptor" and d["name"] == stream}
-        return [d for n, d in self.documents if n == "event" and d["descriptor"] in uids]
+        docs = [(n, d) for n, d in self.documents if d.get("descriptor") in uids]
+        return [e for n, d in docs for e in ([d] if n == "event" else unpack_event_page(d))]
 
     def column(self, key, stream="primary"):
         return np.array([event["data"][key] for event in self.events(stream)])

@@ -32,7 +32,7 @@ def install(tmp_path, monkeypatch):
         (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {package}\nVersion: 1.0\n")
         (info / "entry_points.txt").write_text("\n".join(["[mbws_bluesky.drivers]", *entries]))
         (site / f"{package}.py").write_text(code)
-        monkeypatch.syspath_prepend(site)
+        monkeypatch.setattr(sys, "path", [str(site), *sys.path])
         packages.append(package)
 
     yield install

@@ -140,12 +140,11 @@ def served(monkeypatch):
 
         async def main():
             await instruments.make_safe()
-            watching = asyncio.create_task(instruments.watch(bench.reports.put))
+            instruments.watch(bench.reports.put)
             try:
                 await asyncio.wait_for(steps(bench, lambda pv, v: records[pv]._put(v)), 60)
             finally:
                 await instruments.shut_down()
-                await watching
 
         asyncio.run(main())
 

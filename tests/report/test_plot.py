@@ -22,7 +22,7 @@ def test_each_result_is_drawn_in_one_call_as_pyplots_figure(runs):
         "No correction": predict_focus(interface, target),
         "on the SLM": find_calibration(db),
         "each run": db(plan_name="z_stack"),
-        "Maximum projections along y": runs["compare"],
+        "Maximum projections along z": runs["compare"],
     }
     for title, result in results.items():
         axes = plot(result)

@@ -117,9 +117,9 @@ class Registrar:
                 f"unexplained at any shift within {DRIFT_REACH:g} µm. The sample has changed or "
                 "moved further, or its stain has faded. Survey again."
             )
-        drift = as_point(inputs.survey.drift + match.shift - inputs.shift)
+        drift = as_point((inputs.survey.drift + match.shift - inputs.shift).tolist())
         survey = replace(inputs.survey, drift=drift)
-        return replace(inputs, survey=survey, shift=as_point(match.shift))
+        return replace(inputs, survey=survey, shift=as_point(match.shift.tolist()))
 
 
 @planned

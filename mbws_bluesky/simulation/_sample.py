@@ -132,7 +132,7 @@ def gathered(
 
     Cubes are ``side`` µm wide, and their things may lie up to ``reach`` µm outside them.
     """
-    ends = zip((low - reach) // side, (high + reach) // side, strict=True)
+    ends = zip(np.subtract(low, reach) // side, np.add(high, reach) // side, strict=True)
     cubes = itertools.product(*(range(int(first), int(last) + 1) for first, last in ends))
     return np.concatenate([inside(draw(cube), low, high) for cube in cubes])
 

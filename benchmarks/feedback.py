@@ -48,17 +48,19 @@ def shares(*names):
 def speed():
     """Processor time for each pattern of a whole SLM: the algorithm's, and drawing it."""
     response = tuple(2.4 * np.pi * np.linspace(0, 1, 9) ** 1.2)
-    known = Calibration(np.eye(2), np.diag([86.0, -89.0]), (960, 576), response=response)
+    calibration = Calibration(np.eye(2), np.diag([86.0, -89.0]), (960, 576), response=response)
     start = compute_wavefront(surfaces(0)[0], (0, 0, 285))
-    at, _ = pupil_pixels(PUPIL.kx, PUPIL.ky, known.C, known.center, known.slm_shape)
+    at, _ = pupil_pixels(
+        PUPIL.kx, PUPIL.ky, calibration.C, calibration.center, calibration.slm_shape
+    )
     for name in OURS:
         algorithm, seen = ALGORITHMS[name](), bead("Survey", 0)
-        grid, make = SlmCorrector(known, Optics()).for_search(grid_of(algorithm), start)
-        first = known.phases(make(np.zeros(grid.shape)).take(at))
+        grid, make = SlmCorrector(calibration, Optics()).for_search(grid_of(algorithm), start)
+        first = calibration.phases(make(np.zeros(grid.shape)).take(at))
 
         def read(phases, batch, make=make, seen=seen, first=first):
             yield len(phases)
-            shown = known.phases([make(phase).take(at) for phase in phases]) - first
+            shown = calibration.phases([make(phase).take(at) for phase in phases]) - first
             return np.mean([seen(shown) for _ in range(batch.exposure)], axis=0)
 
         began = time.process_time()

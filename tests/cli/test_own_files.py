@@ -153,8 +153,10 @@ def test_a_calibration_from_two_moves_says_that_nothing_was_checked(command, tmp
 
 
 def test_the_optics_are_the_calibrations_unless_given_and_are_printed(lab, command, tmp_path):
-    known = replace(lab[1].microscope.calibration, wavelength=0.92)
-    write_calibration(tmp_path / "c.toml", known.measured_with(Optics(numerical_aperture=0.7)))
+    calibration = replace(lab[1].microscope.calibration, wavelength=0.92)
+    write_calibration(
+        tmp_path / "c.toml", calibration.measured_with(Optics(numerical_aperture=0.7))
+    )
     stack = [lab[0] / "s.tif", "--channel", 1, "--calibration", tmp_path / "c.toml"]
     target = ["--target", 0, 0, 90, "--out"]
     assert (
@@ -171,19 +173,18 @@ def test_the_optics_are_the_calibrations_unless_given_and_are_printed(lab, comma
 
 def test_correct_undoes_the_fields_faults(make_bench, command, tmp_path):
     bench = make_bench(distortion=0.04, field_curvature=9.0, slm_sign=-1, slm_span=2.6)
-    bench.microscope.calibration = known = true_calibration(bench.world)
+    bench.microscope.calibration = calibration = true_calibration(bench.world)
     bench.run(plans.survey, width=480, pixels=240, frames=40, thickness=50)
     np.save(tmp_path / "s.npy", bench.column("image"))
-    write_calibration(tmp_path / "c.toml", known)
-    options = "--calibration", tmp_path / "c.toml", "--zoom", known.zoom_for(480), "--z-step", 1.25
+    write_calibration(tmp_path / "c.toml", calibration)
+    zoom = calibration.zoom_for(480)
+    options = "--calibration", tmp_path / "c.toml", "--zoom", zoom, "--z-step", 1.25
     command(
         "correct", tmp_path / "s.npy", *options, "--target", 130, -90, 130, "--out", tmp_path / "o"
     )
     aim = np.genfromtxt(tmp_path / "o/targets.csv", delimiter=",", names=True, encoding="utf-8-sig")
-    offset = (
-        (np.array([aim["survey_column"], aim["survey_row"]]) - 119.5) / 240 / known.zoom_for(480)
-    )
-    assert known.position_of(*offset) == pytest.approx((130, -90), abs=0.01)
+    offset = (np.array([aim["survey_column"], aim["survey_row"]]) - 119.5) / 240 / zoom
+    assert calibration.position_of(*offset) == pytest.approx((130, -90), abs=0.01)
     pattern, piezo = (
         np.load(tmp_path / "o/slm_001.npy"),
         bench.column("piezo")[0] + aim["objective_um"],
@@ -197,15 +198,15 @@ def test_correct_undoes_the_fields_faults(make_bench, command, tmp_path):
 def test_a_shape_is_corrected_and_imported_with_all_of_a_calibration(make_bench, command, tmp_path):
     panel = {"slm_sign": -1, "slm_span": 2.6, "aberration": (0, 0, 0, 0, 0.5, 0, 0.5)}
     bench = make_bench(sample="window", distortion=0.04, field_curvature=9.0, **panel)
-    bench.microscope.calibration = known = true_calibration(bench.world)
+    bench.microscope.calibration = calibration = true_calibration(bench.world)
     shape = {"dye": "sheet", "shape": "window"}
     own = bench.run(
         plans.survey, center=33, width=360, pixels=120, frames=44, thickness=43, **shape
     )
     first_frame, second_frame = bench.column("piezo")[:2]
-    zoom = known.zoom_for(360)
+    zoom = calibration.zoom_for(360)
     np.save(tmp_path / "s.npy", bench.column("image"))
-    write_calibration(tmp_path / "c.toml", known)
+    write_calibration(tmp_path / "c.toml", calibration)
     stack = [tmp_path / "s.npy", "--calibration", tmp_path / "c.toml", "--zoom", zoom]
     stack += ["--z-step", second_frame - first_frame, "--dye", "sheet", "--shape", "window"]
     stack += ["--n-sample", bench.microscope.optics.n_sample]
@@ -213,7 +214,7 @@ def test_a_shape_is_corrected_and_imported_with_all_of_a_calibration(make_bench,
     command("correct", *stack, "--target", 130, -90, 400, "--depth", "--out", tmp_path / "o")
     (aim,) = pd.read_csv(tmp_path / "o/targets.csv").itertuples()
     offset = (np.array([aim.survey_column, aim.survey_row]) - 59.5) / 120 / zoom
-    assert known.position_of(*offset) == pytest.approx((130, -90), abs=0.01)
+    assert calibration.position_of(*offset) == pytest.approx((130, -90), abs=0.01)
     pattern, piezo = np.load(tmp_path / "o/slm_001.npy"), first_frame + aim.objective_um
     assert true_share(bench.world, pattern, offset, piezo, "auto") > 0.93
     target = 130, -90, first_frame + aim.z_um

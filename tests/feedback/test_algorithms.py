@@ -92,13 +92,15 @@ def test_the_default_copes_with_bleaching_neighbours_and_a_detectors_own_units()
 def test_patterns_go_through_the_whole_calibration(grid):
     plain = Calibration(np.eye(2), [[70, 25], [28, -75]], (931.7, 588.2))
     response = 2.4 * np.pi * np.linspace(0, 1, 9) ** 1.4
-    known = replace(plain, sign=-1, response=response, system_correction=(0, 0, 0, 0, 0.6))
+    calibration = replace(plain, sign=-1, response=response, system_correction=(0, 0, 0, 0, 0.6))
     start = compute_wavefront(surfaces(0)[0], (0, 0, 135))
-    grid, make = SlmCorrector(known, Optics()).for_search(grid, start)
+    grid, make = SlmCorrector(calibration, Optics()).for_search(grid, start)
     pattern = make(3 * grid.x + grid.zernike(7))
-    at, _ = pupil_pixels(PUPIL.kx, PUPIL.ky, known.C, known.center, known.slm_shape)
+    at, _ = pupil_pixels(
+        PUPIL.kx, PUPIL.ky, calibration.C, calibration.center, calibration.slm_shape
+    )
     wanted = start.phase_at(PUPIL.kx, PUPIL.ky) + 3 * X + zernike_sum([0] * 4 + [0.6, 0, 1], X, Y)
-    error = np.angle(phasor(known.phases(pattern.take(at)) - wanted))[PUPIL.inside]
+    error = np.angle(phasor(calibration.phases(pattern.take(at)) - wanted))[PUPIL.inside]
     assert np.sqrt(np.mean(error**2)) < 0.04
 
 

@@ -99,7 +99,7 @@ def fit_scale(moves: NDArray, seen: NDArray) -> Fit:
 
 
 def fit_scan(
-    known: Calibration, parts: Collection[str], tracks: NDArray, moves: NDArray
+    calibration: Calibration, parts: Collection[str], tracks: NDArray, moves: NDArray
 ) -> Calibration:
     """The calibration with those of "M" and "distortion" fitted that are among ``parts``.
 
@@ -114,15 +114,16 @@ def fit_scan(
             "µm, and that the slide stays in focus."
         )
     for _ in range(3):  # each needs the other
-        before = np.linalg.solve(known.M, tracks[:, 1:3].T) * REFERENCE_PIXELS
-        after = np.linalg.solve(known.M, tracks[:, 3:].T) * REFERENCE_PIXELS
+        before = np.linalg.solve(calibration.M, tracks[:, 1:3].T) * REFERENCE_PIXELS
+        after = np.linalg.solve(calibration.M, tracks[:, 3:].T) * REFERENCE_PIXELS
         if "distortion" in parts:
             fit = fit_distortion(before.T, after.T, move)
-            known = measured(known, distortion=(fit.values, fit.error))
+            calibration = measured(calibration, distortion=(fit.values, fit.error))
         if "M" in parts:
-            gone = (distorted(known.distortion, after) - distorted(known.distortion, before)).T
+            start, end = (distorted(calibration.distortion, places) for places in (before, after))
+            gone = (end - start).T
             seen = np.array([np.median(gone[move == n], axis=0) for n in np.unique(move)])
             fit = fit_scale(moves[np.unique(move)], seen)
-            known = measured(known, M=(known.M @ fit.values, fit.error / pitch_of(known.M)))
-            known = replace(known, residual_m=fit.residual)
-    return known
+            M = calibration.M @ fit.values, fit.error / pitch_of(calibration.M)
+            calibration = measured(replace(calibration, residual_m=fit.residual), M=M)
+    return calibration

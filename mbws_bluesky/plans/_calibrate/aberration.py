@@ -20,25 +20,25 @@ ASIDE, UNSEEN = np.array([2.1, -1.7]), np.array([-3.4, 2.6])
 
 
 def pattern_aside(
-    slide: Slide, known: Calibration, lens: float = 0.0, to: NDArray = ASIDE
+    slide: Slide, calibration: Calibration, lens: float = 0.0, to: NDArray = ASIDE
 ) -> NDArray:
     x, y = to * slide.optics.resolution
-    return phase_pattern(known, slide.optics, shifting(slide.optics, x, y, lens))
+    return phase_pattern(calibration, slide.optics, shifting(slide.optics, x, y, lens))
 
 
 def measure_aberration(
-    slide: Slide, known: Calibration, last: int = LOW_ORDERS
+    slide: Slide, calibration: Calibration, last: int = LOW_ORDERS
 ) -> Plan[Calibration]:
     """Tune mode after mode to the slide's total two-photon signal, until a pass changes little."""
     modes = independent_modes(slide.optics, last)
     # The lens, which only follows the focus, and then Noll 5 onwards.
     best = np.zeros(len(modes))
-    start = known.system_correction[4:last]
+    start = calibration.system_correction[4:last]
     best[1 : 1 + len(start)] = start
 
     def pattern(values: NDArray) -> NDArray:
         return pattern_aside(
-            slide, replace(known, system_correction=(0, 0, 0, 0, *values[1:])), values[0]
+            slide, replace(calibration, system_correction=(0, 0, 0, 0, *values[1:])), values[0]
         )
 
     yield from slide.show(pattern(best))
@@ -57,12 +57,12 @@ def measure_aberration(
     errors = 0.7 * noise * np.linalg.norm(modes[:, 1:], axis=0)
     kept = np.where(np.abs(best[1:]) > 2 * errors, best[1:], 0)
     correction = np.trim_zeros(np.append(np.zeros(4), kept), "b")
-    return measured(known, system_correction=(correction, float(np.sqrt(np.mean(errors**2)))))
+    return measured(calibration, system_correction=(correction, float(np.sqrt(np.mean(errors**2)))))
 
 
-def measure_all_orders(slide: Slide, known: Calibration) -> Plan[Calibration]:
+def measure_all_orders(slide: Slide, calibration: Calibration) -> Plan[Calibration]:
     """On fresh beads, since the first may have faded by now."""
-    yield from slide.show(phase_pattern(known, slide.optics))
+    yield from slide.show(phase_pattern(calibration, slide.optics))
     beside = slide.wide.at(slide.wide.place_of((slide.wide.pixels, 0)))
-    yield from choose_views(slide, beside, known.M)
-    return (yield from measure_aberration(slide, known, ALL_ORDERS))
+    yield from choose_views(slide, beside, calibration.M)
+    return (yield from measure_aberration(slide, calibration, ALL_ORDERS))

@@ -63,15 +63,15 @@ def _find_beam(run: Run, camera: CameraLike) -> Plan[tuple[float, float]]:
     return (yield from run.compute(find_beam_center, plain, marked, corners - 0.5))
 
 
-def measure_beam(slide: Slide, known: Calibration) -> Plan[Calibration]:
+def measure_beam(slide: Slide, calibration: Calibration) -> Plan[Calibration]:
     """It is also the first guess of the pupil's centre, if that is to be measured."""
     microscope = slide.run.microscope
     assert microscope.camera is not None
     try:
         beam = yield from _find_beam(slide.run, microscope.camera)
-        center = beam if "center" in slide.choices.parts else known.center
-        return replace(known, beam_center=beam, center=center)
+        center = beam if "center" in slide.choices.parts else calibration.center
+        return replace(calibration, beam_center=beam, center=center)
     except InputError as error:
         say(f"The camera could not find the beam, which the calibration can do without. {error}")
         yield from select(microscope, "out")
-        return known
+        return calibration

@@ -23,29 +23,29 @@ class Verdict:
     high: float = np.inf
 
 
-def _other_spans(known: Calibration) -> list[Calibration]:
-    response = np.array(known.response or (0, 2 * np.pi))
-    return [replace(known, response=tuple(scale * response)) for scale in (0.8, 1.25)]
+def _other_spans(calibration: Calibration) -> list[Calibration]:
+    response = np.array(calibration.response or (0, 2 * np.pi))
+    return [replace(calibration, response=tuple(scale * response)) for scale in (0.8, 1.25)]
 
 
-def check_calibration(slide: Slide, known: Calibration) -> Plan[list[Verdict]]:
+def check_calibration(slide: Slide, calibration: Calibration) -> Plan[list[Verdict]]:
     """Send the focus to a place in x, y and z that no fit has seen, and look for it there."""
-    here = pattern_aside(slide, known)
+    here = pattern_aside(slide, calibration)
     yield from slide.show(here)
     yield from slide.settle()
-    others = (replace(known, system_correction=()), *_other_spans(known))
+    others = (replace(calibration, system_correction=()), *_other_spans(calibration))
     patterns = [here, *(pattern_aside(slide, other) for other in others)]
     signals = yield from slide.readings(patterns.__getitem__, [0, 1, 2, 3, 3, 2, 1, 0])
     best, plain, *spans = signals[:4] + signals[:3:-1]
 
     lens = max(lens_range(slide, 6.5), key=abs) * 3.8 / 6.5
-    there = pattern_aside(slide, known, lens, UNSEEN)
+    there = pattern_aside(slide, calibration, lens, UNSEEN)
     shift = (UNSEEN - ASIDE) * slide.optics.resolution
     wide, frames = (yield from slide.aim(slide.wide)), []
     for pattern, z in ((here, 0), (there, lens), (here, 0)):
         yield from slide.show(pattern)
         frames.append((yield from slide.look(slide.z + z, "check", shift * (pattern is there))))
-    local = wide.local_matrix(known)
+    local = wide.local_matrix(calibration)
     try:
         seen = np.mean([measure_shift(frame, frames[1]) for frame in frames[::2]], axis=0)
     except ValueError:

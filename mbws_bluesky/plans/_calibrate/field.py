@@ -107,7 +107,7 @@ def _follow(
         return None
 
 
-def measure_field(slide: Slide, known: Calibration) -> Plan[Calibration]:
+def measure_field(slide: Slide, calibration: Calibration) -> Plan[Calibration]:
     """Those of M, the distortion and the curvature that were chosen.
 
     All tiles follow the stage's short moves, and the middle one also its long ones, which makes M
@@ -115,7 +115,7 @@ def measure_field(slide: Slide, known: Calibration) -> Plan[Calibration]:
     """
     view, parts, (_, near, far) = slide.wide, slide.choices.parts, slide.choices.distances
     all_over, moving = bool({"distortion", "curvature"} & parts), {"M", "distortion"} & parts
-    field = REFERENCE_PIXELS * pitch_of(known.M)
+    field = REFERENCE_PIXELS * pitch_of(calibration.M)
     # How far the galvos may take a tile from the axis in every direction, in fields.
     lows, highs = np.array([slide.run.steered.limits(name) for name in ("offset_x", "offset_y")]).T
     room = min(*-lows, *highs)
@@ -139,7 +139,7 @@ def measure_field(slide: Slide, known: Calibration) -> Plan[Calibration]:
     for number, (step, everywhere) in enumerate(plan):
         stage = yield from step_stage(slide, home + step)
         moves.append(stage - start)
-        change = known.M @ moves[-1] / REFERENCE_PIXELS
+        change = calibration.M @ moves[-1] / REFERENCE_PIXELS
         for index, tile in enumerate(tiles if everywhere else tiles[:1]):
             beads = yield from _follow(slide, tile, change, _sag(tiles)[3], stage)
             if beads is not None:
@@ -149,13 +149,13 @@ def measure_field(slide: Slide, known: Calibration) -> Plan[Calibration]:
         yield from step_stage(slide, home)
         if "distortion" in parts:
             _require_enough(len(followed), "followed")
-        known = fit_scan(known, parts, np.reshape(tracks, (-1, 5)), np.array(moves))
+        calibration = fit_scan(calibration, parts, np.reshape(tracks, (-1, 5)), np.array(moves))
 
-    places = np.array([known.position_of(*tile.beads) for tile in tiles])
+    places = np.array([calibration.position_of(*tile.beads) for tile in tiles])
     heights = np.array([tile.z for tile in tiles])
     yield from slide.run.emit("field", places=places, piezo=heights)
     if "curvature" in parts:
         fit = fit_curvature(places, heights)
-        known = measured(known, curvature=(fit.values, fit.error))
+        calibration = measured(calibration, curvature=(fit.values, fit.error))
     yield from slide.settle()
-    return known
+    return calibration

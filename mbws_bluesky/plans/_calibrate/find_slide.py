@@ -93,7 +93,7 @@ def step_stage(slide: Slide, to: NDArray) -> Plan[NDArray]:
     return np.array((yield from stage_position(microscope)))
 
 
-def rough_scale(slide: Slide, known: Calibration) -> Plan[Calibration]:
+def rough_scale(slide: Slide, calibration: Calibration) -> Plan[Calibration]:
     """M from two moves of the stage. The wide frame follows its beads.
 
     Unless the user chose the zoom, it zooms in until pixels resolve beads.
@@ -111,7 +111,7 @@ def rough_scale(slide: Slide, known: Calibration) -> Plan[Calibration]:
         frames.append((yield from slide.look(series="stage", move=positions[-1])))
     matrix = fit_matrix("stage", positions, frames)[0]
     slide.wide = view.at(view.place_of(matrix @ (positions[-1] - positions[0])))
-    return replace(known, M=matrix / view.scale)
+    return replace(calibration, M=matrix / view.scale)
 
 
 def choose_views(slide: Slide, view: View, M: NDArray) -> Plan[None]:

@@ -18,7 +18,7 @@ from .._core.messages import Plan, move
 from .._core.operator import move_stage, select
 from .._core.run import Metadata, Run, planned, this_run
 from .._core.scanner import View
-from .check import Verdict, check_calibration
+from .check import check_calibration
 from .find_slide import BACKLASH, WIDE_PIXELS, choose_views, find_beads
 from .parts import PARTS, Names, chosen_parts, measure, suspects
 from .slide import Choices, Slide
@@ -75,16 +75,16 @@ def _stage_moves(
     return (first, near, far), np.clip(run.stage, low + room, high - room)
 
 
-def _on_the_slide(slide: Slide, known: Calibration) -> Plan[Calibration]:
+def _on_the_slide(slide: Slide, calibration: Calibration) -> Plan[Calibration]:
     """The stages that need beads."""
-    known = yield from measure("scale", slide, known)
-    yield from choose_views(slide, slide.wide, known.M)
+    calibration = yield from measure("scale", slide, calibration)
+    yield from choose_views(slide, slide.wide, calibration.M)
     yield from slide.aim(slide.wide)
     yield from slide.look(series="focus")
-    known = yield from measure("rough", slide, known)
-    yield from slide.show(phase_pattern(known, slide.optics))
+    calibration = yield from measure("rough", slide, calibration)
+    yield from slide.show(phase_pattern(calibration, slide.optics))
     yield from slide.settle()
-    return (yield from measure("fine", slide, known))
+    return (yield from measure("fine", slide, calibration))
 
 
 @contextmanager
@@ -103,8 +103,10 @@ def _suspecting_narrow_frames(pixels: int, zoom: float | None) -> Iterator[None]
         ) from error
 
 
-def _conclude(slide: Slide, verdicts: list[Verdict]) -> Plan[None]:
-    """Record what the run cost and how the check went, and fail if it went badly."""
+def _conclude(slide: Slide, calibration: Calibration) -> Plan[None]:
+    """Make the check, record it and what the run cost, and fail if it went badly."""
+    checking = "check" in slide.choices.parts
+    verdicts = (yield from check_calibration(slide, calibration)) if checking else []
     exposure = {"power": slide.power, "gain": slide.gain, "piezo": slide.z}
     yield from slide.run.emit("cost", **slide.cost, **exposure)
     findings = []
@@ -194,7 +196,7 @@ def calibrate(
     run.declare(kind="calibration", provides="calibration", setup=instrument_setup(microscope))
 
     def body() -> Plan[Calibration]:
-        known = yield from measure("camera", slide, start)
+        calibration = yield from measure("camera", slide, start)
         yield from select(microscope, "slide")
         yield from _spare_other_channels(run)
         if home is not None and tuple(home) != run.stage:
@@ -202,11 +204,10 @@ def calibrate(
         yield from slide.show(run.flat)
         yield from find_beads(slide)
         with _suspecting_narrow_frames(taken, zoom):
-            known = yield from _on_the_slide(slide, known)
-            verdicts = (yield from check_calibration(slide, known)) if "check" in wanted else []
-            yield from _conclude(slide, verdicts)
-        yield from run.emit("calibration", **calibration_event(known))
-        return known
+            calibration = yield from _on_the_slide(slide, calibration)
+            yield from _conclude(slide, calibration)
+        yield from run.emit("calibration", **calibration_event(calibration))
+        return calibration
 
     found = yield from run.execute(body(), holder=None)
     found = found.measured_with(microscope.optics, instrument_setup(microscope))

@@ -29,8 +29,9 @@ _GRADIENTS = np.array(
 _WIDE_LENS = 2.2
 
 
-def measure_response(slide: Slide, known: Calibration) -> Plan[Calibration]:
-    rows, columns = (np.arange(size) * _STRIPES / min(known.slm_shape) for size in known.slm_shape)
+def measure_response(slide: Slide, calibration: Calibration) -> Plan[Calibration]:
+    shape = calibration.slm_shape
+    rows, columns = (np.arange(size) * _STRIPES / min(shape) for size in shape)
     # Aslant, so that they line up with nothing else.
     odd = np.add.outer(0.3 * rows, 0.95 * columns, dtype=np.float32).astype(np.uint8) & 1
 
@@ -53,36 +54,39 @@ def measure_response(slide: Slide, known: Calibration) -> Plan[Calibration]:
         "response", levels=pairs, seen=signals / top, fitted=found.fitted / top
     )
     return measured(
-        replace(known, unmodulated_phase=found.unmodulated_phase),
+        replace(calibration, unmodulated_phase=found.unmodulated_phase),
         response=(found.phases, found.phase_error),
         unmodulated=(found.unmodulated, found.unmodulated_error),
     )
 
 
-def _ramp(known: Calibration, gradient: NDArray) -> NDArray:
-    rows, columns = (
-        grey_levels(g * np.arange(n)) for g, n in zip(gradient[::-1], known.slm_shape, strict=True)
-    )
-    return known.levels(np.arange(LEVELS) * (2 * np.pi / LEVELS)).take(rows[:, None] + columns)
+def _ramp(calibration: Calibration, gradient: NDArray) -> NDArray:
+    rows = grey_levels(gradient[1] * np.arange(calibration.slm_shape[0]))
+    columns = grey_levels(gradient[0] * np.arange(calibration.slm_shape[1]))
+    levels = calibration.levels(np.arange(LEVELS) * (2 * np.pi / LEVELS))
+    return levels.take(rows[:, None] + columns)
 
 
-def measure_gradient(slide: Slide, known: Calibration, rough: bool = False) -> Plan[Calibration]:
+def measure_gradient(
+    slide: Slide, calibration: Calibration, rough: bool = False
+) -> Plan[Calibration]:
     """G. A ``rough`` one needs no idea of it, and is not recorded."""
     view, gradient = (yield from slide.aim(slide.wide)), slide.choices.gradient
-    local = view.local_matrix(known)
+    local = view.local_matrix(calibration)
     if rough:  # 4 λ/NA, if the pupil fills 80% of the SLM
-        gradients = _GRADIENTS[[0, 1, 3]] * (gradient or 20 * np.pi / min(known.slm_shape))
+        gradients = _GRADIENTS[[0, 1, 3]] * (gradient or 20 * np.pi / min(calibration.slm_shape))
     else:
         distance = min(7 * slide.optics.resolution, 0.15 * view.pixels / np.linalg.norm(local, 2))
-        gradients = _GRADIENTS * (gradient or distance / np.linalg.norm(known.C, 2))
+        gradients = _GRADIENTS * (gradient or distance / np.linalg.norm(calibration.C, 2))
     frames = []
     for slope in gradients:
-        yield from slide.show(_ramp(known, slope))
+        yield from slide.show(_ramp(calibration, slope))
         frames.append((yield from slide.look(series="" if rough else "gradient", move=slope)))
     matrix, left = fit_matrix("SLM", gradients, frames)
     error = np.sqrt(np.mean(left**2) / np.sum(gradients[:, 0] ** 2)) / view.scale
-    known = measured(known, G=(known.M @ np.linalg.solve(local, matrix), error))
-    return replace(known, residual_g=float(np.sqrt(np.mean(np.linalg.solve(local, left.T) ** 2))))
+    calibration = measured(calibration, G=(calibration.M @ np.linalg.solve(local, matrix), error))
+    residual = float(np.sqrt(np.mean(np.linalg.solve(local, left.T) ** 2)))
+    return replace(calibration, residual_g=residual)
 
 
 def lens_range(slide: Slide, depths: float) -> tuple[float, float]:
@@ -92,10 +96,10 @@ def lens_range(slide: Slide, depths: float) -> tuple[float, float]:
     return max(-reach, low), min(reach, high)
 
 
-def measure_sign(slide: Slide, known: Calibration) -> Plan[Calibration]:
+def measure_sign(slide: Slide, calibration: Calibration) -> Plan[Calibration]:
     """With the piezo out of focus, only a lens of the right sign brings the beads back."""
     yield from slide.aim(replace(slide.small, dwell=slide.dwell))
-    z, plain = max(lens_range(slide, 3), key=abs), replace(known, system_correction=())
+    z, plain = max(lens_range(slide, 3), key=abs), replace(calibration, system_correction=())
     contrasts = []
     for lens in (z, -z):
         phase = shifting(slide.optics, 0, 0, lens)
@@ -106,20 +110,22 @@ def measure_sign(slide: Slide, known: Calibration) -> Plan[Calibration]:
             "A lens on the SLM does not bring the beads into focus, with either sign. Check that "
             "the piezo and the stage move as far as they say, in µm, and n_immersion."
         )
-    known = known if contrasts[0] > contrasts[1] else with_opposite_sign(known)
-    return measured(known, sign=(known.sign, min(contrasts) / max(contrasts)))
+    calibration = calibration if contrasts[0] > contrasts[1] else with_opposite_sign(calibration)
+    return measured(calibration, sign=(calibration.sign, min(contrasts) / max(contrasts)))
 
 
-def measure_center(slide: Slide, known: Calibration, rough: bool = False) -> Plan[Calibration]:
+def measure_center(
+    slide: Slide, calibration: Calibration, rough: bool = False
+) -> Plan[Calibration]:
     """A lens that is off the pupil's centre is also a prism, which opposite lenses give away."""
     view, optics = (yield from slide.aim(slide.wide)), slide.optics
-    local = view.local_matrix(known)
+    local = view.local_matrix(calibration)
     low, high = lens_range(slide, 3 if rough else 4.5)
     # The mean of 1 / kz over the pupil.
     prism = -2 * np.diff(shifting(optics, 0, 0, 1)(np.array([0, optics.k_max]), np.zeros(2))).item()
     prism *= (high - low) / optics.k_max**2
     for _ in range(5):
-        shown, frames = replace(known, system_correction=()) if rough else known, []
+        shown, frames = replace(calibration, system_correction=()) if rough else calibration, []
         for z in (low, high) if rough else (low, high, high, low):
             phase = shifting(optics, 0, 0, z)
             yield from slide.show(phase_pattern(shown, optics, phase, _WIDE_LENS if rough else 1.1))
@@ -127,12 +133,13 @@ def measure_center(slide: Slide, known: Calibration, rough: bool = False) -> Pla
         pairs = [frames] if rough else [frames[:2], frames[:1:-1]]
         shifts = np.array([measure_shift(*pair) for pair in pairs])
         misses = np.linalg.solve(local, shifts.T) / prism
-        pixels = known.C @ misses
-        center = np.clip(known.center - pixels.mean(axis=1), 0, np.array(known.slm_shape[::-1]) - 1)
+        pixels = calibration.C @ misses
+        corner = np.array(calibration.slm_shape[::-1]) - 1
+        center = np.clip(calibration.center - pixels.mean(axis=1), 0, corner)
         error = np.sqrt(pixels.var(axis=1).mean() + np.mean((0.03 * pixels) ** 2))
-        known = measured(known, center=(center, error))
+        calibration = measured(calibration, center=(center, error))
         if np.hypot(*misses.mean(axis=1)) < (0.03 if rough else 0.01) * optics.k_max:
-            return known
+            return calibration
     raise InputError(
         "The pupil's centre cannot be found: lenses on the SLM go on moving the image sideways. "
         "Check that the beam is on the SLM, that the slide is held fast, and for drift."

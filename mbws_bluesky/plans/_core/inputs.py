@@ -177,9 +177,9 @@ def find_inputs(
     A model that no survey holds is of the sample as it lay with the stage at ``stage``.
     """
     if usual and (calibration is None or calibration is usual.calibration):
-        known = usual.calibration
+        calibration = usual.calibration
     else:
-        known = needed_calibration(microscope, calibration)
+        calibration = needed_calibration(microscope, calibration)
     if usual and (model is None or model is usual.survey.interface):
         survey, checksum, method = usual.survey, usual.checksum, method or usual.method
     else:
@@ -200,4 +200,4 @@ def find_inputs(
     x, y, z = shift.tolist()
     optics = optics_for(microscope, survey)
     method = choose_method(survey.interface, method)
-    return Inputs(survey, known, optics, method, (x, y, z), checksum)
+    return Inputs(survey, calibration, optics, method, (x, y, z), checksum)

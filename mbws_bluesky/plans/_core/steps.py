@@ -144,8 +144,8 @@ def _take(
 ) -> Plan[NDArray]:
     microscope, average = run.microscope, check.count("average", average)
     others = None if detectors is None else other_detectors(microscope, detectors)
-    if run.description.calibration is None and (known := known_calibration(microscope)):
-        run.uses(known)
+    if run.description.calibration is None and (calibration := known_calibration(microscope)):
+        run.uses(calibration)
     place = yield from frame_labels(run, check.count("timepoint", timepoint, 0))
     for z in positions:
         moves = () if z is None else (microscope.piezo, z)

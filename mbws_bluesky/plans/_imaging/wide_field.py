@@ -73,7 +73,7 @@ def wide_field(
     run = yield from this_run()
     scanner = run.steered  # any other source would scan its whole field for each tile
     inputs = yield from resolve_inputs(run, model, method, calibration)
-    known, optics = inputs.calibration, inputs.optics
+    calibration, optics = inputs.calibration, inputs.optics
     pitch, depth = check.positive("pitch", pitch), check.number("depth", depth)
     center = check.number("x", x), check.number("y", y), inputs.model.surface_z + depth
     plane_step = check.positive("z_step", z_step) * depth_per_travel(inputs.model, center, optics)
@@ -88,13 +88,14 @@ def wide_field(
     layers, frames = _split(planes, 2 * side / plane_step)
     check.count("The number of tiles", across**2 * layers, most=MOST_SITES)
     # Tiles follow the scanner's axes, so that they meet pixel to pixel.
-    to_sample = np.linalg.inv(scanner.matrix(known, View(known.zoom_for(pixels * pitch), pixels)))
+    tile_view = View(calibration.zoom_for(pixels * pitch), pixels)
+    to_sample = np.linalg.inv(scanner.matrix(calibration, tile_view))
     lateral, axial = centred(across, pixels), centred(layers, frames * plane_step)
     dz, rows, columns = (g.ravel() for g in np.meshgrid(axial, lateral, lateral, indexing="ij"))
     dx, dy = to_sample @ [columns, rows]
     sites = declare_targets(run, inputs, depth + dz, x + dx, y + dy)
     shape = Substack(frames, z_step, pixels * pitch, pixels, average)
-    shape.declare(run, known, sites)
+    shape.declare(run, calibration, sites)
     tiles = {"radius": radius, "width": shape.width, "shape": [layers, across, across]}
     run.declare(kind="tiles", tiles=tiles, plane_step=plane_step)
     (light,) = check.light(run, power, gain, 1)

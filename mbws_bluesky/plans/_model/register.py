@@ -86,14 +86,14 @@ class Registrar:
 
     def measure(self, inputs: Inputs) -> Plan[Match]:
         """The sample's shift since the survey. Frames are added until they straddle the surface."""
-        known, expected = inputs.calibration, np.array(inputs.shift)
+        calibration, expected = inputs.calibration, np.array(inputs.shift)
         frames: dict[float, NDArray] = {}
         for _ in range(_PASSES):
-            positions = yield from self._run.compute(self._matcher.planes, expected, known)
+            positions = yield from self._run.compute(self._matcher.planes, expected, calibration)
             frames |= yield from self._take(positions, inputs)
             images, z = np.array(list(frames.values())), np.array(list(frames))
             new = Stack(images, z, pitch_of(self._matrix), self._matrix)
-            match = yield from self._run.compute(self._matcher.match, new, known, expected)
+            match = yield from self._run.compute(self._matcher.match, new, calibration, expected)
             if abs(match.shift[2] - expected[2]) < 1:
                 break
             expected = np.array([*expected[:2], match.shift[2]])

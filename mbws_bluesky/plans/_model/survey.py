@@ -71,23 +71,24 @@ def survey(
     """
     run = yield from this_run()
     prepared = Preparation(dye, shape, wall, n_wall)
-    known = needed_calibration(microscope, calibration)
+    calibration = needed_calibration(microscope, calibration)
     num, pixels = check.count("frames", frames, FEWEST_FRAMES), check.count("pixels", pixels)
-    view = checked_view(run, known, (0.0, 0.0), width, pixels)
+    view = checked_view(run, calibration, (0.0, 0.0), width, pixels)
     check.fits(num, (yield from run.scanner.shape(view)), check.MOST_SURVEY_PIXELS)
     center = run.found["piezo"] if center is None else check.number("center", center)
     step = check.positive("thickness", thickness) / num
     check_sweep_units("thickness", thickness, num)
     check.travel(run, "thickness", (num - 1) * step)
     sweep = checked_sweep(run, center + (np.arange(num) - (num - 1) / 2) * step, average)
-    run.uses(known, view)
+    run.uses(calibration, view)
     run.declare(
         kind="survey", provides="interface", optics=unfitted_optics(microscope), **vars(prepared)
     )
     run.callbacks.append(reconstructor := InterfaceReconstructor())
     found: list[Model] = []
     # A survey needs only the calibration's geometry, and so may be taken at another wavelength.
-    corrected = known.system_correction and known.wavelength == microscope.optics.wavelength
+    same_wavelength = calibration.wavelength == microscope.optics.wavelength
+    corrected = calibration.system_correction and same_wavelength
     sharpest = run.corrector.with_system() if corrected else run.corrector.flat()
 
     def body() -> Plan[None]:

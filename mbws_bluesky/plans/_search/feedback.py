@@ -150,8 +150,8 @@ def feedback(
     if piezo is not None:
         if start == "model" or model is not None or method is not None:
             raise InputError("To work from a model, give a depth in place of piezo=.")
-        known = needed_calibration(microscope, calibration)
-        return (yield from _from_piezo(run, known, (x, y, piezo), shape, light, chosen, probe))
+        calibration, place = needed_calibration(microscope, calibration), (x, y, piezo)
+        return (yield from _from_piezo(run, calibration, place, shape, light, chosen, probe))
 
     inputs = yield from resolve_inputs(run, model, method, calibration)
     (site,) = declare_targets(run, inputs, check.number("depth", depth), x, y)
@@ -218,10 +218,10 @@ def hadamard_feedback(
         Metadata for the run.
     """
     run = yield from this_run()
-    known, (light,) = needed_calibration(microscope, calibration), check.light(run)
+    calibration, (light,) = needed_calibration(microscope, calibration), check.light(run)
     shape, search = (
         Substack(frames, z_step, width, pixels, average),
         hadamard_search(modes, steps, passes),
     )
     probe = Probe(dwell=check.positive("probe_dwell", probe_dwell))
-    return (yield from _from_piezo(run, known, (x, y, piezo), shape, light, search, probe))
+    return (yield from _from_piezo(run, calibration, (x, y, piezo), shape, light, search, probe))

@@ -75,14 +75,14 @@ def refine(
     """
     run = yield from this_run()
     inputs = yield from resolve_inputs(run, model, method, calibration)
-    known, (light,) = inputs.calibration, check.light(run, power, gain)
+    calibration, (light,) = inputs.calibration, check.light(run, power, gain)
     (site,) = declare_targets(run, inputs, check.number("depth", depth), x, y)
     shape = Substack(frames, z_step, width, pixels, average)
-    shape.declare(run, known, [site], takes=2)
+    shape.declare(run, calibration, [site], takes=2)
     listed = check.series("zernikes", zernikes)
     modes = [check.count("A Noll index", mode, DEFOCUS + 1, HIGHEST_MODE) for mode in listed]
     climb = ZernikeClimb(modes, check.positive("reach", reach), check.count("passes", passes))
-    search = Feedback(run, known, shape, [site], climb, _PROBE)
+    search = Feedback(run, calibration, shape, [site], climb, _PROBE)
     run.declare(provides="calibration" if keep else None, setup=instrument_setup(microscope))
 
     def body() -> Plan[Calibration]:
@@ -92,7 +92,7 @@ def refine(
         # With the bead's own wavefront, no error due to the surface is taken for the system's.
         own = yield from run.compute(compute_wavefront, inputs.model, bead, inputs.optics, method)
         found, grid, _ = yield from search.search(own)
-        refined = with_aberration(known, grid, found.phase, modes)
+        refined = with_aberration(calibration, grid, found.phase, modes)
 
         yield from run.emit("calibration", **calibration_event(refined))
         pattern = run.corrector_class(refined, inputs.optics).command_at(wavefront, inputs.model)

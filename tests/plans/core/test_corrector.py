@@ -159,8 +159,10 @@ def test_feedback_finds_an_aberration_through_a_mirror_and_later_commands_hold_i
         np.testing.assert_array_equal(bench.column("command", "wavefront")[-1], command)
 
         microscope = bench.microscope
-        known = replace(microscope.calibration, system_correction=np.negative(ABERRATION))
-        bench.run(plans.before_and_after, [20], model=FLAT, calibration=known, power=10, **FRAMES)
+        calibration = replace(microscope.calibration, system_correction=np.negative(ABERRATION))
+        bench.run(
+            plans.before_and_after, [20], model=FLAT, calibration=calibration, power=10, **FRAMES
+        )
         none, system, model = bench.signals()
         assert min(system, model) > 1.4 * none
         assert [check.matches for check in verify(bench.db[-1], corrector=Mirror)] == [True] * 2

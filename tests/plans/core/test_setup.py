@@ -65,9 +65,9 @@ def test_a_changed_rig_that_keeps_its_name_is_refused(make_bench, tmp_path, caps
 
 
 def test_a_pattern_for_another_objective_is_refused():
-    known = read_calibration(ROOT / "tests/data/calibration-format-3.toml")
+    calibration = read_calibration(ROOT / "tests/data/calibration-format-3.toml")
     with pytest.raises(ValueError, match=r"was 0\.8 and is now 0\.7"):
-        slm_pattern(compute_wavefront(SURFACE, (0, 0, 80), Optics(0.804, 0.7)), known)
+        slm_pattern(compute_wavefront(SURFACE, (0, 0, 80), Optics(0.804, 0.7)), calibration)
 
 
 def test_an_slms_table_is_known_by_its_contents_and_not_its_place(tmp_path):

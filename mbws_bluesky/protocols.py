@@ -164,6 +164,17 @@ class Tile:
     readings: list[Readings] | None = None
 
 
+@runtime_checkable
+class TileTaker(Protocol):
+    """A microscope that may take sub-stacks by itself."""
+
+    def can_take_tiles(self) -> bool:
+        """False if something needs each frame to pass through the RunEngine."""
+
+    def take_tiles(self, tiles: Sequence[Tile]) -> Status:
+        """Take those that have no readings yet. A pause ends this early, with no error."""
+
+
 class Provenance(TypedDict):
     """Where data comes from. ``simulated`` is true if any instrument is."""
 
@@ -222,9 +233,3 @@ class MicroscopeLike(Readable, Triggerable, Stageable, Protocol):
 
     def sources(self) -> dict[str, Source]:
         """By the name of each instrument that the rig has."""
-
-    def take_tiles(self, tiles: Sequence[Tile]) -> Status:
-        """Take those that have no readings yet. A pause ends this early, with no error."""
-
-    def turned_down(self) -> dict[str, float]:
-        """The power and gains that a person turned down while the plan that asks was paused."""

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 
 import numpy as np
 from bluesky.protocols import Readable
@@ -103,7 +104,12 @@ class Exposures:
         return take
 
     def _read(self, readables: Iterable[Readable]) -> Readings:
-        return {id(each): self._calls.call(each, each.read) for each in readables}
+        """Copies, since a driver may fill the same array again before these are recorded."""
+        read = {id(each): self._calls.call(each, each.read) for each in readables}
+        return {
+            device: {key: {**one, "value": copy(one["value"])} for key, one in readings.items()}
+            for device, readings in read.items()
+        }
 
     def _take(self, take: Callable[[], None], held: Held, interrupted: _Interrupted) -> bool:
         if interrupted():

@@ -30,7 +30,7 @@ from ._front import Job
 from ._instruments import Scanner, suffixes
 from ._light import Light
 from ._signals import Published
-from ._stops import Stops, interrupt_microscopes
+from ._stops import Stops, has_subscriber_to_events_alone, interrupt_microscopes
 
 if TYPE_CHECKING:
     from databroker.v1 import Broker
@@ -292,6 +292,11 @@ class Microscope(Device):
     def trigger(self) -> Job:
         """Take a frame in every channel."""
         return self._exposures.frame()
+
+    def can_take_tiles(self) -> bool:
+        """Not if a lab's code expects a `trigger` or an event for each frame."""
+        overridden = getattr(self.trigger, "__func__", None) is not Microscope.trigger
+        return not (overridden or has_subscriber_to_events_alone())
 
     def take_tiles(self, tiles: Sequence[like.Tile]) -> Job:
         """For ``wide_field``: take a block of sub-stacks, with the shutter closed between them."""

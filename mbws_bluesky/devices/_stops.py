@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from functools import partial
 
 from bluesky import RunEngine
+from event_model import DocumentNames
 
 from .._console import warn
 from ..drivers import InstrumentError
@@ -148,6 +149,14 @@ async def _pause_now(engine: RunEngine, everyone: tuple[Stops, ...]) -> None:
     for stops in everyone if at_once else ():
         stops.drop_frame(engine._task)
     await engine._request_pause_coro(defer=not at_once)
+
+
+def has_subscriber_to_events_alone() -> bool:
+    """Inside a plan: whether a callback of its RunEngine would miss the events of a page."""
+    engine = _engine_of(current_task())
+    callbacks = engine.dispatcher.cb_registry.callbacks if engine else {}
+    events, pages = DocumentNames.event, DocumentNames.event_page
+    return len(callbacks.get(events, ())) > len(callbacks.get(pages, ()))
 
 
 def _engine_of(task: asyncio.Task | None) -> RunEngine | None:

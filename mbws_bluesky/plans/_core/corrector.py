@@ -6,6 +6,7 @@ A command is whatever array an `optics.Corrector` makes. Nothing here looks insi
 import numpy as np
 from numpy.typing import NDArray
 
+from ...errors import InputError
 from ...protocols import MicroscopeLike, Probes, Settable
 from .messages import Plan, move, value_of
 
@@ -21,6 +22,8 @@ def sets_command(microscope: MicroscopeLike, movable: object) -> bool:
 
 
 def show(microscope: MicroscopeLike, command: NDArray) -> Plan[None]:
+    if np.asarray(command).dtype.kind == "f" and not np.isfinite(command).all():
+        raise InputError("The corrector's command is not finite, so it was not shown.")
     yield from move(command_signal(microscope), command)
 
 

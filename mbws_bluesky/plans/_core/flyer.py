@@ -8,10 +8,11 @@ import collections
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import bluesky.preprocessors as bpp
 from bluesky.protocols import Reading, Status
-from bluesky.utils import Msg
+from bluesky.utils import Msg, RunEngineControlException
 from event_model import DataKey
 from event_model.documents.event_page import PartialEventPage
 from numpy.typing import NDArray
@@ -19,11 +20,12 @@ from ophyd import StatusBase
 
 from ..._limits import CHECKED
 from ...optics import Wavefront
-from ...protocols import Readings, Tile
+from ...protocols import Readings, Tile, TileTaker
 from .corrector import command_signal, show
 from .frames import frame_labels, record_last_frame
 from .inputs import Inputs, Site
-from .messages import Plan, T, as_previews_expect, move
+from .messages import Plan, T, as_previews_expect, check_move, move
+from .operator import select
 from .recording import Recording, StandIn
 from .run import Run
 from .scanner import View, scan_settings
@@ -32,6 +34,8 @@ from .targets import Substack, checked_view, computed, computing, record_shown
 
 #: A block holds this many pixels or one tile, and never more than so many tiles.
 _BLOCK_PIXELS, _BLOCK_TILES = 2**17, 8
+# Pages are small, as Bluesky drops a suspension if the RunEngine is busy for 0.1 s.
+_PAGE_PIXELS, _PAGE_FRAMES, _PAGE_WAVEFRONTS = 2**16, 20, 2
 #: When it was measured, and its values.
 _Event = tuple[float, dict[str, object]]
 
@@ -53,9 +57,9 @@ class _Visit:
 class _Pages(StandIn):
     """The microscope's stand-in in one stream, to which it can also add pages of events."""
 
-    def __init__(self, run: Run, recording: Recording, stream: str) -> None:
+    def __init__(self, run: Run, recording: Recording, stream: str, size: int) -> None:
         super().__init__(run.microscope, configured=False)
-        self._recording, self._stream = recording, stream
+        self._recording, self._stream, self._size = recording, stream, size
         self.events: list[_Event] = []
         recording.stand_ins[stream, id(run.microscope)] = self
 
@@ -72,7 +76,7 @@ class _Pages(StandIn):
         return {self._stream: self._keys}
 
     def collect_pages(self) -> Iterator[PartialEventPage]:
-        events, self.events = self.events, []
+        events, self.events = self.events[: self._size], self.events[self._size :]
         if events:
             times = [when for when, _ in events]
             data = {key: _Column(values[key] for _, values in events) for key in events[0][1]}
@@ -80,14 +84,16 @@ class _Pages(StandIn):
 
 
 class _Flyer(_Pages):
-    def __init__(self, run: Run, recording: Recording) -> None:
-        super().__init__(run, recording, "primary")
-        self._run, self._wavefronts = run, _Pages(run, recording, "wavefront")
+    def __init__(self, run: Run, recording: Recording, pixels: int) -> None:
+        frames = min(max(_PAGE_PIXELS // pixels**2, 1), _PAGE_FRAMES)
+        super().__init__(run, recording, "primary", frames)
+        self._run, self._wavefronts = run, _Pages(run, recording, "wavefront", _PAGE_WAVEFRONTS)
         #: Those that are not yet recorded, in order. The finished ones come first.
         self.visits: collections.deque[_Visit] = collections.deque()
 
     def kickoff(self) -> Status:
-        self._flight = self._run.microscope.take_tiles([visit.tile for visit in self.visits])
+        microscope = cast(TileTaker, self._run.microscope)
+        self._flight = microscope.take_tiles([visit.tile for visit in self.visits])
         (begun := StatusBase()).set_finished()
         return begun
 
@@ -109,9 +115,19 @@ class _Flyer(_Pages):
         yield from bpp.rewindable_wrapper(self._collect(), False)
 
     def _collect(self) -> Plan[None]:
+        """A callback that fails, or an abort, must not keep the other pages from the store."""
+        errors = []
         for pages in (self._wavefronts, self):
-            while pages.events:  # a pause can swallow the message
-                yield Msg("collect", pages, return_payload=False)
+            while waiting := len(pages.events):  # a pause can swallow the message
+                try:
+                    yield Msg("collect", pages, return_payload=False)
+                except Exception as error:
+                    errors.append(error)
+                    is_stop = isinstance(error, RunEngineControlException)
+                    if len(pages.events) == waiting and not is_stop:
+                        break
+        if errors:
+            raise errors[0]
 
 
 def _answered(step: Plan[T], readings: Readings, events: list[_Event]) -> T:
@@ -147,6 +163,16 @@ def _visit(run: Run, inputs: Inputs, site: Site, shape: Substack) -> Plan[_Visit
     return _Visit(tile, site, view, wavefront, command)
 
 
+def _make_ready(run: Run, tiles: Sequence[Tile], light: tuple[float, float]) -> Plan[None]:
+    """A person may have changed any of this since the last block."""
+    microscope, positions = run.microscope, [z for tile in tiles for z in tile.positions]
+    for z in (min(positions), max(positions)):
+        yield from check_move(microscope.piezo, z)
+    for state in ("sample", "out"):
+        yield from select(microscope, state)
+    yield from move(microscope.laser.power, light[0], run.gain, light[1])
+
+
 def image_tiles(
     run: Run, inputs: Inputs, sites: Sequence[Site], shape: Substack, light: tuple[float, float]
 ) -> Plan[None]:
@@ -159,12 +185,12 @@ def image_tiles(
         or run.preview
         or run.detectors
         or shape.average > 1
-        or not hasattr(microscope, "take_tiles")
+        or not (isinstance(microscope, TileTaker) and microscope.can_take_tiles())
     ):
         for site in sites:
             yield from image_at(microscope, site, shape, light)
         return
-    flyer = _Flyer(run, recording)
+    flyer = _Flyer(run, recording, shape.pixels)
     yield from image_at(microscope, sites[0], shape, light)  # which opens the streams
     size = min(max(_BLOCK_PIXELS // (shape.frames * shape.pixels**2), 1), _BLOCK_TILES)
     try:
@@ -175,7 +201,7 @@ def image_tiles(
                 computing(run, inputs, site)
             while flyer.visits and flyer.visits[-1].tile.readings is None:  # again after a pause
                 yield Msg("checkpoint")
-                yield from move(microscope.laser.power, light[0], run.gain, light[1])
+                yield from _make_ready(run, [visit.tile for visit in flyer.visits], light)
                 yield Msg("kickoff", flyer, group=CHECKED)
                 yield from flyer.record_finished()
                 yield Msg("complete", flyer, group=CHECKED)

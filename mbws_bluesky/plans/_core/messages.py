@@ -132,7 +132,7 @@ def check_before_moving(movable: object, *values: object) -> None:
         check_between(movable, _LIMITS.get({}).get(id(movable), NO_LIMITS), values)
 
 
-def _check_move(movable: object, value: object) -> Plan[None]:
+def check_move(movable: object, value: object) -> Plan[None]:
     # False closes the shutter, and no question to a device may stand in the way of that.
     if value is not False:
         yield from _answer_of(partial(check_within_limits, movable, value), None)
@@ -152,7 +152,7 @@ def within_limits(plan: Plan[T]) -> Plan[T]:
         try:
             if msg is not None and msg.command == "set" and msg.kwargs.get("group") != CHECKED:
                 for value in msg.args[:1] or [v for k, v in msg.kwargs.items() if k in _TARGET]:
-                    yield from _check_move(msg.obj, value)
+                    yield from check_move(msg.obj, value)
             resume = partial(plan.send, (yield msg))
         except GeneratorExit:
             plan.close()
@@ -164,7 +164,7 @@ def within_limits(plan: Plan[T]) -> Plan[T]:
 def move(*pairs: Movable | object) -> Plan[None]:
     """Like ``mv``, with a time-out. Nothing moves unless every value is within its limits."""
     for movable, value in zip(pairs[::2], pairs[1::2], strict=True):
-        yield from _check_move(movable, value)
+        yield from check_move(movable, value)
     yield from move_unchecked(*pairs)
 
 

@@ -219,7 +219,9 @@ def record_shown(
         return
     if not run.preview:
         held = yield from value_of(command_signal(microscope))
-        command = np.asarray(held, corrector.flat().dtype)
+        # A lab's own signal may hand grey levels back as wider numbers, or as a list.
+        made = np.asarray(command).dtype
+        command = np.asarray(held, made if made.kind == "f" else corrector.flat().dtype)
     phase_at = wavefront.phase_at if wavefront else corrector.phase_of(command)
     place = recording.index_of(site.target), site.target, site.depth, site.nominal_z
     event = wavefront_event(correction, *place, recording.number)

@@ -25,6 +25,8 @@ def bench(make_bench):
     bench = make_bench(noise=False)
     world, bench.hooks, bench.taken = bench.world, {}, 0
 
+    buffer = np.zeros((1, 10, 10), np.uint16)
+
     def frame(zoom, offset, pixels, *_):
         bench.taken += 1
         bench.hooks.pop(bench.taken, lambda: None)()
@@ -35,7 +37,8 @@ def bench(make_bench):
             world.levels[576].sum(),
         )
         row = np.resize(np.rint(state) % 60000, pixels) * world.shutter_open
-        return np.tile(row.astype(np.uint16), (1, pixels, 1))
+        buffer[:] = row  # as a driver may, it fills one array again and again
+        return buffer
 
     world.frame = frame
     return bench
@@ -57,7 +60,7 @@ def test_the_run_reads_as_one_that_was_taken_step_by_step(bench):
     bench.run(plans.wide_field, 250, **FIELD)
     flown, run = stored(bench), bench.db[-1]
     assert run.start["tiles"]["shape"] == [1, 4, 4]
-    assert [name for name, _ in bench.documents].count("event_page") == 4
+    assert [name for name, _ in bench.documents].count("event_page") >= 4
     assert bench.is_safe()
     assert bench.state() == before
     assert all(check.matches for check in verify(run))
@@ -68,6 +71,7 @@ def test_the_run_reads_as_one_that_was_taken_step_by_step(bench):
     bench.run(plans.wide_field, 250, detectors=[Signal(name="other", value=1)], **FIELD)
     assert "event_page" not in [name for name, _ in bench.documents]
     assert_same(stored(bench), flown)
+    assert len(np.unique(flown["primary"]["image"], axis=0)) == 48
     for ours, steps in zip(run.descriptors, bench.db[-1].descriptors, strict=True):
         for part in ("data_keys", "object_keys", "hints"):
             assert ours[part] == {k: v for k, v in steps[part].items() if k != "other"}
@@ -134,3 +138,39 @@ def test_a_trip_or_an_abort_loses_no_finished_tile(bench, ending):
         bench.RE.abort()
     assert bench.is_safe()
     assert stored(bench)["primary"]["substack"].tolist() == np.repeat(range(6), 3).tolist()
+
+
+def test_a_failing_callback_loses_none_either(bench):
+    bench.RE.subscribe(lambda *_: 1 / 0, "event_page")
+    with pytest.raises(ZeroDivisionError):
+        bench.run(plans.wide_field, 250, **FIELD)
+    found = stored(bench)
+    assert len(found["primary"]["substack"]) == 3 * len(found["wavefront"]["target"]) > 3
+
+
+def test_what_a_person_changes_in_a_pause_is_heeded(bench):
+    microscope, mirrors = bench.microscope, []
+    bench.hooks = {8: interrupt_all, 9: lambda: mirrors.append(microscope.mirror.state.get())}
+    bench.hooks[14] = interrupt_all
+    with pytest.raises(RunEngineInterrupted):
+        bench.run(plans.wide_field, 250, **FIELD)
+    microscope.mirror.state.put("in")
+    with pytest.raises(RunEngineInterrupted):
+        bench.RE.resume()
+    assert mirrors == ["out"]
+    microscope.piezo.driver.limits = (0, 100)
+    with pytest.raises(ValueError, match="outside its limits"):
+        bench.RE.resume()
+    assert bench.taken == 14
+
+
+@pytest.mark.parametrize("hook", ["subscriber", "trigger"])
+def test_a_program_that_counts_on_each_frame_gets_each(bench, hook):
+    microscope, calls = bench.microscope, []
+    if hook == "trigger":
+        trigger = microscope.trigger
+        microscope.trigger = lambda: (calls.append(1), trigger())[1]
+    else:
+        bench.RE.subscribe(lambda _, event: calls.extend(event["data"].keys() & {"image"}), "event")
+    bench.run(plans.wide_field, 250, **FIELD)
+    assert len(calls) == 48

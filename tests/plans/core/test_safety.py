@@ -272,6 +272,7 @@ session.RE(plans.z_stack(session.microscope, 10, 20, 10000))
 """
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="there os.kill ends a process outright")
 def test_a_terminated_process_closes_the_shutter_first(tmp_path):
     command = [sys.executable, "-c", TERMINATED, tmp_path]
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)

@@ -16,6 +16,7 @@ from ._frames import Frames
 from ._front import Job, Worker
 from ._instruments import Scanner
 from ._light import Held, Light
+from ._signals import Setting
 from ._stops import Stops
 
 #: Tells a job whether a stop has come since it was asked for.
@@ -76,7 +77,8 @@ class Exposures:
         for setting, value in ((piezo, tile.positions[0]), *tile.moves):
             if interrupted():
                 return None
-            self._calls.set(setting, value, _MOVE_TIMEOUT)
+            if not (isinstance(setting, Setting) and setting.get() == value):
+                self._calls.set(setting, value, _MOVE_TIMEOUT)
         setup, readings = self._read(tile.read_once), list[Readings]()
         if interrupted():
             return None

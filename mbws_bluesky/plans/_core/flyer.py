@@ -28,7 +28,7 @@ from .messages import Plan, T, as_previews_expect, check_move, move
 from .operator import select
 from .recording import Recording, StandIn
 from .run import Run
-from .scanner import View, scan_settings
+from .scanner import scan_settings
 from .steps import image_at
 from .targets import Substack, checked_view, computed, computing, record_shown
 
@@ -49,7 +49,6 @@ class _Column(list):
 class _Visit:
     tile: Tile
     site: Site
-    view: View
     wavefront: Wavefront
     command: NDArray
 
@@ -105,7 +104,6 @@ class _Flyer(_Pages):
         run = self._run
         while self.visits and (frames := self.visits[0].tile.readings):
             visit = self.visits.popleft()
-            _answered(run.scanner.aim(visit.view), frames[0], [])
             shown = record_shown(run, visit.site, "model", visit.command, visit.wavefront)
             _answered(shown, frames[0], self._wavefronts.events)
             place = _answered(frame_labels(run), frames[0], [])
@@ -160,7 +158,7 @@ def _visit(run: Run, inputs: Inputs, site: Site, shape: Substack) -> Plan[_Visit
         read_once=[command_signal(m), *stage, *filter(None, scan_settings(m).values())],
         read_each=[m.scanner, m.frame_power, *itertools.chain(*channels), m.piezo],
     )
-    return _Visit(tile, site, view, wavefront, command)
+    return _Visit(tile, site, wavefront, command)
 
 
 def _make_ready(run: Run, tiles: Sequence[Tile], light: tuple[float, float]) -> Plan[None]:

@@ -84,7 +84,9 @@ def test_a_hung_ioc_times_out(bench_ioc, bench):
     bench.piezo.stop()
     bench.piezo.move(2)
     # The opening that timed out was still on its way, and must not stand.
-    wait_until(lambda: bench_ioc.events().count("open") == bench_ioc.events().count("close"))
+    # It may be closed twice, ahead of the queue and in turn; and sooner than for being idle.
+    wait_until(lambda: "open" not in " ".join(bench_ioc.events()).rpartition("close")[2], 5)
+    assert bench_ioc.events().count("open") <= bench_ioc.events().count("close")
     assert not bench.laser.shutter_open()
 
 
